@@ -1,0 +1,22 @@
+"""A streaming acoustic echo canceller built on a combination of adaptive filters."""
+
+from importlib import import_module
+from typing import Any
+
+from echocfb.errors import EchoCfbError
+
+__all__ = ["EchoCfbError"]
+
+# Loaded on first use, so that `echocfb --help` does not wait for numba.
+_HOME_MODULES = {
+    "EchoCanceller": "echocfb.canceller",
+    "Stats": "echocfb.stats",
+    "PushCanceller": "echocfb.push_canceller",
+    "cancel": "echocfb.offline",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOME_MODULES:
+        raise AttributeError(f"module 'echocfb' has no attribute {name!r}")
+    return getattr(import_module(_HOME_MODULES[name]), name)
