@@ -1,0 +1,1 @@
+"""Where audio comes from and goes to: files and devices."""

@@ -1,0 +1,64 @@
+"""The command group: finds each command, and turns a failure into one line and an exit code."""
+
+import signal
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Any
+
+import click
+
+from echocfb.errors import EchoCfbError
+
+COMMAND_NAMES = ("demo", "cancel", "batch", "live", "devices", "eval")
+EXIT_INTERRUPTED = 128 + signal.SIGINT  # the shell's convention
+
+
+class CommandGroup(click.Group):
+    """Imports only the command that runs: `command` in the module `echocfb.cli.NAME`."""
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return [name for name in COMMAND_NAMES if find_spec(f"echocfb.cli.{name}")]
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in self.list_commands(ctx):
+            return None
+        return import_module(f"echocfb.cli.{cmd_name}").command
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except EchoCfbError as error:
+            raise click.ClickException(str(error)) from error
+        except BrokenPipeError:
+            raise  # click silences the flush at exit, which would fail again
+        except OSError as error:
+            place = f"{error.filename}: " if error.filename else ""
+            raise click.ClickException(f"{place}{error.strerror or error}") from error
+        except KeyboardInterrupt:
+            click.echo("Interrupted.", err=True)
+            ctx.exit(EXIT_INTERRUPTED)
+
+
+def _print_version(context: click.Context, _option: click.Parameter, wanted: bool) -> None:
+    if not wanted:
+        return
+    from importlib.metadata import PackageNotFoundError, version
+
+    try:
+        click.echo(f"echocfb {version('echocfb')}")
+    except PackageNotFoundError:
+        click.echo("echocfb (run from source, not installed)")
+    context.exit()
+
+
+@click.group(cls=CommandGroup, context_settings={"help_option_names": ["-h", "--help"]})
+@click.option(
+    "--version",
+    is_flag=True,
+    is_eager=True,
+    expose_value=False,
+    callback=_print_version,
+    help="Show the version and exit.",
+)
+def main() -> None:
+    """Remove loudspeaker echo from a microphone, in files or live."""
