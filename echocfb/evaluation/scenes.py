@@ -1,0 +1,159 @@
+"""Seeded acoustic scenes whose true echo and local voice are known.
+
+scene = make_scene(seed=1, seconds=12, near_talk=[(8, 12)])
+output = ...  # from scene.mic and scene.reference, aligned with the microphone
+scene.erle_db(output, 4, 8), scene.voice_loss_db(output, 8, 12)
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import soxr
+from scipy import signal
+
+from echocfb.evaluation import levels
+from echocfb.evaluation.material import Material
+from echocfb.evaluation.talkers import Recording, speak
+
+Turns = Sequence[tuple[float, float]]  # when someone talks: (start_s, end_s)
+Stereo = Literal["independent", "panned", "anti-phase"]
+
+ALWAYS: Turns = ((0.0, np.inf),)
+NOISE_CORNER_HZ = 500.0  # room noise falls with frequency
+PANNED_GAINS = (1.3, 0.55)  # a mean power of one
+
+
+@dataclass(frozen=True, eq=False)
+class Scene:
+    """Float32 signals of one length, with `mic = echo + near + noise`. A stereo reference is (frames, 2)."""
+
+    sample_rate: int
+    mic: np.ndarray
+    reference: np.ndarray
+    echo: np.ndarray
+    near: np.ndarray
+    noise: np.ndarray
+
+    def span(self, start_s: float = 0.0, end_s: float = np.inf) -> slice:
+        """The frames between two times."""
+        return _span(start_s, end_s, self.sample_rate, len(self.mic))
+
+    def erle_db(self, output: np.ndarray, start_s: float = 0.0, end_s: float = np.inf) -> float:
+        """Microphone energy over output energy: the echo removed, where only the far end talks."""
+        span = self.span(start_s, end_s)
+        return levels.ratio_db(self.mic[span], output[span])
+
+    def voice_loss_db(self, output: np.ndarray, start_s: float = 0.0, end_s: float = np.inf) -> float:
+        """How much of the local voice is missing from the output."""
+        span = self.span(start_s, end_s)
+        return levels.voice_loss_db(self.near[span], output[span], self.sample_rate)
+
+
+def make_scene(
+    seed: int = 0,
+    *,
+    sample_rate: int = 16000,
+    seconds: float = 12.0,
+    far_talk: Turns = ALWAYS,
+    near_talk: Turns = (),
+    reference_dbfs: float = -26.0,
+    echo_dbfs: float = -26.0,
+    near_dbfs: float = -26.0,
+    noise_dbfs: float = -70.0,
+    dither_dbfs: float = -np.inf,
+    delay_ms: float = 60.0,
+    delay_step: tuple[float, float] | None = None,
+    drift_ppm: float = 0.0,
+    room_change_s: float | None = None,
+    loudspeaker_clip: float | None = None,
+    stereo: Stereo | None = None,
+    material: Material | None = None,
+) -> Scene:
+    """A far talker through a loudspeaker, a local talker and noise, in a meeting room.
+
+    Levels are RMS over the talker's turns; `-np.inf` is silence. `dither_dbfs` is noise in the reference.
+    `delay_ms` is when the direct sound arrives, and is negative if the reference comes after its echo.
+    `delay_step` is (at_s, by_ms). A positive `drift_ppm` is a fast microphone clock: the delay grows.
+    `loudspeaker_clip` is where the loudspeaker saturates, as a share of the reference's peak.
+    """
+    material = material or Material()
+    frames = round(seconds * sample_rate)
+    # A generator for each part, so that changing one setting leaves the other parts as they were.
+    voice_rng, room_rng, far_rng, near_rng, noise_rng = np.random.default_rng(seed).spawn(5)
+    far_voices, near_voices = material.draw_voices(voice_rng)
+    *rooms, near_room = material.draw_rooms(room_rng, 5, sample_rate)
+
+    far = _talk(far_rng, far_voices, far_talk, frames, sample_rate)[:, None]
+    if stereo == "independent":
+        far = np.column_stack([far, _talk(far_rng, near_voices, far_talk, frames, sample_rate)])
+    elif stereo is not None:
+        far = far * {"panned": PANNED_GAINS, "anti-phase": (1.0, -1.0)}[stereo]
+    reference = far * _gain(reference_dbfs) + far_rng.standard_normal(far.shape) * _gain(dither_dbfs)
+
+    played = far if reference_dbfs == -np.inf else reference / _gain(reference_dbfs)
+    if loudspeaker_clip is not None:
+        limit = loudspeaker_clip * np.abs(played).max()
+        played = np.clip(played, -limit, limit)
+    if drift_ppm:
+        played = soxr.resample(played, sample_rate, sample_rate * (1 + drift_ppm * 1e-6), "VHQ")
+
+    def heard(paths: list[np.ndarray], after_ms: float) -> np.ndarray:
+        return _delayed(_in_room(played, paths), round(after_ms * sample_rate / 1000), frames)
+
+    echo = heard(rooms[:2], delay_ms)
+    changes_s = [at_s for at_s in (room_change_s, delay_step and delay_step[0]) if at_s is not None]
+    for at_s in sorted(changes_s):
+        moved = room_change_s is not None and at_s >= room_change_s
+        step_ms = delay_step[1] if delay_step and at_s >= delay_step[0] else 0.0
+        after = _span(at_s, np.inf, sample_rate, frames)
+        echo[after] = heard(rooms[2:] if moved else rooms[:2], delay_ms + step_ms)[after]
+    echo *= _gain(echo_dbfs)
+
+    near = _talk(near_rng, near_voices, near_talk, frames, sample_rate)
+    near = _in_room(near[:, None], [near_room])[:frames] * _gain(near_dbfs)
+    noise = _room_noise(noise_rng, frames, sample_rate) * _gain(noise_dbfs)
+    parts = (echo + near + noise, reference if stereo else reference[:, 0], echo, near, noise)
+    return Scene(sample_rate, *(np.ascontiguousarray(part, dtype=np.float32) for part in parts))
+
+
+def _talk(
+    rng: np.random.Generator, voices: list[Recording], turns: Turns, frames: int, sample_rate: int
+) -> np.ndarray:
+    speech = np.zeros(frames)
+    for turn in turns:
+        span = _span(*turn, sample_rate, frames)
+        if span.stop > span.start:
+            speech[span] = speak(rng, voices, span.stop - span.start, sample_rate)
+    return speech
+
+
+def _in_room(sources: np.ndarray, paths: list[np.ndarray]) -> np.ndarray:
+    """The sum of each source through its path, as loud as one source."""
+    if not sources.any():
+        return np.zeros(len(sources))
+    sound = np.zeros(len(sources) + max(map(len, paths)))
+    for source, path in zip(sources.T, paths, strict=False):
+        arrival = signal.oaconvolve(source, path)
+        sound[: len(arrival)] += arrival
+    return sound * np.sqrt(np.sum(sources**2) / sources.shape[1] / np.sum(sound**2))
+
+
+def _delayed(sound: np.ndarray, delay_samples: int, frames: int) -> np.ndarray:
+    padded = np.pad(sound, (max(delay_samples, 0), frames))
+    return padded[max(-delay_samples, 0) :][:frames].copy()
+
+
+def _room_noise(rng: np.random.Generator, frames: int, sample_rate: int) -> np.ndarray:
+    white = rng.standard_normal(frames)
+    noise = 0.2 * white + signal.lfilter(*signal.butter(1, NOISE_CORNER_HZ, fs=sample_rate), white)
+    return noise / np.sqrt(np.mean(noise**2))
+
+
+def _span(start_s: float, end_s: float, sample_rate: int, frames: int) -> slice:
+    return slice(*(round(min(time_s * sample_rate, frames)) for time_s in (start_s, end_s)))
+
+
+def _gain(level_db: float) -> float:
+    return 10 ** (level_db / 20)

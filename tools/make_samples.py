@@ -1,0 +1,98 @@
+"""Generate samples/: `python -m tools.make_samples`. Needs espeak-ng."""
+
+import subprocess
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import soundfile
+
+from echocfb.evaluation.material import Material, read_recordings
+from echocfb.evaluation.scenes import make_scene
+
+SAMPLES = Path(__file__).resolve().parent.parent / "samples"
+VORBIS_COMPRESSION = 0.8  # dry voices are only a source, so a lossy format does no harm
+
+# espeak-ng voice, words a minute, pitch (0 to 99), text
+VOICES = [
+    (
+        "en-us+m3", 160, 40,
+        "Good morning, can you hear me clearly? I wanted to go through the plan for the harbour survey. "
+        "The boat leaves at six, if the weather holds, and we should reach the first buoy before eight. "
+        "Please bring the spare batteries, a thick jacket, and something to eat. Last time the fog came "
+        "down so quickly that we measured almost nothing, and had to wait three hours for the tide.",
+    ),
+    (
+        "en-gb+f3", 165, 60,
+        "Yes, that sounds fine to me. I checked the figures again yesterday evening, and found a small "
+        "mistake in the second chart. Should we print a fresh copy, or just mention it? My sister thinks "
+        "nobody will notice, but she has never met the judges. They usually question every single number, "
+        "especially when the room is warm, the coffee is gone, and lunch is still an hour away.",
+    ),
+    (
+        "en-gb-scotland+m1", 150, 30,
+        "The old bridge was closed for most of the winter, so the village shop ran short of flour and "
+        "sugar. People walked along the railway instead, pulling sledges full of vegetables. Would you "
+        "believe it? By March they had grown fond of the journey, and a few of them refused to drive "
+        "again, even after the engineers had finished their work.",
+    ),
+    (
+        "en-us+f2", 175, 70,
+        "First, chop the onions and fry them gently in a little oil. While they soften, wash the rice "
+        "twice, and put the kettle on. Have you got any fresh ginger? If not, use a pinch of the dried "
+        "kind. Add the beans, cover the pan, and leave it alone for twenty minutes. It should be thick, "
+        "golden, and rather spicy. Serve it with yoghurt, or with a squeeze of lemon juice.",
+    ),
+    (
+        "en-029+m7", 170, 50,
+        "Our train was delayed just outside the station, which gave me time to finish the book you lent "
+        "me. What a strange ending! I was sure the gardener had taken the jewels, because he vanished on "
+        "Thursday with a very heavy bag. Anyway, I shall post it back tomorrow, together with the "
+        "photographs, the measuring tape, and the umbrella that you left in our kitchen.",
+    ),
+    (
+        "en-gb-x-rp+f4", 155, 55,
+        "Tonight the sky will be clear in the north, with a sharp frost on the hills. Further south, "
+        "expect showers and a gusty breeze from the sea. Is there any sunshine on the way? Perhaps by "
+        "Saturday, when the pressure begins to rise. Until then, drivers should allow extra time, and "
+        "watch for branches lying on the smaller country roads.",
+    ),
+]  # fmt: skip
+
+
+def write_voices(folder: Path) -> None:
+    folder.mkdir(parents=True, exist_ok=True)
+    for number, (voice, words_per_minute, pitch, text) in enumerate(VOICES, start=1):
+        with tempfile.TemporaryDirectory() as scratch:
+            spoken = Path(scratch) / "spoken.wav"
+            options = ["-v", voice, "-s", str(words_per_minute), "-p", str(pitch), "-a", "70"]
+            subprocess.run(["espeak-ng", *options, "-w", spoken, text], check=True)
+            samples, sample_rate = soundfile.read(spoken)
+        path = folder / f"voice{number}.ogg"
+        soundfile.write(path, samples, sample_rate, compression_level=VORBIS_COMPRESSION)
+
+
+def write_conversation(folder: Path, material: Material) -> None:
+    """The far end talks, the local person answers, and then both talk at once."""
+    scene = make_scene(
+        seconds=14,
+        far_talk=[(0.2, 6.0), (8.4, 14.0)],
+        near_talk=[(6.4, 8.2), (10.0, 12.4)],
+        material=material,
+    )
+    write_signals(folder, scene.sample_rate, mic=scene.mic, reference=scene.reference, echo=scene.echo)
+
+
+def write_signals(folder: Path, sample_rate: int, **signals: np.ndarray) -> None:
+    folder.mkdir(parents=True, exist_ok=True)
+    for name, samples in signals.items():
+        soundfile.write(folder / f"{name}.flac", np.round(samples * 32768).astype(np.int16), sample_rate)
+
+
+def main() -> None:
+    write_voices(SAMPLES / "voices")
+    write_conversation(SAMPLES / "conversation", Material(read_recordings(SAMPLES / "voices")))
+
+
+if __name__ == "__main__":
+    main()
