@@ -1,0 +1,21 @@
+"""What Chamon and Lopes predict for a combination of LMS filters, as pure functions.
+
+Powers are linear, not dB. Steps are listed fastest first. docs/algorithm.md has the
+equations, and says where they differ from the printed ones.
+"""
+
+from echocfb.theory.activation import AFFINE, CONVEX, Activation
+from echocfb.theory.learning_curve import LearningCurve, transient, white_transient
+from echocfb.theory.settling import SteadyState, equivalent_step, steady_state
+
+__all__ = [
+    "AFFINE",
+    "CONVEX",
+    "Activation",
+    "LearningCurve",
+    "SteadyState",
+    "equivalent_step",
+    "steady_state",
+    "transient",
+    "white_transient",
+]
