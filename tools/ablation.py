@@ -1,0 +1,39 @@
+"""What the combination and its feedback are worth: the same filters alone and under each topology."""
+
+from collections.abc import Mapping
+from importlib import import_module
+
+import numpy as np
+
+from echocfb.evaluation.material import Material
+from echocfb.evaluation.scenes import make_scene
+from tools.peers import System, echocfb_with
+from tools.scoring import Clip, run_clip
+
+ROOM_CHANGE_S = 12.0  # late enough for the slow filter to have settled
+ROOM_CHANGE_SCENES = 8
+
+
+def ablated_systems() -> dict[str, System]:
+    """Each differs from the default's linear output in one setting."""
+    process_noises = import_module("echocfb.combination.kalman_pair").DEFAULT_PROCESS_NOISES
+    return {
+        "fast alone": echocfb_with(suppress=False, steps=(max(process_noises),)),
+        "slow alone": echocfb_with(suppress=False, steps=(min(process_noises),)),
+        "independent": echocfb_with(suppress=False, topology="independent"),
+        "handover": echocfb_with(suppress=False, topology="handover"),
+        "feedback": echocfb_with(suppress=False, topology="feedback"),
+    }
+
+
+def erle_after_room_change_db(
+    systems: Mapping[str, System], material: Material, scenes: int = ROOM_CHANGE_SCENES
+) -> dict[str, float]:
+    """Each system's mean ERLE from 2 to 6 s after the echo path is swapped for another."""
+    erles_db: dict[str, list[float]] = {name: [] for name in systems}
+    for seed in range(scenes):
+        scene = make_scene(seed, seconds=ROOM_CHANGE_S + 6, room_change_s=ROOM_CHANGE_S, material=material)
+        clip = Clip("room change", "far", scene.sample_rate, 0.0, scene.mic, scene.reference, None)
+        for name, system in systems.items():
+            erles_db[name].append(scene.erle_db(run_clip(system, clip)[0], ROOM_CHANGE_S + 2))
+    return {name: float(np.mean(values)) for name, values in erles_db.items()}
