@@ -1,0 +1,28 @@
+import os
+import shutil
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from echocfb.audio.files.reader import open_audio
+
+COMMAND = [sys.executable, "-m", "echocfb"]
+
+
+def read_whole(path):
+    with open_audio(path) as source:
+        return np.concatenate([np.zeros((0, source.channels), np.float32), *source.blocks()]), source
+
+
+def ffmpeg(*arguments):
+    if not shutil.which("ffmpeg"):
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("ffmpeg is not installed")
+    return subprocess.run(
+        ["ffmpeg", "-v", "error", *map(str, arguments)], check=True, capture_output=True
+    ).stdout
+
+
+def difference_db(samples, expected):
+    return 10 * np.log10(np.sum((samples - expected) ** 2) / np.sum(expected**2) + 1e-30)
