@@ -9,6 +9,7 @@ import soundfile
 
 from echocfb.evaluation.material import Material, read_recordings
 from echocfb.evaluation.scenes import make_scene
+from tools.peers import to_int16
 
 SAMPLES = Path(__file__).resolve().parent.parent / "samples"
 VORBIS_COMPRESSION = 0.8  # dry voices are only a source, so a lossy format does no harm
@@ -80,18 +81,27 @@ def write_conversation(folder: Path, material: Material) -> None:
         near_talk=[(6.4, 8.2), (10.0, 12.4)],
         material=material,
     )
-    write_signals(folder, scene.sample_rate, mic=scene.mic, reference=scene.reference, echo=scene.echo)
-
-
-def write_signals(folder: Path, sample_rate: int, **signals: np.ndarray) -> None:
     folder.mkdir(parents=True, exist_ok=True)
-    for name, samples in signals.items():
-        soundfile.write(folder / f"{name}.flac", np.round(samples * 32768).astype(np.int16), sample_rate)
+    for name in ("mic", "reference", "echo"):
+        soundfile.write(folder / f"{name}.flac", to_int16(getattr(scene, name)), scene.sample_rate)
+
+
+def write_noise_pair(folder: Path) -> None:
+    """White Gaussian noise through a short path: the conditions under which the theorems hold."""
+    rng, sample_rate, taps = np.random.default_rng(0), 16000, 128
+    reference = to_int16(0.1 * rng.standard_normal(6 * sample_rate))  # rounded first, so the path is exact
+    path = rng.standard_normal(taps) * np.exp(-3 * np.arange(taps) / taps)
+    path = (0.5 * path / np.linalg.norm(path)).astype(np.float32)
+    mic = np.convolve(reference / 32768, path)[: len(reference)] + 0.002 * rng.standard_normal(len(reference))
+    soundfile.write(folder / "noise_mic.wav", to_int16(mic), sample_rate)
+    soundfile.write(folder / "noise_reference.wav", reference, sample_rate)
+    soundfile.write(folder / "noise_path.wav", path, sample_rate, "FLOAT")
 
 
 def main() -> None:
     write_voices(SAMPLES / "voices")
     write_conversation(SAMPLES / "conversation", Material(read_recordings(SAMPLES / "voices")))
+    write_noise_pair(SAMPLES)
 
 
 if __name__ == "__main__":
