@@ -81,3 +81,9 @@ def test_unusable_material_is_refused(tmp_path):
 
 def test_the_samples_stay_under_two_megabytes():
     assert 0 < sum(path.stat().st_size for path in SAMPLES.rglob("*") if path.is_file()) < 2_000_000
+
+
+def test_the_echo_is_the_reference_through_the_echo_path():
+    scene = make_scene(seconds=3, echo_dbfs=-35)
+    rebuilt = signal.oaconvolve(scene.reference, scene.echo_path)[: len(scene.echo)]
+    assert ratio_db(scene.echo, scene.echo - rebuilt) > 90

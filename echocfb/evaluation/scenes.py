@@ -27,7 +27,7 @@ PANNED_GAINS = (1.3, 0.55)  # a mean power of one
 
 @dataclass(frozen=True, eq=False)
 class Scene:
-    """Float32 signals of one length, with `mic = echo + near + noise`. A stereo reference is (frames, 2)."""
+    """Float32 signals, with `mic = echo + near + noise`. A stereo reference is (frames, 2)."""
 
     sample_rate: int
     mic: np.ndarray
@@ -35,6 +35,7 @@ class Scene:
     echo: np.ndarray
     near: np.ndarray
     noise: np.ndarray
+    echo_path: np.ndarray  # from the first loudspeaker at the start, with its delay and gain
 
     def span(self, start_s: float = 0.0, end_s: float = np.inf) -> slice:
         """The frames between two times."""
@@ -99,22 +100,27 @@ def make_scene(
     if drift_ppm:
         played = soxr.resample(played, sample_rate, sample_rate * (1 + drift_ppm * 1e-6), "VHQ")
 
-    def heard(paths: list[np.ndarray], after_ms: float) -> np.ndarray:
-        return _delayed(_in_room(played, paths), round(after_ms * sample_rate / 1000), frames)
+    def delayed(sound: np.ndarray, by_ms: float, length: int = frames) -> np.ndarray:
+        by_samples = round(by_ms * sample_rate / 1000)
+        return np.pad(sound, (max(by_samples, 0), length))[max(-by_samples, 0) :][:length]
 
-    echo = heard(rooms[:2], delay_ms)
+    sound, room_gain = _in_room(played, rooms[:2])
+    echo = delayed(sound, delay_ms)
+    path_gain = room_gain * _gain(echo_dbfs) / (_gain(reference_dbfs) or np.inf)
+    path_taps = len(rooms[0]) + round(max(delay_ms, 0) * sample_rate / 1000)
+    echo_path = delayed(rooms[0], delay_ms, path_taps) * path_gain
     changes_s = [at_s for at_s in (room_change_s, delay_step and delay_step[0]) if at_s is not None]
     for at_s in sorted(changes_s):
         moved = room_change_s is not None and at_s >= room_change_s
         step_ms = delay_step[1] if delay_step and at_s >= delay_step[0] else 0.0
         after = _span(at_s, np.inf, sample_rate, frames)
-        echo[after] = heard(rooms[2:] if moved else rooms[:2], delay_ms + step_ms)[after]
+        echo[after] = delayed(_in_room(played, rooms[2:])[0] if moved else sound, delay_ms + step_ms)[after]
     echo *= _gain(echo_dbfs)
 
     near = _talk(near_rng, near_voices, near_talk, frames, sample_rate)
-    near = _in_room(near[:, None], [near_room])[:frames] * _gain(near_dbfs)
+    near = _in_room(near[:, None], [near_room])[0][:frames] * _gain(near_dbfs)
     noise = _room_noise(noise_rng, frames, sample_rate) * _gain(noise_dbfs)
-    parts = (echo + near + noise, reference if stereo else reference[:, 0], echo, near, noise)
+    parts = (echo + near + noise, reference if stereo else reference[:, 0], echo, near, noise, echo_path)
     return Scene(sample_rate, *(np.ascontiguousarray(part, dtype=np.float32) for part in parts))
 
 
@@ -129,20 +135,16 @@ def _talk(
     return speech
 
 
-def _in_room(sources: np.ndarray, paths: list[np.ndarray]) -> np.ndarray:
-    """The sum of each source through its path, as loud as one source."""
+def _in_room(sources: np.ndarray, paths: list[np.ndarray]) -> tuple[np.ndarray, float]:
+    """The sum of each source through its path, made as loud as one source, and the gain that took."""
     if not sources.any():
-        return np.zeros(len(sources))
+        return np.zeros(len(sources)), 1.0
     sound = np.zeros(len(sources) + max(map(len, paths)))
     for source, path in zip(sources.T, paths, strict=False):
         arrival = signal.oaconvolve(source, path)
         sound[: len(arrival)] += arrival
-    return sound * np.sqrt(np.sum(sources**2) / sources.shape[1] / np.sum(sound**2))
-
-
-def _delayed(sound: np.ndarray, delay_samples: int, frames: int) -> np.ndarray:
-    padded = np.pad(sound, (max(delay_samples, 0), frames))
-    return padded[max(-delay_samples, 0) :][:frames].copy()
+    gain = np.sqrt(np.sum(sources**2) / sources.shape[1] / np.sum(sound**2))
+    return sound * gain, gain
 
 
 def _room_noise(rng: np.random.Generator, frames: int, sample_rate: int) -> np.ndarray:

@@ -1,0 +1,61 @@
+"""One scene put through the canceller."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+import echocfb
+from echocfb.evaluation.scenes import Scene, make_scene
+
+CALL_S = 0.1  # the output does not depend on it; the statistics are read this often
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """Outputs are aligned with the microphone, and are only computed when a check asks for them."""
+
+    scene_settings: Mapping[str, Any]
+    canceller_options: Mapping[str, Any]
+    fault: Callable[[Scene], Scene] | None = None
+
+    def varied(self, **scene_settings: Any) -> "Trial":
+        """The same talkers, room and canceller, with some of the scene changed."""
+        return replace(self, scene_settings={**self.scene_settings, **scene_settings})
+
+    @cached_property
+    def scene(self) -> Scene:
+        scene = make_scene(**self.scene_settings)
+        return self.fault(scene) if self.fault else scene
+
+    @property
+    def output(self) -> np.ndarray:
+        return self._full_run[0]
+
+    @cached_property
+    def linear_output(self) -> np.ndarray:
+        return self._run(suppress=False)[0]
+
+    def stats(self, start_s: float = 0.0) -> list[Any]:
+        """The canceller's statistics after each call from that time on."""
+        return self._full_run[1][round(start_s / CALL_S) :]
+
+    @cached_property
+    def _full_run(self) -> tuple[np.ndarray, list[Any]]:
+        return self._run()
+
+    def _run(self, **overrides: Any) -> tuple[np.ndarray, list[Any]]:
+        mic, reference, sample_rate = self.scene.mic, self.scene.reference, self.scene.sample_rate
+        options = {"reference_channels": reference[0].size, **self.canceller_options, **overrides}
+        canceller = echocfb.EchoCanceller(sample_rate, **options)
+        call, latency = round(CALL_S * sample_rate), canceller.latency_samples
+        pieces, stats = [], []
+        for start in range(0, len(mic), call):
+            pieces.append(canceller.process(mic[start : start + call], reference[start : start + call]))
+            stats.append(canceller.stats)
+        if latency:
+            # Mirrored, since a sudden silence would be a change of the echo path.
+            pieces.append(canceller.process(mic[: -latency - 1 : -1], reference[: -latency - 1 : -1]))
+        return np.concatenate(pieces)[latency:], stats

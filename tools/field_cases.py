@@ -1,0 +1,64 @@
+"""Run the field cases: `python -m tools.field_cases [NAME...]`. A name selects all that start with it."""
+
+import sys
+from collections.abc import Iterator, Sequence
+
+import click
+import numpy as np
+
+from echocfb.evaluation.field_cases import CASES, Result, run_case
+from echocfb.evaluation.material import Material
+from tools.material import material_options
+from tools.tables import print_table
+
+
+def select(names: Sequence[str], skipped: Sequence[str]) -> list[str]:
+    for name in (*names, *skipped):
+        if not any(case.startswith(name) for case in CASES):
+            raise click.UsageError(f"no case starts with {name!r}; the cases are {', '.join(CASES)}")
+    return [
+        case for case in CASES if case.startswith(tuple(names) or "") and not case.startswith(tuple(skipped))
+    ]
+
+
+def describe(by_seed: Sequence[Result], seeds: Sequence[int]) -> list[str]:
+    """One check over all the seeds, as a table row."""
+    worst = by_seed[int(np.argmin([result.margin for result in by_seed]))]
+    failed = [str(seed) for seed, result in zip(seeds, by_seed, strict=True) if not result.passed]
+    median = np.median([result.measured for result in by_seed])
+    verdict = f"FAIL (seed {', '.join(failed)})" if failed else "pass"
+    return [worst.case, worst.check, f"{median:.1f}", f"{worst.measured:.1f}", worst.required, verdict]
+
+
+@click.command(help=__doc__)
+@click.argument("names", nargs=-1)
+@click.option("--skip", "skipped", multiple=True, help="Leave these out, such as the ten-minute 'drift'.")
+@click.option("--seeds", "count", default=1, type=click.IntRange(min=1), help="Scenes for each case.")
+@click.option("--first-seed", default=0, type=click.IntRange(min=0))
+@click.option("--failures", is_flag=True, help="Print only the checks that fail.")
+@material_options
+def main(
+    names: Sequence[str],
+    skipped: Sequence[str],
+    count: int,
+    first_seed: int,
+    failures: bool,
+    material: Material,
+) -> None:
+    chosen, seeds = select(names, skipped), range(first_seed, first_seed + count)
+    verdicts: list[bool] = []
+
+    def rows() -> Iterator[list[str]]:
+        for name in chosen:
+            for by_seed in zip(*(run_case(CASES[name], seed, material) for seed in seeds), strict=True):
+                verdicts.append(all(result.passed for result in by_seed))
+                if not (failures and verdicts[-1]):
+                    yield describe(by_seed, seeds)
+
+    print_table("Field cases", ["Case", "Check", "Median", "Worst", "Required", "Verdict"], rows())
+    print(f"\n{sum(verdicts)} of {len(verdicts)} checks hold on every seed")
+    sys.exit(0 if all(verdicts) else 1)
+
+
+if __name__ == "__main__":
+    main()
