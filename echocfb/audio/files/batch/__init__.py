@@ -1,0 +1,1 @@
+"""Cleans a folder of pairs."""
