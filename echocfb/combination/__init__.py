@@ -1,1 +1,19 @@
-"""Two adaptive filters, the supervisor that mixes them, and the topology that couples them."""
+"""Adaptive filters, the supervisor that mixes them, and the topology that couples them."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from echocfb.combination.rules import Supervisor, VariableStep
+    from echocfb.combination.traced import Combination, Trace
+
+__all__ = ["Combination", "Supervisor", "Trace", "VariableStep"]
+
+_MODULES = {"Combination": "traced", "Supervisor": "rules", "Trace": "traced", "VariableStep": "rules"}
+
+
+def __getattr__(name: str) -> Any:
+    # Loaded on first use, because the kernels import numba.
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
