@@ -1,11 +1,17 @@
 """A streaming acoustic echo canceller built on a combination of adaptive filters."""
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from echocfb.errors import EchoCfbError
 
-__all__ = ["EchoCfbError"]
+if TYPE_CHECKING:
+    from echocfb.canceller import EchoCanceller
+    from echocfb.offline import cancel
+    from echocfb.push_canceller import PushCanceller
+    from echocfb.stats import Stats
+
+__all__ = ["EchoCanceller", "EchoCfbError", "PushCanceller", "Stats", "cancel"]
 
 # Loaded on first use, so that `echocfb --help` does not wait for numba.
 _HOME_MODULES = {

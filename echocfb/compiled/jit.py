@@ -9,12 +9,19 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import types
-from numba.extending import intrinsic
+from numba.extending import register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+# numba's own annotations describe an intrinsic's definition, not how kernels call it.
+intrinsic: Any = numba.extending.intrinsic
+
 # Not fastmath=True: that would turn every test for NaN or infinity into a constant.
-_OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract", "arcp", "nsz"}, "error_model": "numpy"}
+_OPTIONS: dict[str, Any] = {
+    "fastmath": {"reassoc", "contract", "arcp", "nsz"},
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+}
 _KERNEL_FOLDERS = {"compiled", "dsp", "alignment", "combination", "suppression", "engine"}
 
 
@@ -32,7 +39,7 @@ def source_digest() -> str:
 
 def kernel(function: Function) -> Function:
     """Compile a function that Python or other kernels call, and cache it on disk."""
-    dispatcher = numba.njit(no_cfunc_wrapper=True, **_OPTIONS)(function)
+    dispatcher: Any = numba.njit(**_OPTIONS)(function)
     try:
         dispatcher.enable_caching()
     except RuntimeError:  # Nowhere to write: compile at every start instead.
@@ -44,7 +51,7 @@ def kernel(function: Function) -> Function:
 
 def routine(function: Function) -> Function:
     """Compile a function that only kernels call. It is cached as a part of them."""
-    return cast(Function, numba.extending.register_jitable(no_cfunc_wrapper=True, **_OPTIONS)(function))
+    return cast(Function, register_jitable(**_OPTIONS)(function))
 
 
 def entry_point(function: Any, *example_arguments: object) -> Callable[..., Any]:

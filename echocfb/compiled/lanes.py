@@ -16,7 +16,9 @@ from typing import Any
 from llvmlite import ir
 from numba.core import cgutils, types
 from numba.core.imputils import lower_builtin
-from numba.extending import intrinsic, models, register_model, type_callable
+from numba.extending import models, register_model, type_callable
+
+from echocfb.compiled.jit import intrinsic
 
 LANES = 16
 Lanes = Any  # For annotations: the values exist only inside compiled code.

@@ -1,0 +1,191 @@
+"""Where the echo is: a running cross-correlation of the microphone with the reference.
+
+Both signals are whitened (Knapp and Carter's phase transform), and one cross-spectrum is kept for
+every lag in whole blocks. The strongest of them gives the delay to a block; its inverse transform
+gives it to a fraction of a sample.
+"""
+
+import math
+
+from echocfb.compiled import Floats1, Floats2, Floats3, Floats4, State, routine, zeros
+from echocfb.compiled.lanes import (
+    LANES,
+    conjugate,
+    load_complex,
+    power,
+    splat,
+    splat_complex,
+    sqrt,
+    store_complex,
+    total,
+)
+from echocfb.dsp.framing import BLOCK_S, Framing
+from echocfb.dsp.transform import Transform, to_samples
+from echocfb.dsp.vectors import TINY_AMPLITUDE, TINY_POWER
+from echocfb.limits import MAX_DELAY_MS
+
+# 250 to 3,250 Hz: what every loudspeaker plays and every rate carries.
+FIRST_BIN, BINS = 4, 48
+STEPS_PER_BLOCK = 128  # The resolution of the correlation, before interpolation.
+# A reference this late cannot be used, but it can be recognised and reported.
+MAX_LATE_MS = 320
+SPARE_MS = 50  # Searched beyond the longest delay, for the lookahead and the room.
+FORGETTING = BLOCK_S / 0.6  # Per block of playback. Silence forgets nothing.
+LEVEL_SMOOTHING = BLOCK_S / 4.0
+# Whitening stops this far under a signal's mean level, so that pauses count for little.
+WHITENING_FLOOR = 1e-3
+
+
+class Whitened(State):
+    """A signal's recent spectra at unit magnitude."""
+
+    spectra: Floats4  # (block, channel, re/im, bin), a ring
+    activity: Floats1  # Each block's mean power: near 1 while the signal is on, near 0 in pauses.
+    newest: int
+    level: float
+
+    def __init__(self, blocks: int, channels: int) -> None:
+        self.spectra = zeros(blocks, channels, 2, BINS)
+        self.activity = zeros(blocks)
+
+
+class Correlation(State):
+    mic: Whitened
+    reference: Whitened
+    cross: Floats4  # (lag, channel, re/im, bin). Index `late_blocks` is lag 0.
+    chance_energy: Floats1  # Each lag's energy if the signals were unrelated.
+    late_blocks: int
+    block_samples: int
+    transform: Transform
+    padded: Floats2
+    curve: Floats1
+    # The last peak found.
+    peak_lag: int
+    peak_channel: int
+    peak_samples: float
+    significance: float  # In standard deviations of a chance correlation.
+
+    def __init__(self, framing: Framing, channels: int) -> None:
+        late_blocks, early_blocks = framing.blocks(MAX_LATE_MS), framing.blocks(MAX_DELAY_MS + SPARE_MS)
+        self.mic = Whitened(late_blocks + 1, 1)
+        self.reference = Whitened(early_blocks, channels)
+        self.cross = zeros(late_blocks + early_blocks, channels, 2, BINS)
+        self.chance_energy = zeros(late_blocks + early_blocks)
+        self.late_blocks = late_blocks
+        self.block_samples = framing.block_samples
+        self.transform = Transform(STEPS_PER_BLOCK)
+        self.padded = zeros(2, STEPS_PER_BLOCK)
+        self.curve = zeros(2 * STEPS_PER_BLOCK)
+
+
+@routine
+def _whiten(signal: Whitened, spectra: Floats3) -> None:
+    channels = spectra.shape[0]
+    signal.newest = (signal.newest or len(signal.activity)) - 1
+    powers = splat(0)
+    for channel in range(channels):
+        for k in range(0, BINS, LANES):
+            powers += power(load_complex(spectra, (channel, FIRST_BIN + k)))
+    signal.level += LEVEL_SMOOTHING * (total(powers) / (channels * BINS) + TINY_POWER - signal.level)
+    powers = splat(0)
+    for channel in range(channels):
+        for k in range(0, BINS, LANES):
+            spectrum = load_complex(spectra, (channel, FIRST_BIN + k))
+            white = spectrum * (1 / sqrt(power(spectrum) + WHITENING_FLOOR * signal.level))
+            store_complex(signal.spectra, (signal.newest, channel, k), white)
+            powers += power(white)
+    signal.activity[signal.newest] = total(powers) / (channels * BINS)
+
+
+@routine
+def correlate(state: Correlation, mic_spectrum: Floats3, reference_spectra: Floats3) -> None:
+    """Take in one block's windowed spectra."""
+    mic, reference, cross = state.mic, state.reference, state.cross
+    _whiten(mic, mic_spectrum)
+    _whiten(reference, reference_spectra)
+    late_blocks = state.late_blocks
+    for lag in range(len(cross)):
+        m, r = mic.newest + max(late_blocks - lag, 0), reference.newest + max(lag - late_blocks, 0)
+        m -= len(mic.activity) if m >= len(mic.activity) else 0
+        r -= len(reference.activity) if r >= len(reference.activity) else 0
+        both_active = mic.activity[m] * reference.activity[r]
+        if both_active < TINY_AMPLITUDE:
+            continue
+        kept = 1 - FORGETTING * reference.activity[r]
+        state.chance_energy[lag] = kept * kept * state.chance_energy[lag] + BINS * both_active
+        for channel in range(cross.shape[1]):
+            for k in range(0, BINS, LANES):
+                product = load_complex(mic.spectra, (m, 0, k)) * conjugate(
+                    load_complex(reference.spectra, (r, channel, k))
+                )
+                store_complex(
+                    cross, (lag, channel, k), load_complex(cross, (lag, channel, k)) * kept + product
+                )
+
+
+@routine
+def forget(state: Correlation) -> None:
+    for lag in range(len(state.cross)):
+        state.chance_energy[lag] = 0
+        for channel in range(state.cross.shape[1]):
+            for k in range(0, BINS, LANES):
+                store_complex(state.cross, (lag, channel, k), splat_complex(0))
+
+
+@routine
+def sharpest_peak(
+    state: Correlation, centre_lag: int, channel: int, shape: Floats2, either_sign: bool
+) -> tuple[float, int, float]:
+    """The highest peak around a lag, of the correlation matched with `shape`.
+
+    Returns its height, its lag index, and its distance in samples from lag 0.
+    """
+    curve, size = state.curve, len(state.curve)
+    best_height, best_lag, best_samples = 0.0, centre_lag, 0.0
+    for lag in range(max(centre_lag - 1, 0), min(centre_lag + 2, len(state.cross))):
+        for k in range(0, BINS, LANES):
+            matched = load_complex(state.cross, (lag, channel, k)) * conjugate(load_complex(shape, k))
+            store_complex(state.padded, FIRST_BIN + k, matched)
+        to_samples(state.transform, state.padded, 0, curve)
+        for n in range(size):
+            if abs(curve[n]) <= best_height:
+                continue
+            # The second half holds the negative shifts, and what wraps round has changed sign.
+            wrapped = n >= size // 2
+            if either_sign or (curve[n] < 0) == wrapped:
+                before = curve[n - 1] if n > 0 else -curve[size - 1]
+                after = curve[n + 1] if n < size - 1 else -curve[0]
+                bend = before - 2 * curve[n] + after
+                fraction = min(max(0.5 * (before - after) / bend, -0.5), 0.5) if bend != 0 else 0.0
+                steps = n - size * wrapped + fraction
+                best_height, best_lag = abs(curve[n]), lag
+                best_samples = (lag - state.late_blocks + steps / STEPS_PER_BLOCK) * state.block_samples
+    return best_height * STEPS_PER_BLOCK, best_lag, best_samples
+
+
+@routine
+def find_peak(state: Correlation, flat_shape: Floats2) -> None:
+    """Update the peak's place and significance."""
+    cross = state.cross
+    best_excess, best_lag, best_channel, excess_sum, heard = 0.0, 0, 0, 0.0, 0.0
+    for lag in range(len(cross)):
+        # One block of evidence is added, so that a lag which has barely been heard cannot win.
+        chance_energy = state.chance_energy[lag] + BINS
+        for channel in range(cross.shape[1]):
+            powers = splat(0)
+            for k in range(0, BINS, LANES):
+                powers += power(load_complex(cross, (lag, channel, k)))
+            energy = total(powers)
+            excess_sum += energy
+            heard += state.chance_energy[lag]
+            if energy > best_excess * chance_energy:
+                best_excess, best_lag, best_channel = energy / chance_energy, lag, channel
+    height, state.peak_lag, state.peak_samples = sharpest_peak(
+        state, best_lag, best_channel, flat_shape, True
+    )
+    state.peak_channel = best_channel
+    # Held notes and vowels correlate by chance more than noise does; the other lags show how much more.
+    chance_excess = max(1.0, excess_sum / (heard + BINS))
+    state.significance = height / math.sqrt(
+        0.5 * chance_excess * (state.chance_energy[state.peak_lag] + BINS)
+    )

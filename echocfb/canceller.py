@@ -1,0 +1,147 @@
+"""The streaming API."""
+
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import numpy as np
+
+from echocfb.combination.rules import Supervisor, VariableStep
+from echocfb.compiled import entry_point
+from echocfb.engine.block_engine import BlockEngine, process_blocks
+from echocfb.engine.buffers import CAPACITY_FRAMES, Buffers
+from echocfb.engine.report import read_stats
+from echocfb.engine.sample_engine import SampleEngine, process_samples
+from echocfb.errors import EchoCfbError
+from echocfb.pcm import AnyAudio, Audio, as_frames, in_form_of
+from echocfb.settings import Settings
+from echocfb.stats import Stats
+
+
+class EchoCanceller:
+    """Removes the loudspeaker's echo from a microphone stream.
+
+    The constructor compiles or loads the kernels, so `process` never does. One thread at a time may
+    call `process`. A canceller can be pickled in mid-stream, for the same version of echocfb.
+
+    Args:
+        sample_rate: Of both signals, from 8,000 to 48,000 Hz.
+        mic_channels: Each is cancelled on its own.
+        reference_channels: Each loudspeaker gets its own echo path.
+        tail_ms: How much of the room's response the filters model.
+        delay_ms: Fixes the delay from reference to echo. By default it is found and followed.
+        suppress: False gives the linear output, without the residual echo suppressor.
+        strength: Of the suppressor, from 0 (spare the voice) to 1 (remove the echo).
+        components: The adaptive filters to combine.
+        topology: How they share their coefficients.
+        supervisor: The rule that mixes them, or its name. By default, normalized convex.
+        steps: Each filter's step size, fastest first; for `kalman`, its process noise.
+        cycle_samples: Between two feedbacks or handovers; `kalman` rounds it up to whole blocks.
+
+    Raises:
+        EchoCfbError: If a setting is out of range.
+    """
+
+    def __init__(
+        self,
+        sample_rate: int,
+        *,
+        mic_channels: int = 1,
+        reference_channels: int = 1,
+        tail_ms: float = 256.0,
+        delay_ms: float | None = None,
+        suppress: bool = True,
+        strength: float = 0.5,
+        components: Literal["kalman", "nlms", "lms"] = "kalman",
+        topology: Literal["feedback", "independent", "leakage", "handover"] = "feedback",
+        supervisor: Supervisor | VariableStep | str | None = None,
+        steps: Sequence[float] | float | None = None,
+        cycle_samples: int | None = None,
+    ) -> None:
+        self._settings = Settings(
+            sample_rate=sample_rate,
+            mic_channels=mic_channels,
+            reference_channels=reference_channels,
+            tail_ms=tail_ms,
+            delay_ms=delay_ms,
+            suppress=suppress,
+            strength=strength,
+            components=components,
+            topology=topology,
+            supervisor=supervisor,
+            steps=steps,
+            cycle_samples=cycle_samples,
+        )
+        self._engines = self._new_engines()
+        self._connect_kernel()
+
+    def _new_engines(self) -> list[BlockEngine | SampleEngine]:
+        engine_class = BlockEngine if self._settings.components == "kalman" else SampleEngine
+        return [engine_class(self._settings) for _ in range(self.mic_channels)]
+
+    def _connect_kernel(self) -> None:
+        buffers = self._buffers = Buffers(self.mic_channels, self.reference_channels)
+        self._frame_views = buffers.mic.T, buffers.reference.T, buffers.output.T
+        process = process_blocks if self._settings.components == "kalman" else process_samples
+        self._process = entry_point(process, self._engines[0], buffers, 0, 0, False, False)
+
+    @property
+    def sample_rate(self) -> int:
+        return self._settings.sample_rate
+
+    @property
+    def mic_channels(self) -> int:
+        return self._settings.mic_channels
+
+    @property
+    def reference_channels(self) -> int:
+        return self._settings.reference_channels
+
+    @property
+    def latency_samples(self) -> int:
+        """How far the output lags the microphone: at most 20 ms, and constant."""
+        return self._engines[0].latency_samples
+
+    @property
+    def stats(self) -> Stats:
+        return read_stats(self._engines[0], self.sample_rate)
+
+    def process(self, mic: Audio, reference: AnyAudio) -> Audio:
+        """Return `mic` without the echo of `reference`, in the same form and `latency_samples` late.
+
+        Each is a float32, float64 or int16 array of shape (frames,) or (frames, channels), or
+        interleaved int16 bytes. They hold the same number of frames, which may be any: the output
+        does not depend on how the stream is cut.
+        """
+        mic_frames = as_frames(mic, self._settings.mic_channels, "mic")
+        reference_frames = as_frames(reference, self._settings.reference_channels, "reference")
+        count = len(mic_frames)
+        if len(reference_frames) != count:
+            raise EchoCfbError(f"mic has {count} frames but reference has {len(reference_frames)}")
+        mic_is_int16, reference_is_int16 = mic_frames.itemsize == 2, reference_frames.itemsize == 2
+        mic_buffer, reference_buffer, output_buffer = self._frame_views
+        output = np.empty(mic_frames.shape, mic_frames.dtype)
+        for start in range(0, count, CAPACITY_FRAMES):
+            frames = min(count - start, CAPACITY_FRAMES)
+            mic_buffer[:frames] = mic_frames[start : start + frames]
+            reference_buffer[:frames] = reference_frames[start : start + frames]
+            for channel, engine in enumerate(self._engines):
+                self._process(engine, self._buffers, channel, frames, mic_is_int16, reference_is_int16)
+            output[start : start + frames] = output_buffer[:frames]
+        return in_form_of(mic, output)
+
+    def expect_delay_change(self) -> None:
+        """Say that the delay may just have jumped, as after a dropout, so that it is found sooner."""
+        for engine in self._engines:
+            engine.inputs.finder.starts_afresh = True
+
+    def reset(self) -> None:
+        """Forget the stream and all that was learned from it."""
+        self._engines = self._new_engines()
+
+    def __getstate__(self) -> dict[str, Any]:
+        remade = ("_buffers", "_frame_views", "_process")
+        return {name: value for name, value in vars(self).items() if name not in remade}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._connect_kernel()

@@ -1,0 +1,159 @@
+"""One component: a partitioned frequency-domain Kalman filter.
+
+After Enzner and Vary (2006) and Kuech, Mabande and Enzner (2014). For each partition p and bin, with
+reference spectra X, coefficients W, their uncertainty P and the error spectrum E:
+
+    Y = sum of W X                    the echo estimate
+    R = sum of P |X|^2                the residual echo that the filter expects
+    K = P / (R + N)                   N is the recent error power: the local voice slows learning
+    W += K conj(X) E
+    P += q (|W|^2 + floor - P) - c K |X|^2 P
+
+The process noise q is all that tells the fast component from the slow one.
+"""
+
+from typing import Annotated
+
+import numpy as np
+from numpy.typing import NDArray
+
+from echocfb.compiled import Floats1, Floats2, Floats3, Floats4, State, array_of, routine, zeros
+from echocfb.compiled.lanes import (
+    LANES,
+    conjugate,
+    load,
+    load_complex,
+    maximum,
+    power,
+    splat,
+    splat_complex,
+    store,
+    store_complex,
+)
+from echocfb.dsp.transform import Transform, to_samples, to_spectrum
+from echocfb.dsp.vectors import TINY_POWER
+
+STEP_GAIN = 1.5
+CERTAINTY_GAIN = 0.4
+NOISE_WEIGHT = 2.0
+NOISE_SMOOTHING = 0.3
+NEIGHBOUR_SHARE = 0.2
+UNCERTAINTY_FLOOR = 0.01
+FLOOR_NOISE = 0.0
+
+Counts = Annotated[NDArray[np.int64], array_of(np.int64, 1)]
+
+
+class KalmanFilter(State):
+    process_noise: float
+    bins: Counts  # How many bins each partition models.
+    coefficients: Floats4  # (channel, partition, re/im, bin)
+    uncertainty: Floats3  # (channel, partition, bin)
+    estimate: Floats2
+    residual_power: Floats1
+    output: Floats1  # The echo estimate in time, one block.
+    error: Floats2
+    noise_power: Floats1
+    error_weight: Floats1  # 1 / (R + N)
+    scratch: Floats1
+
+    def __init__(self, process_noise: float, channels: int, bins: Counts) -> None:
+        block = int(bins[0])
+        self.process_noise = process_noise
+        self.bins = bins
+        self.coefficients = zeros(channels, len(bins), 2, block)
+        self.uncertainty = zeros(channels, len(bins), block)
+        self.estimate, self.error = zeros(2, block), zeros(2, block)
+        self.residual_power, self.noise_power, self.error_weight = zeros(block), zeros(block), zeros(block)
+        self.output = zeros(block)
+        self.scratch = zeros(block + 2)
+
+
+@routine
+def predict(kalman: KalmanFilter, transform: Transform, spectra: Floats4, newest: int) -> None:
+    """Y and R, from a ring of reference spectra."""
+    channels, partitions, block = kalman.uncertainty.shape
+    y, r = kalman.estimate, kalman.residual_power
+    for k in range(0, block, LANES):
+        store_complex(y, k, splat_complex(0))
+        store(r, k, splat(0))
+    for channel in range(channels):
+        for p in range(partitions):
+            slot = newest + p - partitions * (newest + p >= partitions)
+            for k in range(0, kalman.bins[p], LANES):
+                x = load_complex(spectra, (channel, slot, k))
+                store_complex(
+                    y, k, load_complex(y, k) + load_complex(kalman.coefficients, (channel, p, k)) * x
+                )
+                store(r, k, load(r, k) + load(kalman.uncertainty, (channel, p, k)) * power(x))
+    to_samples(transform, y, 1, kalman.output)
+
+
+@routine
+def observe(kalman: KalmanFilter, transform: Transform, mic: Floats1) -> None:
+    """E, N and 1 / (R + N), from the microphone's block."""
+    block, scratch = len(mic), kalman.scratch
+    for n in range(0, block, LANES):
+        store(scratch, n, load(mic, n) - load(kalman.output, n))
+    to_spectrum(transform, scratch[:block], 1, kalman.error)
+    for k in range(0, block, LANES):
+        noise = load(kalman.noise_power, k)
+        noise += (power(load_complex(kalman.error, k)) + TINY_POWER - noise) * NOISE_SMOOTHING
+        store(kalman.noise_power, k, noise)
+        store(scratch, k + 1, load(kalman.residual_power, k) + noise * NOISE_WEIGHT)
+    # A strong bin leaks into its neighbours, which must not take that for their own error.
+    scratch[0], scratch[block + 1] = scratch[1], scratch[block]
+    for k in range(0, block, LANES):
+        neighbours = (load(scratch, k) + load(scratch, k + 2)) * NEIGHBOUR_SHARE
+        store(kalman.error_weight, k, 1 / (load(scratch, k + 1) * (1 - NEIGHBOUR_SHARE) + neighbours))
+
+
+@routine
+def update(kalman: KalmanFilter, spectra: Floats4, newest: int, echo_gain: Floats1, decay: Floats1) -> None:
+    """W and P. The floor is `echo_gain[bin] * decay[partition]`, scaled: no tap is ever ruled out."""
+    channels, partitions, _ = kalman.uncertainty.shape
+    q = kalman.process_noise
+    for channel in range(channels):
+        for p in range(partitions):
+            slot = newest + p - partitions * (newest + p >= partitions)
+            floor = (UNCERTAINTY_FLOOR + FLOOR_NOISE / q) * decay[p]
+            for k in range(0, kalman.bins[p], LANES):
+                x = load_complex(spectra, (channel, slot, k))
+                uncertainty = load(kalman.uncertainty, (channel, p, k))
+                gain = uncertainty * load(kalman.error_weight, k)
+                w = load_complex(kalman.coefficients, (channel, p, k))
+                w += conjugate(x) * load_complex(kalman.error, k) * (gain * STEP_GAIN)
+                uncertainty *= maximum(1 - gain * power(x) * CERTAINTY_GAIN, 0.1)
+                uncertainty += (power(w) + load(echo_gain, k) * floor - uncertainty) * q
+                store_complex(kalman.coefficients, (channel, p, k), w)
+                store(kalman.uncertainty, (channel, p, k), uncertainty)
+
+
+@routine
+def constrain(kalman: KalmanFilter, transform: Transform, partition: int) -> None:
+    """Cut a partition back to one block of taps. Updates spill beyond that, and the spill wraps round."""
+    taps = kalman.scratch[: len(kalman.output)]
+    for channel in range(len(kalman.coefficients)):
+        coefficients = kalman.coefficients[channel, partition]
+        to_samples(transform, coefficients, 0, taps)
+        to_spectrum(transform, taps, 0, coefficients)
+
+
+@routine
+def move_taps(kalman: KalmanFilter, transform: Transform, earlier_samples: int, response: Floats1) -> None:
+    """Shift the impulse response. `response` is scratch space as long as the tail."""
+    channels, partitions, block = kalman.uncertainty.shape
+    taps = kalman.scratch[:block]
+    earlier_blocks = round(earlier_samples / block)
+    for channel in range(channels):
+        for p in range(partitions):
+            to_samples(transform, kalman.coefficients[channel, p], 0, response[p * block : (p + 1) * block])
+        for step in range(partitions):
+            p = step if earlier_blocks > 0 else partitions - 1 - step
+            for n in range(block):
+                source = p * block + n + earlier_samples
+                taps[n] = response[source] if 0 <= source < len(response) else 0.0
+            to_spectrum(transform, taps, 0, kalman.coefficients[channel, p])
+            source = min(max(p + earlier_blocks, 0), partitions - 1)
+            for k in range(0, block, LANES):
+                store(kalman.uncertainty, (channel, p, k), load(kalman.uncertainty, (channel, source, k)))

@@ -1,0 +1,95 @@
+"""What to expect of an echo path before it is known. It follows the signals: no level is assumed."""
+
+from echocfb.combination.kalman import KalmanFilter
+from echocfb.compiled import Floats1, Floats2, Floats4, State, routine, zeros
+from echocfb.compiled.lanes import LANES, load, load_complex, maximum, power, splat, store, total
+from echocfb.dsp.framing import BLOCK_S
+from echocfb.dsp.vectors import TINY_POWER
+
+LEVEL_SMOOTHING = BLOCK_S / 2.0
+PEAK_RELEASE = BLOCK_S / 20.0
+PLAYING_SHARE = 0.01
+BROADBAND_SHARE = 0.3
+DECAY_PER_BLOCK = 0.75
+RISE_PER_BLOCK = 0.3
+LATE_SHARE = 0.003
+INITIAL_UNCERTAINTY = 0.5
+
+
+class Prior(State):
+    mic_power: Floats1  # By bin, while the reference plays.
+    reference_power: Floats1
+    block_power: Floats1  # The reference's, in the block whose echo is arriving.
+    reference_level: float
+    playing: float  # From 0 in a pause to 1.
+    echo_gain: Floats1  # The path's power gain by bin, if all that the microphone hears were echo.
+    decay: Floats1  # Each partition's expected share of it.
+    peak_partition: int
+
+    def __init__(self, partitions: int, bins: int) -> None:
+        self.mic_power, self.reference_power = zeros(bins), zeros(bins)
+        self.block_power, self.echo_gain = zeros(bins), zeros(bins)
+        self.decay = zeros(partitions) + 1 / partitions
+
+
+@routine
+def follow_levels(prior: Prior, mic_spectrum: Floats2, spectra: Floats4, newest: int) -> None:
+    bins, slot = len(prior.echo_gain), (newest + prior.peak_partition) % spectra.shape[1]
+    block_sum = splat(0)
+    for k in range(0, bins, LANES):
+        block_power = splat(TINY_POWER)
+        for channel in range(len(spectra)):
+            block_power += power(load_complex(spectra, (channel, slot, k)))
+        store(prior.block_power, k, block_power)
+        block_sum += block_power
+    level = total(block_sum)
+    rising = level > prior.reference_level
+    prior.reference_level += (LEVEL_SMOOTHING if rising else PEAK_RELEASE) * (level - prior.reference_level)
+    prior.playing = level / (level + PLAYING_SHARE * prior.reference_level)
+    smoothing = LEVEL_SMOOTHING * prior.playing
+    mic_sum = reference_sum = splat(0)
+    for k in range(0, bins, LANES):
+        mic, reference = load(prior.mic_power, k), load(prior.reference_power, k)
+        mic += (power(load_complex(mic_spectrum, k)) + TINY_POWER - mic) * smoothing
+        reference += (load(prior.block_power, k) - reference) * smoothing
+        store(prior.mic_power, k, mic)
+        store(prior.reference_power, k, reference)
+        mic_sum += mic
+        reference_sum += reference
+    # Where the reference is weak the ratio means little, and the broadband ratio takes over.
+    mic_mean = total(mic_sum) * BROADBAND_SHARE / bins
+    reference_mean = total(reference_sum) * BROADBAND_SHARE / bins + TINY_POWER
+    for k in range(0, bins, LANES):
+        gain = (load(prior.mic_power, k) + mic_mean) / (load(prior.reference_power, k) + reference_mean)
+        store(prior.echo_gain, k, gain + TINY_POWER)
+
+
+@routine
+def forget_levels(prior: Prior) -> None:
+    for k in range(0, len(prior.echo_gain), LANES):
+        store(prior.mic_power, k, splat(0))
+        store(prior.reference_power, k, splat(0))
+
+
+@routine
+def expect_peak_in(prior: Prior, partition: int) -> None:
+    prior.peak_partition = min(max(partition, 0), len(prior.decay) - 1)
+    for p in range(len(prior.decay)):
+        distance = float(p - prior.peak_partition)
+        share = DECAY_PER_BLOCK**distance if distance >= 0 else RISE_PER_BLOCK**-distance
+        prior.decay[p] = share + LATE_SHARE
+
+
+@routine
+def doubt(kalman: KalmanFilter, prior: Prior, share: float) -> None:
+    """Make a filter at least `share` as uncertain as one that knows nothing."""
+    channels, partitions, bins = kalman.uncertainty.shape
+    for channel in range(channels):
+        for p in range(partitions):
+            for k in range(0, bins, LANES):
+                least = load(prior.echo_gain, k) * (prior.decay[p] * INITIAL_UNCERTAINTY * share)
+                store(
+                    kalman.uncertainty,
+                    (channel, p, k),
+                    maximum(load(kalman.uncertainty, (channel, p, k)), least),
+                )

@@ -1,0 +1,32 @@
+"""The recent past of a signal."""
+
+from echocfb.compiled import Floats1, Floats2, State, routine, zeros
+from echocfb.compiled.lanes import LANES, load, store
+
+
+class History(State):
+    """A ring of whole blocks, stored twice over so that any stretch of it is contiguous."""
+
+    samples: Floats2  # (channel, 2 * capacity)
+    end: int  # Where the next block goes, in the first copy.
+
+    def __init__(self, channels: int, blocks: int, block_samples: int) -> None:
+        self.samples = zeros(channels, 2 * blocks * block_samples)
+
+
+@routine
+def append(history: History, block: Floats2) -> None:
+    samples, capacity = history.samples, history.samples.shape[1] // 2
+    for channel in range(block.shape[0]):
+        for n in range(0, block.shape[1], LANES):
+            values = load(block, (channel, n))
+            store(samples, (channel, history.end + n), values)
+            store(samples, (channel, history.end + n + capacity), values)
+    history.end = (history.end + block.shape[1]) % capacity
+
+
+@routine
+def recent(history: History, channel: int, length: int, age_samples: int) -> Floats1:
+    """The `length` samples that ended `age_samples` ago."""
+    stop = history.end + history.samples.shape[1] // 2 - age_samples
+    return history.samples[channel, stop - length : stop]

@@ -1,0 +1,43 @@
+"""Where a call's samples cross between Python and the kernels."""
+
+import numpy as np
+
+from echocfb.compiled import Floats1, Floats2, State, routine, zeros
+from echocfb.dsp.vectors import TINY_AMPLITUDE
+from echocfb.pcm import INT16_FULL_SCALE
+
+# Longer calls are cut into pieces of this size.
+CAPACITY_FRAMES = 8192
+# Letting go of the GIL pays on long calls; on short ones, getting it back can take milliseconds.
+LONG_CALL_FRAMES = 4096
+# Floats may come at the scale of 16-bit integers. Anything beyond that is a fault, not audio.
+MAX_AMPLITUDE = 1e5
+
+
+class Buffers(State):
+    """Each is (channel, frame), and holds int16 samples unscaled."""
+
+    mic: Floats2
+    reference: Floats2
+    output: Floats2
+
+    def __init__(self, mic_channels: int, reference_channels: int) -> None:
+        self.mic, self.output = zeros(mic_channels, CAPACITY_FRAMES), zeros(mic_channels, CAPACITY_FRAMES)
+        self.reference = zeros(reference_channels, CAPACITY_FRAMES)
+
+
+@routine
+def read_in(source: Floats1, is_int16: bool, target: Floats1) -> None:
+    """Bring samples to a full scale of 1. NaN, infinity and denormals become silence."""
+    scale = np.float32(1 / INT16_FULL_SCALE if is_int16 else 1)
+    for n in range(len(target)):
+        audible = (abs(source[n]) > np.float32(TINY_AMPLITUDE)) & (abs(source[n]) < np.float32(MAX_AMPLITUDE))
+        target[n] = source[n] * scale if audible else np.float32(0)
+
+
+@routine
+def write_out(source: Floats1, is_int16: bool, target: Floats1) -> None:
+    full_scale = np.float32(INT16_FULL_SCALE)
+    for n in range(len(target)):
+        rounded = min(max(np.rint(source[n] * full_scale), -full_scale), full_scale - np.float32(1))
+        target[n] = rounded if is_int16 else source[n]

@@ -1,0 +1,103 @@
+"""One hypothesis about the echo: a delay, a drift and a pair of Kalman filters behind them."""
+
+from echocfb.alignment.aligned_reference import AlignedReference, advance, rewind
+from echocfb.alignment.drift import Drift, follow_drift
+from echocfb.alignment.interpolator import MIN_DELAY_SAMPLES
+from echocfb.combination.kalman_pair import KalmanPair, adapt, estimate_echo, slow_filter
+from echocfb.combination.kalman_prior import follow_levels
+from echocfb.compiled import Floats1, Floats2, State, routine, zeros
+from echocfb.compiled.lanes import LANES, load, splat, total
+from echocfb.dsp.framing import BLOCK_S
+from echocfb.dsp.history import recent
+from echocfb.dsp.transform import to_spectrum
+from echocfb.dsp.vectors import TINY_POWER, dot
+from echocfb.engine.inputs import Inputs
+
+RECENT_BLOCKS = 12  # Two hypotheses are compared over this many blocks.
+ERLE_SMOOTHING = BLOCK_S / 0.25
+DRIFT_FILTER = 1.0
+
+
+class EchoModel(State):
+    reference: AlignedReference
+    pair: KalmanPair
+    drift: Drift
+    next_delay_samples: float
+    max_delay_samples: float
+    peak_offset_samples: float  # Where the strongest arrival is, within the filters.
+    mic_spectrum: Floats2
+    recent_errors: Floats1  # Energies by block, a ring.
+    blocks: int
+    mic_energy: float
+    error_energy: float
+
+    def __init__(self, inputs: Inputs, pair: KalmanPair, max_delay_samples: int) -> None:
+        block = len(pair.echo)
+        self.reference = AlignedReference(inputs.reference, len(pair.prior.decay), block, pair.emphasis)
+        self.pair = pair
+        self.drift = Drift(block)
+        self.next_delay_samples = self.reference.delay_samples = MIN_DELAY_SAMPLES
+        self.max_delay_samples = max_delay_samples
+        self.mic_spectrum = zeros(2, block)
+        self.recent_errors = zeros(RECENT_BLOCKS)
+
+
+@routine
+def allowed_delay(model: EchoModel, delay_samples: float) -> float:
+    return min(max(delay_samples, MIN_DELAY_SAMPLES), model.max_delay_samples)
+
+
+@routine
+def recent_erle(model: EchoModel) -> float:
+    """A power ratio."""
+    return (model.mic_energy + TINY_POWER) / (model.error_energy + TINY_POWER)
+
+
+@routine
+def step(model: EchoModel, inputs: Inputs, age_blocks: int) -> None:
+    """Estimate the echo in the block that ended `age_blocks` ago, and learn from it."""
+    pair, reference = model.pair, model.reference
+    block = len(pair.echo)
+    advance(reference, model.next_delay_samples, age_blocks)
+    mic = recent(inputs.mic, 0, block + 1, inputs.lookahead_samples + age_blocks * block)
+    estimate_echo(pair, mic, reference.spectra, reference.newest)
+    errors = splat(0)
+    for n in range(0, block, LANES):
+        error = load(mic, n + 1) - load(pair.echo, n)
+        errors += error * error
+    mic_energy, error_energy = dot(mic[1:], mic[1:]), total(errors)
+    model.blocks += 1
+    model.recent_errors[model.blocks % RECENT_BLOCKS] = error_energy
+    correction = model.drift.rate
+    # A muted microphone says nothing about the room.
+    if mic_energy > block * TINY_POWER:
+        to_spectrum(pair.transform, pair.emphasised_mic, 1, model.mic_spectrum)
+        follow_levels(pair.prior, model.mic_spectrum, reference.spectra, reference.newest)
+        adapt(pair, reference.spectra, reference.newest)
+        slow = slow_filter(pair) if DRIFT_FILTER > 0.5 else pair.filters[0]
+        correction = follow_drift(model.drift, slow.estimate, slow.error, slow.error_weight)
+        smoothing = ERLE_SMOOTHING * pair.prior.playing
+        model.mic_energy += smoothing * (mic_energy - model.mic_energy)
+        model.error_energy += smoothing * (error_energy - model.error_energy)
+    model.next_delay_samples = allowed_delay(model, reference.delay_samples + correction * block)
+
+
+@routine
+def go_back(model: EchoModel, delay_samples: float, blocks: int) -> None:
+    """Set a new delay, ready to step through the last `blocks` blocks before the current one."""
+    model.next_delay_samples = delay_samples
+    rewind(model.reference, delay_samples, blocks + 1)
+
+
+@routine
+def measure_levels(model: EchoModel, inputs: Inputs, blocks: int) -> None:
+    """After `go_back`: let the prior hear those blocks, with no filtering."""
+    pair, reference = model.pair, model.reference
+    block = len(pair.echo)
+    for age in range(blocks, 0, -1):
+        advance(reference, reference.delay_samples, age)
+        mic = recent(inputs.mic, 0, block + 1, inputs.lookahead_samples + age * block)
+        for n in range(block):
+            pair.emphasised_mic[n] = mic[n + 1] - pair.emphasis * mic[n]
+        to_spectrum(pair.transform, pair.emphasised_mic, 1, model.mic_spectrum)
+        follow_levels(pair.prior, model.mic_spectrum, reference.spectra, reference.newest)

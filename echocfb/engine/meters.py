@@ -1,0 +1,47 @@
+"""Running measurements, for `stats` and the logs."""
+
+from echocfb.compiled import Floats1, Floats2, State, routine
+from echocfb.compiled.lanes import LANES, load, maximum, minimum, splat, total
+from echocfb.dsp.framing import BLOCK_S
+from echocfb.dsp.vectors import TINY_POWER, dot
+
+ERLE_SMOOTHING = BLOCK_S / 1.0
+SILENT_POWER = 1e-8  # -80 dBFS
+FULL_SCALE = 0.998
+CLIPPED_SAMPLES = 3  # In one block. Fewer are peaks that merely touch full scale.
+
+
+class Meters(State):
+    blocks: int
+    played_blocks: int
+    silent_blocks: int  # In a row.
+    last_clipped_block: int  # Zero if none.
+    # Smoothed over playback.
+    mic_energy: float
+    linear_energy: float
+    output_energy: float
+
+
+@routine
+def meter_inputs(meters: Meters, mic: Floats1, reference: Floats2) -> None:
+    meters.blocks += 1
+    clipped = splat(0)
+    for n in range(0, len(mic), LANES):
+        sample = load(mic, n)
+        clipped += minimum(maximum((sample * sample - FULL_SCALE**2) * 1e6, 0), 1)
+    if total(clipped) >= CLIPPED_SAMPLES:
+        meters.last_clipped_block = meters.blocks
+    energy = 0.0
+    for channel in range(len(reference)):
+        energy += dot(reference[channel], reference[channel])
+    silent = energy < SILENT_POWER * len(mic)
+    meters.silent_blocks = meters.silent_blocks + 1 if silent else 0
+    meters.played_blocks += not silent
+
+
+@routine
+def meter_outputs(meters: Meters, playing: float, mic: Floats1, linear: Floats1, output: Floats1) -> None:
+    smoothing = ERLE_SMOOTHING * playing
+    meters.mic_energy += smoothing * (dot(mic, mic) + TINY_POWER - meters.mic_energy)
+    meters.linear_energy += smoothing * (dot(linear, linear) + TINY_POWER - meters.linear_energy)
+    meters.output_energy += smoothing * (dot(output, output) + TINY_POWER - meters.output_energy)

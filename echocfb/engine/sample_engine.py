@@ -1,0 +1,148 @@
+"""The engine for `lms` and `nlms` components, which answer at every sample."""
+
+from echocfb.alignment.correlation import SPARE_MS
+from echocfb.combination.transversal import TransversalCombination, cancel_samples, make_transversal, realign
+from echocfb.compiled import Floats1, Floats2, State, kernel, routine, zeros
+from echocfb.compiled.jit import release_gil, take_gil
+from echocfb.dsp.framing import Framing
+from echocfb.dsp.history import recent
+from echocfb.dsp.vectors import copy
+from echocfb.engine.buffers import LONG_CALL_FRAMES, Buffers, write_out
+from echocfb.engine.inputs import Inputs, close_block, take
+from echocfb.engine.meters import Meters, meter_inputs, meter_outputs
+from echocfb.limits import MAX_DELAY_MS
+from echocfb.settings import Settings
+
+LEAD_MS = 8  # The filters start this long before the strongest arrival, if the tail allows.
+CONFIRMATIONS_TO_LOCK = 3
+CONFIRMATIONS_TO_MOVE = 12
+
+
+class SampleEngine(State):
+    inputs: Inputs
+    combination: TransversalCombination
+    aligned: Floats2  # The delayed reference of the block being filled.
+    past: Floats2  # Scratch for refilling the filters' delay line.
+    errors: Floats1  # The last block of the linear output, then the one being filled.
+    bulk_delay_samples: int
+    lead_samples: int
+    delay_is_fixed: bool
+    found: bool
+    delay_samples: float  # To the strongest arrival.
+    suppress: bool
+    meters: Meters
+    output: Floats1
+
+    def __init__(self, settings: Settings) -> None:
+        framing, channels = Framing(settings.sample_rate), settings.reference_channels
+        block, taps = framing.block_samples, framing.samples(settings.tail_ms)
+        history_blocks = framing.blocks(MAX_DELAY_MS + SPARE_MS) + framing.blocks(settings.tail_ms) + 4
+        self.inputs = Inputs(framing, channels, 0, 2, history_blocks)
+        self.combination = make_transversal(
+            components=settings.components,
+            taps=taps,
+            reference_channels=channels,
+            sample_rate=settings.sample_rate,
+            topology=settings.topology,
+            supervisor=settings.supervisor,
+            steps=settings.steps,
+            cycle_samples=settings.cycle_samples,
+        )
+        self.aligned, self.past, self.errors = zeros(channels, block), zeros(channels, taps), zeros(2 * block)
+        self.bulk_delay_samples = framing.samples(settings.delay_ms or 0)
+        self.lead_samples = min(framing.samples(LEAD_MS), taps // 4)
+        self.delay_is_fixed = settings.delay_ms is not None
+        self.suppress = settings.suppress
+        self.meters = Meters()
+        self.output = zeros(block)
+
+    @property
+    def latency_samples(self) -> int:
+        return 0
+
+    @property
+    def drift_rate(self) -> float:
+        """These filters follow drift by adapting."""
+        return 0.0
+
+    @property
+    def mixing_weight(self) -> float:
+        return self.combination.mixing_weight
+
+
+@routine
+def _align(engine: SampleEngine, first: int, last: int) -> None:
+    inputs, delay = engine.inputs, engine.bulk_delay_samples
+    for channel in range(len(engine.aligned)):
+        earlier = recent(inputs.reference, channel, delay, 0)
+        for n in range(first, last):
+            engine.aligned[channel, n] = (
+                earlier[n] if n < delay else inputs.reference_block[channel, n - delay]
+            )
+
+
+@routine
+def _follow_peak(engine: SampleEngine) -> None:
+    """Slide the filters when the strongest arrival is no longer near their start."""
+    finder, lead, taps = engine.inputs.finder, engine.lead_samples, engine.past.shape[1]
+    needed = CONFIRMATIONS_TO_MOVE if engine.found else CONFIRMATIONS_TO_LOCK
+    if finder.confirmations < needed or finder.delay_samples < -1:
+        return
+    engine.found, engine.delay_samples = True, finder.delay_samples
+    peak = round(finder.delay_samples)
+    shift = max(peak - lead, 0) - engine.bulk_delay_samples
+    if engine.delay_is_fixed or -lead // 2 <= shift <= max(taps // 4, lead):
+        return
+    engine.bulk_delay_samples += shift
+    for channel in range(len(engine.past)):
+        samples = recent(engine.inputs.reference, channel, taps, engine.bulk_delay_samples)
+        for n in range(taps):
+            engine.past[channel, n] = samples[n]
+    realign(engine.combination, shift, engine.past)
+
+
+@routine
+def _finish_block(engine: SampleEngine) -> None:
+    inputs, block = engine.inputs, len(engine.output)
+    meter_inputs(engine.meters, inputs.mic_block[0], inputs.reference_block)
+    if close_block(inputs):
+        _follow_peak(engine)
+    linear, reference = engine.errors[block:], inputs.finder.correlation.reference
+    copy(linear, engine.output)
+    age = (reference.newest + int(engine.delay_samples / block)) % len(reference.activity)
+    meter_outputs(engine.meters, reference.activity[age], inputs.mic_block[0], linear, engine.output)
+    copy(linear, engine.errors[:block])
+
+
+@kernel
+def process_samples(
+    engine: SampleEngine,
+    buffers: Buffers,
+    channel: int,
+    frames: int,
+    mic_is_int16: bool,
+    reference_is_int16: bool,
+) -> None:
+    """Cancel the echo in the first `frames` frames of one microphone channel."""
+    thread = release_gil() if frames >= LONG_CALL_FRAMES else 0
+    inputs, block, start = engine.inputs, len(engine.output), 0
+    linear = engine.errors[block:]
+    while start < frames:
+        first = inputs.filled
+        stop = min(frames, start + block - first)
+        take(
+            inputs,
+            buffers.mic[channel, start:stop],
+            mic_is_int16,
+            buffers.reference,
+            reference_is_int16,
+            start,
+        )
+        _align(engine, first, inputs.filled)
+        cancel_samples(engine.combination, inputs.mic_block[0], engine.aligned, linear, first, inputs.filled)
+        write_out(linear[first:], mic_is_int16, buffers.output[channel, start:stop])
+        if inputs.filled == block:
+            _finish_block(engine)
+        start = stop
+    if thread:
+        take_gil(thread)

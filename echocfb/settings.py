@@ -1,0 +1,51 @@
+"""A canceller's settings, checked."""
+
+from dataclasses import dataclass
+from numbers import Integral, Real
+
+from echocfb import limits
+from echocfb.errors import EchoCfbError
+
+COMPONENTS = ("kalman", "nlms", "lms")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """`EchoCanceller` documents the fields. The combination checks those that only it understands."""
+
+    sample_rate: int
+    mic_channels: int
+    reference_channels: int
+    tail_ms: float
+    delay_ms: float | None
+    suppress: bool
+    strength: float
+    components: str
+    topology: str
+    supervisor: object
+    steps: object
+    cycle_samples: int | None
+
+    def __post_init__(self) -> None:
+        self._check_range("sample_rate", limits.MIN_SAMPLE_RATE, limits.MAX_SAMPLE_RATE, whole=True)
+        self._check_range("mic_channels", 1, limits.MAX_MIC_CHANNELS, whole=True)
+        self._check_range("reference_channels", 1, limits.MAX_REFERENCE_CHANNELS, whole=True)
+        self._check_range("tail_ms", 1000 / self.sample_rate, limits.MAX_TAIL_MS)
+        self._check_range("strength", 0, 1)
+        if self.delay_ms is not None:
+            self._check_range("delay_ms", 0, limits.MAX_DELAY_MS)
+        if self.suppress not in (True, False):
+            raise EchoCfbError(f"suppress must be True or False, not {self.suppress!r}")
+        if self.components not in COMPONENTS:
+            raise EchoCfbError(f"components must be one of {', '.join(COMPONENTS)}, not {self.components!r}")
+
+    def _check_range(self, name: str, lowest: float, highest: float, *, whole: bool = False) -> None:
+        value = getattr(self, name)
+        in_range = (
+            isinstance(value, Real) and not isinstance(value, bool) and lowest <= float(value) <= highest
+        )
+        # Audio libraries hand out rates such as 48000.0.
+        if not in_range or (whole and not isinstance(value, Integral) and value % 1):
+            kind = "a whole number" if whole else "a number"
+            raise EchoCfbError(f"{name} must be {kind} from {lowest:g} to {highest:g}, not {value!r}")
+        object.__setattr__(self, name, int(value) if whole else float(value))
