@@ -26,15 +26,15 @@ _TRIAL_WAIT_S = 0.025  # A fresh copy still predicts the vowel it was frozen in.
 _TRIAL_STRIDE = 4  # Judging every fourth sample is enough, and costs a quarter.
 
 # Ratios of powers.
-_DISTURBED_EXCESS = 5.0  # The residual of speech swings by about this much without any cause.
+_DISTURBED_EXCESS = 10.0  # The residual of speech swings by about this much without any cause.
 _LEARNED_EXCESS = 2.0  # No more than this counts as usual, so a soft voice cannot raise the bar quickly.
 _REFERENCE_LAG = 8.0  # When playback stops, |u|^2 falls at once, and the steps grow as fast.
 _AUDIBLE_ECHO = 0.1
 _CREEP = 0.2  # A lasting disturbance, such as a new fan, becomes usual at about 2 dB a second.
 _WINNING_ERROR = 0.8
 _DAMAGED_ERROR = 2.0
-_FAINT_REFERENCE = 0.25
-_FAINT_WINS = 5  # On a faint reference, a wild filter can win once or twice by luck.
+_FAINT_REFERENCE = 0.7
+_FAINT_WINS = 4  # As the reference dies away, a wild filter can win by fitting the reverberation.
 _DIVERGED_ERROR = 100.0
 _HARMFUL_LOUDNESS = 1.2
 _POWER_FLOOR = 1e-30  # Against denormals, and division by zero.
