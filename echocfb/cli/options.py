@@ -1,4 +1,4 @@
-"""The canceller's settings as flags, shared by the commands."""
+"""Flags that the commands share: the canceller's settings, and the choice of a file's channels."""
 
 from collections.abc import Callable
 from functools import wraps
@@ -66,3 +66,24 @@ def canceller_options(command: Callable[..., Any]) -> Callable[..., Any]:
     for add_flag in reversed(_FLAGS.values()):
         add_flag(with_options)
     return with_options
+
+
+def _parse_channels(_context: click.Context, _option: click.Parameter, texts: tuple[str, ...]) -> Any:
+    try:
+        return tuple(int(channel) for text in texts for channel in text.split(","))
+    except ValueError:
+        raise click.BadParameter("give channel numbers, such as 2 or 3,4") from None
+
+
+def channel_options(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Add the flags behind `mic_channels` and `reference_channels`, which are empty if not given."""
+    for side, role in (("reference", "reference"), ("mic", "microphone")):
+        command = click.option(
+            f"--{side}-channel",
+            f"{side}_channels",
+            metavar="N[,N...]",
+            multiple=True,
+            callback=_parse_channels,
+            help=f"The {role}'s channels in its file, counted from 1.",
+        )(command)
+    return command

@@ -6,6 +6,7 @@ import sys
 import numpy as np
 import pytest
 
+import echocfb
 from echocfb.audio.files.reader import open_audio
 
 COMMAND = [sys.executable, "-m", "echocfb"]
@@ -26,3 +27,10 @@ def ffmpeg(*arguments):
 
 def difference_db(samples, expected):
     return 10 * np.log10(np.sum((samples - expected) ** 2) / np.sum(expected**2) + 1e-30)
+
+
+def streamed(mic, reference, sample_rate, **options):
+    """The streaming API's output, moved back by its latency."""
+    canceller = echocfb.EchoCanceller(sample_rate, **options)
+    late = canceller.latency_samples
+    return canceller.process(np.pad(mic, (0, late)), np.pad(reference, (0, late)))[late:]

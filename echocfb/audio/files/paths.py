@@ -33,6 +33,16 @@ def refuse_overwrite(outputs: Iterable[AnyPath], inputs: Iterable[AnyPath]) -> N
         taken[identity] = "another output"
 
 
+def is_standard_output(path: AnyPath) -> bool:
+    """Whether `path` is "-" or another name for it, such as /dev/stdout."""
+    try:
+        return os.fspath(path) == STANDARD_STREAM or os.path.samestat(
+            os.stat(path), os.fstat(STDOUT_DESCRIPTOR)
+        )
+    except OSError:
+        return False
+
+
 def is_stream(output: AnyPath) -> bool:
     """Whether an output is standard output, a pipe or a device, which is written to and not replaced."""
     if os.fspath(output) == STANDARD_STREAM:

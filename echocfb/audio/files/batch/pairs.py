@@ -58,7 +58,7 @@ def find_pairs(folder: Path) -> list[Pair]:
             (mics if match["mic"] else references).append(path)
     if not groups:
         raise EchoCfbError(
-            f"no pairs in {folder}: expected NAME_mic.wav with NAME_lpb.wav, or NAME/mic.wav with NAME/ref.wav"
+            f"no pairs in {folder}: expected NAME_mic.wav with NAME_lpb.wav or NAME/mic.wav with NAME/ref.wav"
         )
     return [
         Pair(
@@ -69,7 +69,7 @@ def find_pairs(folder: Path) -> list[Pair]:
 
 
 def _files_below(folder: Path, ancestors: frozenset[Path]) -> Iterator[Path]:
-    """Links to folders are followed, though not in circles. A folder that cannot be listed is passed over."""
+    """Follows links to folders, though not in circles, and passes over a folder it cannot list."""
     if folder.resolve() in ancestors or not os.access(folder, os.R_OK | os.X_OK):
         return
     for path in sorted(folder.iterdir()):

@@ -1,0 +1,104 @@
+"""What happened to a pair: the figures, and warnings about what the user probably did not intend."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from echocfb.audio.files.lag import MAX_OFFSET_S
+from echocfb.audio.files.shifting import LagScout
+from echocfb.audio.files.source import Source
+from echocfb.stats import Stats
+
+SILENT_POWER = 1e-8  # -80 dBFS, above the dither of 16-bit silence
+CANCELLING_DB = 3.0
+LEAST_ENERGY = 1e-12  # keeps the ratio of two silences finite
+DELAY_TOLERANCE_MS = 5.0
+
+
+@dataclass(frozen=True)
+class Summary:
+    duration_s: float
+    sample_rate: int
+    channels: int
+    erle_db: float | None  # microphone over output while the reference plays; a local voice lowers it
+    delay_ms: float | None  # from the reference file to the microphone file, when last heard
+    drift_ppm: float | None
+    warnings: tuple[str, ...]
+
+
+class Tally:
+    """Adds up a pair second by second."""
+
+    def __init__(self) -> None:
+        self._mic_energy = self._output_energy = 0.0
+        self._reference_played = self._mic_sounded = self._cancelled = False
+        self._delay_ms: float | None = None
+        self._drift_ppm: float | None = None
+
+    def add(
+        self, mic: np.ndarray, reference: np.ndarray, output: np.ndarray, stats: Stats, shift_ms: float
+    ) -> None:
+        mic_energy = _energy(mic)
+        self._mic_sounded |= mic_energy > SILENT_POWER * len(mic)
+        self._cancelled |= stats.linear_erle_db > CANCELLING_DB
+        if _energy(reference) > SILENT_POWER * len(reference):
+            self._reference_played = True
+            self._mic_energy += mic_energy
+            self._output_energy += _energy(output)
+        if stats.delay_ms is not None:
+            self._delay_ms, self._drift_ppm = stats.delay_ms + shift_ms, stats.drift_ppm
+
+    def summarise(
+        self, mic: Source, reference: Source, mic_frames: int, scout: LagScout, fixed_delay_ms: float | None
+    ) -> Summary:
+        erle_db = 10 * math.log10((self._mic_energy + LEAST_ENERGY) / (self._output_energy + LEAST_ENERGY))
+        doubt = self._doubt(mic.name, reference.name, scout, fixed_delay_ms)
+        return Summary(
+            duration_s=mic_frames / mic.sample_rate,
+            sample_rate=mic.sample_rate,
+            channels=mic.channels,
+            erle_db=_rounded(erle_db if self._reference_played else None),
+            delay_ms=_rounded(self._delay_ms),
+            drift_ppm=_rounded(self._drift_ppm),
+            warnings=tuple(dict.fromkeys([*mic.warnings, *reference.warnings, *([doubt] if doubt else [])])),
+        )
+
+    def _doubt(self, mic: str, reference: str, scout: LagScout, fixed_delay_ms: float | None) -> str | None:
+        if scout.direction.looks_swapped:
+            return f"the inputs look swapped: {reference} holds an echo of {mic}; give the microphone first"
+        if scout.last_lag is not None:
+            return (
+                None
+                if fixed_delay_ms is None
+                else self._doubt_delay(1000 * scout.last_lag.seconds, fixed_delay_ms)
+            )
+        if not self._mic_sounded:
+            return f"the microphone is silent: {mic}"
+        if not self._reference_played:
+            return f"the reference is silent, so there was no echo to remove: {reference}"
+        found_by_canceller = self._delay_ms is not None if fixed_delay_ms is None else self._cancelled
+        if found_by_canceller:
+            return None
+        return (
+            f"no echo found: {mic} holds no trace of {reference}; "
+            f"do they belong together, and start within {MAX_OFFSET_S} s of each other?"
+        )
+
+    def _doubt_delay(self, lag_ms: float, fixed_ms: float) -> str | None:
+        is_early = lag_ms < fixed_ms - DELAY_TOLERANCE_MS
+        is_beyond_tail = lag_ms > fixed_ms + DELAY_TOLERANCE_MS and not self._cancelled
+        if not (is_early or is_beyond_tail):
+            return None
+        return (
+            f"the echo comes at {lag_ms:.0f} ms, {'before' if is_early else 'after'} the fixed delay "
+            f"of {fixed_ms:g} ms; leave the delay unset to have it found"
+        )
+
+
+def _energy(samples: np.ndarray) -> float:
+    return float(np.einsum("ij,ij->", samples, samples))
+
+
+def _rounded(figure: float | None) -> float | None:
+    return None if figure is None else round(figure, 1) + 0.0  # never "-0.0"

@@ -1,0 +1,76 @@
+"""`echocfb cancel`: remove the echo from one recording."""
+
+import json
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from echocfb.audio.files.paths import STANDARD_STREAM, is_standard_output
+from echocfb.audio.files.signals import unwinding_on_termination
+from echocfb.cli.options import canceller_options, channel_options
+from echocfb.cli.progress import showing_progress
+
+if TYPE_CHECKING:
+    from echocfb.audio.files.summary import Summary
+
+JSON_FORMAT_VERSION = 1
+ANY_FILE = click.Path(readable=False, allow_dash=True)  # checked on opening, where an error is one line
+
+
+@click.command("cancel", short_help="Remove the echo from a recording.")
+@click.argument("mic", type=ANY_FILE)
+@click.argument("reference", type=ANY_FILE, required=False)
+@click.option(
+    "-o", "--output", type=ANY_FILE, required=True, help="A .wav, .flac, .aiff, .ogg, .opus or .mp3 file."
+)
+@channel_options
+@click.option("--json", "as_json", is_flag=True, help="Print the summary as JSON.")
+@click.option("-q", "--quiet", is_flag=True, help="Print no progress and no text summary.")
+@canceller_options
+def command(
+    mic: str,
+    reference: str | None,
+    output: str,
+    mic_channels: tuple[int, ...],
+    reference_channels: tuple[int, ...],
+    as_json: bool,
+    quiet: bool,
+    options: dict[str, Any],
+) -> None:
+    """Remove from MIC the echo of REFERENCE, which is what the loudspeaker played.
+
+    The output has the rate, length and timing of MIC. If one file holds both, leave out REFERENCE and give
+    --reference-channel. "-" is standard input or output.
+    """
+    from echocfb.audio.files.pipeline import cancel_files
+
+    audio_on_stdout = is_standard_output(output)
+    with unwinding_on_termination(), showing_progress("Cancelling", "s", quiet=quiet) as report:
+        summary = cancel_files(
+            mic,
+            reference,
+            output,
+            options=options,
+            mic_channels=mic_channels,
+            reference_channels=reference_channels,
+            on_progress=report,
+        )
+    for warning in summary.warnings:
+        click.echo(f"Warning: {warning}", err=True)
+    if as_json:
+        record = {"format_version": JSON_FORMAT_VERSION, "output": output, **asdict(summary)}
+        click.echo(json.dumps(record), err=audio_on_stdout)
+    elif not quiet:
+        click.echo("\n".join(_summary_lines(summary, output)), err=audio_on_stdout)
+
+
+def _summary_lines(summary: "Summary", output: str) -> list[str]:
+    name = "standard output" if output == STANDARD_STREAM else click.format_filename(output)
+    lines = [f"Wrote {name}: {summary.duration_s:.1f} s at {summary.sample_rate} Hz"]
+    if summary.erle_db is not None:
+        lines.append(f"Echo removed (ERLE): {summary.erle_db:.1f} dB during playback, local voice included")
+    if summary.delay_ms is not None:
+        drift = f", clock drift {summary.drift_ppm:+.0f} ppm" if round(summary.drift_ppm or 0) else ""
+        lines.append(f"Delay: {summary.delay_ms:.0f} ms{drift}")
+    return lines

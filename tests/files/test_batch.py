@@ -1,0 +1,143 @@
+import csv
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+import soundfile
+from click.testing import CliRunner
+from hypothesis import given
+from hypothesis import strategies as st
+
+from echocfb import EchoCfbError
+from echocfb.audio.files.batch import folder
+from echocfb.audio.files.batch.journal import JOURNAL_NAME
+from echocfb.audio.files.batch.pairs import find_pairs
+from echocfb.audio.files.batch.report import defuse
+from echocfb.audio.files.batch.workers import run_jobs
+from echocfb.cli.main import main
+from echocfb.evaluation.scenes import make_scene
+
+SCENE = make_scene(21, sample_rate=8000, seconds=6)
+
+
+@pytest.fixture(autouse=True)
+def pairs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    add_pair("in/a_mic.wav", "in/a_lpb.wav")
+    add_pair("in/day 1/é [2]/MIC.FLAC", "in/day 1/é [2]/ref.wav")
+
+
+def add_pair(mic, reference):
+    os.makedirs(os.path.dirname(mic), exist_ok=True)
+    soundfile.write(mic, SCENE.mic, 8000)
+    soundfile.write(reference, SCENE.reference, 8000)
+
+
+def batch(*arguments):
+    return CliRunner().invoke(main, ["batch", "in", "-o", "out", "-j1", *arguments], catch_exceptions=False)
+
+
+def rows():
+    with open("out/summary.csv", encoding="utf-8", newline="") as file:
+        return {row["name"]: row for row in csv.DictReader(file)}
+
+
+def test_workers_clean_both_namings_and_go_past_bad_pairs():
+    add_pair("in/0broken_mic.wav", "in/0broken_lpb.wav")
+    Path("in/0broken_lpb.wav").write_text("not audio")
+    add_pair("in/lonely_mic.wav", "in/other.wav")
+    result = batch("-j2")
+    assert result.exit_code == 1 and "2 cleaned, 0 already done, 2 failed" in result.stdout
+    assert "not audio" in rows()["0broken"]["message"] and "no reference" in rows()["lonely"]["message"]
+    for name, output in (("a", "out/a_cancelled.wav"), ("day 1/é [2]", "out/day 1/é [2]/cancelled.flac")):
+        assert (rows()[name]["status"], rows()[name]["output"]) == ("ok", output)
+        assert float(rows()[name]["delay_ms"]) == pytest.approx(60, abs=3)
+        assert SCENE.erle_db(soundfile.read(output)[0], 3) > 15
+
+
+@pytest.mark.parametrize(
+    ("change", "flags", "redone"),
+    [
+        (lambda: None, [], 0),
+        (lambda: Path("out", JOURNAL_NAME).write_text(Path("out", JOURNAL_NAME).read_text()[:-9]), [], 1),
+        (lambda: os.remove("out/a_cancelled.wav"), [], 1),
+        (lambda: os.truncate("out/a_cancelled.wav", 999), [], 1),
+        (lambda: os.utime("in/a_lpb.wav", (1, 1)), [], 1),
+        (lambda: None, ["--tail-ms", "128"], 2),
+        (lambda: None, ["--force"], 2),
+    ],
+)
+def test_a_second_run_redoes_only_what_changed(change, flags, redone):
+    batch()
+    change()
+    result = batch(*flags)
+    assert result.exit_code == 0 and f"{redone} cleaned, {2 - redone} already done" in result.stdout
+    assert [float(row["erle_db"]) > 5 for row in rows().values()] == [True, True]
+
+
+def test_an_interrupted_run_reports_and_resumes(monkeypatch):
+    cancel_files = folder.cancel_files
+
+    def interrupted_at_the_second(mic, *arguments, **keywords):
+        if mic.name == "MIC.FLAC":
+            raise KeyboardInterrupt
+        return cancel_files(mic, *arguments, **keywords)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(folder, "cancel_files", interrupted_at_the_second)
+        assert batch().exit_code == 130
+    assert [row["status"] for row in rows().values()] == ["ok", "pending"]
+    assert "1 cleaned, 1 already done" in batch().stdout
+
+
+def test_results_inside_the_input_folder_are_not_taken_for_input():
+    batch("-o", "in")
+    assert "0 cleaned, 2 already done, 0 failed" in batch("-o", "in").stdout
+
+
+def test_bad_options_fail_once_before_any_work():
+    result = batch("--strength", "7")
+    assert result.exit_code == 1 and result.stderr.count("\n") == 1 and not os.path.exists("out")
+
+
+def test_a_name_cannot_become_a_formula():
+    add_pair("in/=1+2_mic.wav", "in/=1+2_lpb.wav")
+    soundfile.write("in/=1+2_lpb.wav", np.pad(SCENE.reference, (8000, 0)), 8000)
+    batch()
+    assert rows()["'=1+2"]["delay_ms"].startswith("-9")  # numbers stay numbers
+
+
+@given(st.text("=+-@;\t\r\n \"'a", max_size=6))
+def test_no_cell_starts_a_formula_under_any_separator(text):
+    defused = defuse(text)
+    assert defused.replace("'", "") == text.replace("'", "")
+    for separator in ",;\t\n":
+        assert not any(cell.lstrip().startswith(tuple("=+-@")) for cell in defused.split(separator))
+
+
+def test_only_audio_with_a_role_counts_and_ambiguity_is_named():
+    for name in ("._a_mic.wav", "a_mic.txt", "dynamic.wav", "b_mic.wav", "b_mic.mp3", "b_ref.wav"):
+        Path("in", name).touch()
+    os.symlink(".", "in/loop")
+    problems = {pair.name: pair.problem for pair in find_pairs(Path("in"))}
+    assert "more than one microphone" in problems.pop("b")
+    assert problems == {"a": None, "day 1/é [2]": None}
+
+
+def test_a_folder_without_pairs_says_what_was_expected():
+    os.mkdir("empty")
+    with pytest.raises(EchoCfbError, match=r"NAME_mic\.wav"):
+        find_pairs(Path("empty"))
+
+
+def reciprocal_unless_negative(number):
+    if number < 0:
+        os._exit(7)
+    return 1 / number
+
+
+def test_a_worker_that_dies_costs_only_its_own_job():
+    results = dict(run_jobs(reciprocal_unless_negative, [-1, 0, 2, 4], 2))
+    assert "exit code 7" in str(results.pop(-1)) and "ZeroDivisionError" in str(results.pop(0))
+    assert results == {2: 0.5, 4: 0.25}
