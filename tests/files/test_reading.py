@@ -153,6 +153,9 @@ def test_a_damaged_header_gives_audio_or_our_error(container, damage, length):
     [
         (b"", "is empty"),
         (b"Dear diary, this is not audio.", "is not audio"),
+        ("Nor is this.".encode("utf-16") * 99, "is not audio"),
+        (b"\xff\xff\0\0" * 999, "is not audio"),
+        (b"\xff\xfb\x90\0" + bytes(range(200)) * 9, "is not audio"),
         (encoded()[:30], "damaged WAV header"),
         (encoded()[:36], "holds no audio"),
         (encoded()[:22] + b"\xff\xff" + encoded()[24:99], "65535 channels"),

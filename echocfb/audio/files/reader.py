@@ -9,18 +9,15 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import IO
 
-import soundfile
-
 from echocfb.audio.files.ffmpeg_reader import find_demuxer, open_with_ffmpeg
 from echocfb.audio.files.paths import STANDARD_STREAM, AnyPath
-from echocfb.audio.files.sndfile_reader import open_with_sndfile
+from echocfb.audio.files.sndfile_reader import MP2_OR_MP3, open_with_sndfile
 from echocfb.audio.files.source import Source
 from echocfb.audio.files.wav_header import OPENING_BYTES, is_wav, read_wav_header
 from echocfb.audio.files.wav_reader import wav_source
 from echocfb.errors import EchoCfbError
 
-MP3_OPENINGS = (b"ID3", *(bytes([0xFF, second]) for second in (0xE2, 0xE3, 0xF2, 0xF3, 0xFA, 0xFB)))
-SPOOLED_OPENINGS = (b"fLaC", b"OggS", b"FORM", b".snd", b"caff", b"riff", b"RIFX", *MP3_OPENINGS)
+SPOOLED_OPENINGS = (b"fLaC", b"OggS", b"FORM", b".snd", b"caff", b"riff", b"RIFX", b"ID3")
 
 
 @contextmanager
@@ -58,16 +55,13 @@ def _open_decoder(file: IO[bytes], path: str, name: str, stack: ExitStack) -> So
         file = stack.enter_context(open(path, "rb"))  # noqa: SIM115
     if demuxer := find_demuxer(opening):
         return stack.enter_context(open_with_ffmpeg(path, demuxer, name))
-    try:
-        return stack.enter_context(open_with_sndfile(file, name))
-    except soundfile.LibsndfileError as error:
-        raise EchoCfbError(f"{name} is not audio in a format that can be read") from error
+    return stack.enter_context(open_with_sndfile(file, name))
 
 
 def _spool(opening: bytes, stream: IO[bytes], name: str, stack: ExitStack) -> str:
     """Copy a pipe to a temporary file, for decoders that seek."""
     # Checked first because headerless samples from a recorder would never end.
-    if not (find_demuxer(opening) or opening.startswith(SPOOLED_OPENINGS)):
+    if not (find_demuxer(opening) or MP2_OR_MP3.match(opening) or opening.startswith(SPOOLED_OPENINGS)):
         raise EchoCfbError(f"{name} is not audio with a header that can be read; pipe WAV, not raw samples")
     path = os.path.join(stack.enter_context(tempfile.TemporaryDirectory(prefix="echocfb-")), "input")
     with open(path, "wb") as copy:
