@@ -75,6 +75,12 @@ def test_drift_out_of_the_streams_range_leaves_no_gap(delay_ms, drift_ppm):
     assert at_the_edge_db.min() > max(in_the_middle_db.min() - 3, 15)
 
 
+def test_drift_out_of_range_during_a_pause_is_prepared_for():
+    turns = [(0, 16), (40, 50)]
+    scene = make_scene(4, sample_rate=8000, seconds=50, far_talk=turns, delay_ms=3, drift_ppm=-100)
+    assert scene.erle_db(linear(scene.mic, scene.reference, 8000), 40, 44) > 15
+
+
 @pytest.mark.parametrize("step_ms", [-300, -1500, 1800])
 def test_a_jump_out_of_the_streams_range_is_followed(step_ms):
     scene = make_scene(5, sample_rate=8000, seconds=64, delay_step=(44, step_ms))

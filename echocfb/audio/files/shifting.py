@@ -103,10 +103,10 @@ class LagScout:
         # The lag is on the move: centre it, which puts the next shift as far off as can be.
         centred = self._shift_to((shortest_s + longest_s - LONGEST_LAG_S) / 2)
         recent = [lag for lag in self._behind if lag and self._can_follow(lag, centred.samples)]
-        is_due = upcoming[0] is not None and not self._can_follow(upcoming[0], self.shift_samples)
-        if len(recent) == REPLAY_WINDOWS or (is_due and recent):
+        next_is_lost = not self._can_follow(run[0], self.shift_samples)
+        if len(recent) == REPLAY_WINDOWS or (recent and next_is_lost):
             return Shift(centred.samples, len(self._behind) * self.window_samples)
-        return centred if is_due else None
+        return centred if next_is_lost and upcoming[0] else None
 
     def _shift_to(self, shift_s: float) -> Shift:
         return Shift(round(shift_s * self._sample_rate))
