@@ -24,7 +24,6 @@ def run_jobs(
     if min(worker_count, len(waiting)) <= 1:
         yield from ((job, _attempt(work, job)) for job in reversed(waiting))
         return
-    context = multiprocessing.get_context("spawn")  # a fork would copy the progress bar's thread in mid-lock
     processes: dict[Any, Any] = {}  # by our end of the pipe to each
     running: dict[Any, Job] = {}
     try:
@@ -32,11 +31,7 @@ def run_jobs(
             while waiting and len(running) < worker_count:
                 pipe = next((pipe for pipe in processes if pipe not in running), None)
                 if pipe is None:
-                    pipe, workers_end = context.Pipe()
-                    process = context.Process(target=_serve, args=(work, workers_end), daemon=True)
-                    process.start()
-                    processes[pipe] = process
-                    workers_end.close()
+                    pipe = _start_worker(work, processes)
                 running[pipe] = waiting.pop()
                 with suppress(OSError):  # a dead worker shows below, as the end of its pipe
                     pipe.send(running[pipe])
@@ -48,6 +43,21 @@ def run_jobs(
         for process in processes.values():
             process.join(STOP_WAIT_S)
             process.kill()
+
+
+def _start_worker(work: Callable[[Job], Result], processes: dict[Any, Any]) -> Any:
+    context = multiprocessing.get_context("spawn")  # a fork would copy the progress bar's thread in mid-lock
+    pipe, workers_end = context.Pipe()
+    process = context.Process(target=_serve, args=(work, workers_end), daemon=True)
+    # Inherited, so that Ctrl-C draws no traceback from a worker that is still importing.
+    handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
+    try:
+        process.start()
+        processes[pipe] = process
+    finally:
+        signal.signal(signal.SIGINT, handler)
+    workers_end.close()
+    return pipe
 
 
 def _receive(pipe: Any, processes: dict[Any, Any]) -> Any:
