@@ -1,0 +1,182 @@
+import pickle
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+
+import numpy as np
+import pytest
+import soxr
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import signal
+
+from echocfb import EchoCanceller, EchoCfbError, PushCanceller
+from echocfb.evaluation.levels import ratio_db
+from echocfb.evaluation.material import Material
+from echocfb.evaluation.scenes import make_scene
+from echocfb.reference_queue import ReferenceQueue
+
+RATE, VOICE_RATE = 16000, 24000
+TICK, VOICE_TICK = 160, 240  # 10 ms
+SPEED = 10  # of the speech synthesiser, in times real time
+SENTENCE_TICKS = 400
+GAP_TICKS = (0, 30, 500, 100, 30, 250, 60)  # before each sentence
+FLUSHED_AFTER_TICKS = {2: 170, 4: 230}  # by sentence
+SETTLED_SENTENCE = 2
+
+
+@dataclass
+class Agent:
+    """A voice agent's side of a call. Each sentence starts to sound up to 60 ms after it is first pushed."""
+
+    events: dict  # tick: audio to push, or None to flush
+    mic: np.ndarray
+    played: np.ndarray  # what a paired caller would have had
+    settled: np.ndarray  # where the echo is, from the settled sentence on
+
+
+def make_agent(seed, material=None, jitter_ms=60):
+    rng, material = np.random.default_rng(seed), material or Material()
+    ticks = sum(GAP_TICKS) + SENTENCE_TICKS * len(GAP_TICKS)
+    voice = make_scene(seed, sample_rate=VOICE_RATE, seconds=ticks / 100, material=material).reference
+    events, played, tick = {}, np.zeros(ticks * VOICE_TICK), 0
+    for index, gap_ticks in enumerate(GAP_TICKS):
+        tick += gap_ticks
+        sentence = voice[tick * VOICE_TICK :][: SENTENCE_TICKS * VOICE_TICK]
+        for step, piece in enumerate(np.split(sentence, SENTENCE_TICKS // SPEED)):
+            events[tick + step] = piece
+        start = tick * VOICE_TICK + round(rng.uniform(0, jitter_ms / 1000) * VOICE_RATE)
+        if index == SETTLED_SENTENCE:
+            settled_from = tick * TICK
+        tick += FLUSHED_AFTER_TICKS.get(index, SENTENCE_TICKS)
+        if index in FLUSHED_AFTER_TICKS:
+            events[tick] = None
+            sentence = sentence[: tick * VOICE_TICK - start]
+        played[start : start + len(sentence)] = sentence
+    played = soxr.resample(played[: (tick + 30) * VOICE_TICK], VOICE_RATE, RATE)
+    room = np.pad(material.draw_rooms(rng, 1, RATE)[0], (round(0.06 * RATE), 0))
+    echo = signal.oaconvolve(played, room)[: len(played)]
+    mic = echo * played.std() / echo.std() + rng.standard_normal(len(echo)) * 10 ** (-70 / 20)
+    return Agent(events, mic, played, np.arange(len(mic)) >= settled_from)
+
+
+def run_pushed(agent, **options):
+    canceller = PushCanceller(RATE, reference_rate=VOICE_RATE, **options)
+    output = []
+    with ThreadPoolExecutor(1) as speech_thread:
+        for tick, block in enumerate(agent.mic.reshape(-1, TICK)):
+            if tick in agent.events:
+                piece = agent.events[tick]
+                call = (canceller.flush_reference,) if piece is None else (canceller.push_reference, piece)
+                speech_thread.submit(*call).result()
+            output.append(canceller.process(block))
+    return np.concatenate(output)
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_a_pushed_reference_with_gaps_flushes_and_jitter_cancels_like_paired_calls(seed):
+    agent = make_agent(seed)
+    paired, pushed = EchoCanceller(RATE).process(agent.mic, agent.played), run_pushed(agent)
+    paired_db, pushed_db = (
+        ratio_db(agent.mic[agent.settled], out[agent.settled]) for out in (paired, pushed)
+    )
+    assert paired_db > 15
+    assert pushed_db > min(paired_db - 3, 30)
+
+
+def test_a_reference_pushed_ahead_gives_the_output_of_paired_calls():
+    scene = make_scene(seconds=2, stereo="independent")
+    mic, reference = (np.round(part * 32768).astype(np.int16) for part in (scene.mic, scene.reference))
+    canceller = PushCanceller(RATE, reference_channels=2)
+    canceller.push_reference(reference.tobytes())
+    paired = EchoCanceller(RATE, reference_channels=2)
+    assert canceller.process(mic.tobytes()) == paired.process(mic, reference).tobytes()
+    assert canceller.stats == paired.stats and canceller.latency_samples == paired.latency_samples
+
+
+@pytest.fixture
+def references(monkeypatch):
+    """The reference blocks that reach the canceller, and "hint" wherever it was told of a delay change."""
+    seen, process = [], EchoCanceller.process
+    monkeypatch.setattr(EchoCanceller, "expect_delay_change", lambda _: seen.append("hint"))
+
+    def spy(canceller, mic, reference):
+        seen.append(reference[:, 0].tolist())
+        return process(canceller, mic, reference)
+
+    monkeypatch.setattr(EchoCanceller, "process", spy)
+    return seen
+
+
+def test_the_canceller_is_warned_when_the_reference_resumes_and_only_then(references):
+    canceller, mic = PushCanceller(RATE), np.zeros(2)
+    buffer = np.array([1.0, 2, 3])
+    canceller.push_reference(buffer)
+    buffer += 3  # the caller may reuse its buffer
+    canceller.process(mic), canceller.process(mic), canceller.process(mic)
+    canceller.push_reference(buffer)
+    canceller.process(mic)
+    canceller.flush_reference()
+    canceller.push_reference(np.array([7.0, 8, 9, 10]))
+    canceller.process(mic), canceller.process(mic)
+    assert references == [[1, 2], [3, 0], [0, 0], "hint", [4, 5], "hint", [7, 8], [9, 10]]
+
+
+def test_racing_threads_lose_and_reorder_nothing(references):
+    canceller, ramp = PushCanceller(RATE), np.arange(1, 30_001) / 32768
+    with ThreadPoolExecutor(2) as threads:
+        pushing = threads.submit(lambda: [canceller.push_reference(piece) for piece in np.split(ramp, 3000)])
+        copying = threads.submit(lambda: [pickle.dumps(canceller) for _ in range(5)])
+        while not pushing.done():
+            canceller.process(np.zeros(7))
+        pushing.result(), copying.result()
+    canceller.process(np.zeros(len(ramp)))
+    taken = np.concatenate([block for block in references if block != "hint"])
+    assert np.array_equal(taken[taken != 0], ramp)
+
+
+def test_a_pickled_canceller_carries_on_identically_and_reset_starts_afresh():
+    scene = make_scene(seconds=2)
+    voice = soxr.resample(scene.reference, RATE, 44100)
+    canceller = PushCanceller(RATE, reference_rate=44100)
+    canceller.push_reference(voice[:50_001])
+    start = canceller.process(scene.mic[:RATE])
+    twin = pickle.loads(pickle.dumps(canceller))
+    for each in (canceller, twin):
+        each.push_reference(voice[50_001:])
+    assert np.array_equal(twin.process(scene.mic[RATE:-99]), canceller.process(scene.mic[RATE:-99]))
+    canceller.reset()
+    canceller.push_reference(voice[:50_001])
+    assert np.array_equal(canceller.process(scene.mic[:RATE]), start)
+
+
+def test_bad_input_is_named_and_costs_no_reference(references):
+    for rate in (4000, 24000.5, "24000"):
+        with pytest.raises(EchoCfbError, match="reference_rate"):
+            PushCanceller(RATE, reference_rate=rate)
+    canceller = PushCanceller(8000)
+    canceller.push_reference(np.ones(2))
+    with pytest.raises(EchoCfbError, match="reference has shape"):
+        canceller.push_reference(np.zeros((10, 2)))
+    with pytest.raises(EchoCfbError, match="ahead of the microphone"):
+        canceller.push_reference(np.zeros(601 * 8000, np.int16))
+    with pytest.raises(EchoCfbError, match="mic has 3 bytes"):
+        canceller.process(bytes(3))
+    canceller.process(np.zeros(3))
+    assert references == [[1, 1, 0]]
+
+
+@given(st.lists(st.tuples(st.sampled_from(["put", "take", "clear"]), st.integers(0, 9))))
+def test_the_queue_behaves_like_a_list(steps):
+    queue, model, values = ReferenceQueue(1), [], iter(range(1, 10_000))
+    for action, count in steps:
+        if action == "put":
+            block = [next(values) for _ in range(count)]
+            queue.put(np.array(block, np.float32)[:, None])
+            model += block
+        elif action == "take":
+            assert queue.take(count)[0][:, 0].tolist() == (model + [0] * count)[:count]
+            del model[:count]
+        else:
+            queue.clear()
+            model.clear()
+        assert queue.frames == len(model)
