@@ -1,0 +1,1 @@
+"""Echo cancellation on audio devices. `session.py` ties the parts together."""

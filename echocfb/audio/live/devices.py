@@ -1,0 +1,118 @@
+"""Lists the audio devices, and finds one by number or name."""
+
+import os
+import re
+from dataclasses import dataclass
+from typing import Literal
+
+from echocfb.audio.live import pulse
+from echocfb.audio.live.portaudio import install_command, load_sounddevice
+from echocfb.errors import EchoCfbError
+
+Direction = Literal["input", "output"]
+
+PULSE_HOST = "Pulse"
+PULSE_KINDS: dict[Direction, str] = {"input": "source", "output": "sink"}
+
+
+@dataclass(frozen=True)
+class Device:
+    number: int
+    name: str
+    description: str
+    host: str
+    input_channels: int
+    output_channels: int
+    sample_rate: int
+    portaudio_index: int  # all of a Pulse server's devices are opened through the same one
+
+    @property
+    def on_pulse(self) -> bool:
+        return self.host == PULSE_HOST
+
+    def channels(self, direction: Direction) -> int:
+        return self.input_channels if direction == "input" else self.output_channels
+
+
+def list_devices() -> list[Device]:
+    """PortAudio's devices under their own numbers, then those of the Pulse server."""
+    sounddevice = load_sounddevice()
+    hosts = [host["name"] for host in sounddevice.query_hostapis()]
+    devices = [
+        Device(
+            number=index,
+            name=found["name"],
+            description="",
+            host=hosts[found["hostapi"]],
+            input_channels=found["max_input_channels"],
+            output_channels=found["max_output_channels"],
+            sample_rate=round(found["default_samplerate"]),
+            portaudio_index=index,
+        )
+        for index, found in enumerate(sounddevice.query_devices())
+    ]
+    gateway = next((device for device in devices if (device.host, device.name) == ("ALSA", "pulse")), None)
+    if gateway and pulse.is_running():
+        devices += _pulse_devices(len(devices), gateway.portaudio_index)
+    return devices
+
+
+def _pulse_devices(first_number: int, portaudio_index: int) -> list[Device]:
+    devices: list[Device] = []
+    for direction, kind in PULSE_KINDS.items():
+        for entry in pulse.listing(f"{kind}s"):
+            layout = re.search(r"(\d+)ch (\d+)Hz", entry.get("Sample Specification", ""))
+            if layout is None:
+                continue
+            device = Device(
+                number=first_number + len(devices),
+                name=entry["Name"],
+                description=entry.get("Description", ""),
+                host=PULSE_HOST,
+                input_channels=int(layout[1]) if direction == "input" else 0,
+                output_channels=int(layout[1]) if direction == "output" else 0,
+                sample_rate=int(layout[2]),
+                portaudio_index=portaudio_index,
+            )
+            devices.append(device)
+    return devices
+
+
+def default_device(devices: list[Device], direction: Direction) -> Device | None:
+    usable = [device for device in devices if device.channels(direction)]
+    if on_pulse := [device for device in usable if device.on_pulse]:
+        kind = PULSE_KINDS[direction]
+        name = os.environ.get(f"PULSE_{kind.upper()}") or pulse.default_name(kind)
+        return next((device for device in on_pulse if device.name == name), None)
+    index = load_sounddevice().default.device[direction]
+    return next((device for device in usable if device.number == index), None)
+
+
+def find_device(devices: list[Device], wanted: str | None, direction: Direction) -> Device:
+    """By number, by whole name, or by a part of one name or description. None is the default device."""
+    usable = [device for device in devices if device.channels(direction)]
+    if wanted is None:
+        if default := default_device(devices, direction):
+            return default
+        raise EchoCfbError(f"there is no default {direction} device; `echocfb devices` lists the devices")
+    if wanted.isdecimal():
+        matches = [device for device in usable if device.number == int(wanted)]
+    else:
+        part = wanted.casefold()
+        matches = [device for device in usable if wanted in (device.name, device.description)] or [
+            device for device in usable if part in f"{device.name}\n{device.description}".casefold()
+        ]
+    if not matches:
+        raise EchoCfbError(f"no {direction} device matches '{wanted}'; `echocfb devices` lists them")
+    if len(matches) > 1:
+        choices = ", ".join(f"{device.number} ({device.name}, {device.host})" for device in matches)
+        raise EchoCfbError(f"several {direction} devices match '{wanted}'; give a number: {choices}")
+    return matches[0]
+
+
+def require_pulse(devices: list[Device], purpose: str, alternative: str) -> None:
+    if any(device.on_pulse for device in devices):
+        return
+    if any(device.host == "ALSA" for device in devices):
+        alternative = f"start one, install its tools ({install_command()}), or {alternative}"
+    raise EchoCfbError(f"{purpose} needs a PulseAudio or PipeWire server: {alternative}")

@@ -1,0 +1,91 @@
+"""Talks to PulseAudio, or to PipeWire's Pulse server, through `pactl`.
+
+PortAudio shows such a server as one ALSA device, `pulse`. Its sources, monitors and sinks are found here.
+"""
+
+import os
+import re
+import subprocess
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from echocfb.errors import EchoCfbError
+
+ANSWER_TIMEOUT_S = 5.0
+STREAM_TAG = "echocfb.stream"  # a property on each of our streams: "<process id>-<role>"
+
+
+class PulseError(EchoCfbError):
+    """The server is absent, or refused."""
+
+
+def pactl(*arguments: str) -> str:
+    try:
+        answer = subprocess.run(
+            ["pactl", *arguments],
+            stdin=subprocess.DEVNULL,
+            capture_output=True,
+            encoding="utf-8",
+            errors="replace",
+            env=os.environ | {"LC_ALL": "C"},  # the field names are translated otherwise
+            timeout=ANSWER_TIMEOUT_S,
+            start_new_session=True,  # Ctrl-C must not cut a clean-up short
+        )
+    except (OSError, subprocess.TimeoutExpired) as error:
+        raise PulseError(f"pactl failed: {error}") from error
+    if answer.returncode:
+        reason = answer.stderr.strip().partition("\n")[0]
+        raise PulseError(f"pactl {arguments[0]} failed: {reason}")
+    return answer.stdout
+
+
+def is_running() -> bool:
+    try:
+        pactl("info")
+    except PulseError:
+        return False
+    return True
+
+
+def default_name(kind: str) -> str:
+    """The name of the default "source" or "sink"."""
+    found = re.search(rf"^Default {kind.title()}: (.*)$", pactl("info"), re.MULTILINE)
+    return found[1] if found else ""
+
+
+def listing(kind: str) -> list[dict[str, str]]:
+    """The fields and properties of all "sources", "sinks", "source-outputs" or "sink-inputs"."""
+    entries: list[dict[str, str]] = []
+    for line in pactl("list", kind).splitlines():
+        if heading := re.fullmatch(r"\w[\w ]* #(\d+)", line):
+            entries.append({"Index": heading[1]})
+        elif entries and (field := re.fullmatch(r'\t(\w[\w ]*): (.*)|\t\t(\S+) = "(.*)"', line)):
+            entries[-1][field[1] or field[3]] = field[2] or field[4] or ""
+    return entries
+
+
+def short_listing(kind: str) -> list[list[str]]:
+    """The words of each line: an index, a name, then the details."""
+    return [line.split() for line in pactl("list", "short", kind).splitlines() if line[:1].isdigit()]
+
+
+def stream_tag(role: str) -> str:
+    return f"{os.getpid()}-{role}"
+
+
+@contextmanager
+def routed_to(name: str, role: str) -> Iterator[None]:
+    """Connect the stream that is opened meanwhile to this source or sink, tagged with its role."""
+    routing = {
+        "PULSE_SOURCE": name,
+        "PULSE_SINK": name,
+        "PULSE_PROP_OVERRIDE": f"application.name=echocfb {STREAM_TAG}={stream_tag(role)}",
+    }
+    before = {key: os.environ[key] for key in routing if key in os.environ}
+    os.environ.update(routing)
+    try:
+        yield
+    finally:
+        for key in routing:
+            del os.environ[key]
+        os.environ.update(before)

@@ -1,0 +1,49 @@
+"""Keeps our streams on their Pulse devices.
+
+The server moves streams by itself: to a new default, and away from a device that has gone. Left alone, it
+would feed us our own output as soon as the user makes the virtual microphone the default.
+"""
+
+import time
+
+from echocfb.audio.live import pulse
+from echocfb.audio.live.devices import PULSE_KINDS
+from echocfb.audio.live.ending import Ending, ExitCode
+from echocfb.audio.live.streams import Stream
+from echocfb.audio.live.virtual_mic import OWN_DEVICE_NAMES
+
+INTERVAL_S = 1.0
+STREAM_KINDS = {"source": "source-output", "sink": "sink-input"}
+
+
+class RoutingWatch:
+    def __init__(self, streams: list[Stream], system_playback: Stream | None, ending: Ending) -> None:
+        """`system_playback` is the stream that follows the monitor of the default sink."""
+        self._streams = [stream for stream in streams if stream.device.on_pulse]
+        self._wanted = {stream: stream.device.name for stream in self._streams}
+        self._system_playback = system_playback
+        self._ending = ending
+
+    def run(self) -> None:
+        while self._streams and self._ending.reason is None:
+            time.sleep(INTERVAL_S)
+            try:
+                self._check()
+            except pulse.PulseError:
+                continue  # a device changed meanwhile, or the server died, which stops the streams too
+
+    def _check(self) -> None:
+        if self._system_playback and (sink := pulse.default_name("sink")) not in OWN_DEVICE_NAMES:
+            self._wanted[self._system_playback] = f"{sink}.monitor"
+        for direction in {stream.direction for stream in self._streams}:
+            kind = PULSE_KINDS[direction]
+            indices = {words[1]: words[0] for words in pulse.short_listing(f"{kind}s")}
+            tagged = {entry.get(pulse.STREAM_TAG): entry for entry in pulse.listing(f"{STREAM_KINDS[kind]}s")}
+            for stream, name in self._wanted.items():
+                if stream.direction != direction or self._ending.reason:
+                    continue
+                entry = tagged.get(pulse.stream_tag(stream.role))
+                if name not in indices and stream is not self._system_playback:
+                    self._ending.end(f"the {stream.role} device '{name}' has gone", ExitCode.DEVICE_LOST)
+                elif entry and name in indices and entry.get(kind.title()) != indices[name]:
+                    pulse.pactl(f"move-{STREAM_KINDS[kind]}", entry["Index"], name)

@@ -1,0 +1,110 @@
+"""What `echocfb live` tells its user."""
+
+import os
+import sys
+from contextlib import suppress
+from dataclasses import asdict
+from typing import Any
+
+from echocfb.audio.live.session import Outcome, Session
+from echocfb.audio.live.status import Status
+from echocfb.audio.live.virtual_mic import SOURCE_DESCRIPTION
+
+LOG_INTERVAL_S = 10.0  # between status lines when they go to a file or a pipe
+USUAL_COLUMNS = 80
+ADVICE = {
+    "silent reference": "nothing is playing, or it plays on a device that is not the reference",
+    "no echo found": "the microphone does not hear the reference: headphones, or a wrong device",
+    "reference late": "the reference arrives after its echo; use --play, or a loopback with less delay",
+    "clipping": "lower the microphone's gain or the loudspeaker's volume",
+}
+
+
+def say(text: str, end: str = "\n") -> None:
+    with suppress(OSError):  # a closed terminal must not keep the files from being completed
+        print(text, end=end, file=sys.stderr, flush=True)
+
+
+def describe_session(session: Session, virtual_mic: bool) -> str:
+    wiring = session.wiring
+    if wiring.speaker:
+        reference = f"played on '{wiring.speaker.name}'"
+    elif wiring.loopback:
+        reference = f"from '{wiring.loopback.device.name}'"
+    else:
+        reference = "on its channel " + ", ".join(str(column + 1) for column in wiring.reference_columns)
+    text = f"Microphone '{wiring.mic.device.name}', reference {reference}, at {wiring.sample_rate} Hz."
+    return text + (f"\nSelect '{SOURCE_DESCRIPTION}' in your call program." if virtual_mic else "")
+
+
+def status_line(status: Status, width: int = sys.maxsize) -> str:
+    """With units if there is room for them."""
+    state, erle_db, delay_ms = status.stats.status, status.stats.erle_db, status.stats.delay_ms
+    erle, delay = f"ERLE {erle_db:.0f}", "delay ?" if delay_ms is None else f"delay {delay_ms:.0f}"
+    levels = f"mic {status.mic_dbfs:.0f} ref {status.reference_dbfs:.0f} out {status.output_dbfs:.0f}"
+    load = f"load {status.load:.0%}"
+    line = f"{state} | {erle} dB, {delay} ms | {levels} dBFS | {load}, dropouts {status.dropouts}"
+    if len(line) > width:
+        line = f"{state} {erle} {delay} {levels} {load} drops {status.dropouts}"
+    return line[:width]
+
+
+def _terminal_columns() -> int:
+    with suppress(OSError):
+        return os.get_terminal_size(sys.stderr.fileno()).columns or USUAL_COLUMNS
+    return USUAL_COLUMNS
+
+
+class StatusDisplay:
+    """Plain text, since a rendering library would hold the interpreter's lock for most of a block."""
+
+    def __init__(self) -> None:
+        self._is_terminal = sys.stderr.isatty()
+        self._shown_width = 0
+        self._next_log_s = 0.0
+        self._state = ""
+        self._advised: set[str] = set()
+
+    def show(self, status: Status) -> None:
+        state = status.stats.status
+        if state in ADVICE and state not in self._advised:
+            self._advised.add(state)
+            self.clear()
+            say(f"{state.capitalize()}: {ADVICE[state]}.")
+        if self._is_terminal:
+            line = status_line(status, _terminal_columns() - 1)
+            say("\r" + line.ljust(self._shown_width), end="")
+            self._shown_width = len(line)
+        elif state != self._state or status.seconds >= self._next_log_s:
+            self._next_log_s = status.seconds + LOG_INTERVAL_S
+            say(f"{status.seconds:.0f} s: {status_line(status)}")
+        self._state = state
+
+    def clear(self) -> None:
+        if self._shown_width:
+            say("\r" + " " * self._shown_width + "\r", end="")
+            self._shown_width = 0
+
+
+def last_line(outcome: Outcome) -> str:
+    status, text = outcome.status, outcome.reason.text
+    return (
+        f"{text[0].upper()}{text[1:]} (after {status.seconds:.1f} s: {status.stats.status}, "
+        f"ERLE {status.stats.erle_db:.0f} dB, dropouts {status.dropouts})."
+    )
+
+
+def summary(session: Session, outcome: Outcome) -> dict[str, Any]:
+    callback = outcome.mic_callback
+    return {
+        "format_version": 1,
+        "reason": outcome.reason.text,
+        "seconds": outcome.status.seconds,
+        "sample_rate": session.path.sample_rate,
+        "latency_samples": session.path.canceller.latency_samples,
+        **asdict(outcome.status.stats),
+        "dropouts": outcome.status.dropouts,
+        "callback_median_ms": 1000 * callback.quantile_s(0.5),
+        "callback_p999_ms": 1000 * callback.quantile_s(0.999),
+        "callback_worst_ms": 1000 * callback.worst_s,
+    }

@@ -1,0 +1,108 @@
+"""Run `echocfb live` for a long time in a simulated room, and report its memory, ERLE and callback times.
+
+python -m tools.soak --minutes 10
+"""
+
+import json
+import re
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import click
+import numpy as np
+import soundfile
+
+from echocfb.evaluation.levels import ratio_db
+from echocfb.evaluation.scenes import make_scene
+from tools.pulse_room import SAMPLE_RATE, missing_software, pulse_room
+
+BLOCK_MS = 10
+PERIOD_S = 30  # the conversation repeats, so that periods can be compared
+FAR_ONLY_S = (5, 22)
+NEAR_TALK_S = (24, 27)
+MAX_GROWTH_MB = 2.0
+MAX_ERLE_LOSS_DB = 3.0
+ERLE_FLOOR_DB = 30.0
+TARGET_SHARE_OF_BLOCK = 0.1
+
+
+def write_conversation(folder: Path, periods: int) -> None:
+    scene = make_scene(1, seconds=PERIOD_S, near_talk=[NEAR_TALK_S], reference_dbfs=-22, noise_dbfs=-80)
+    for name, samples in (("far.wav", scene.reference), ("near.wav", scene.near + scene.noise)):
+        soundfile.write(folder / name, np.tile(samples, periods), scene.sample_rate, "FLOAT")
+
+
+def resident_mb(process_id: int) -> float:
+    found = re.search(r"VmRSS:\s+(\d+) kB", Path(f"/proc/{process_id}/status").read_text())
+    return int(found[1]) / 1024 if found else float("nan")
+
+
+def run_live(folder: Path, periods: int, flags: tuple[str, ...]) -> tuple[dict[str, float], list[float]]:
+    """The run's summary, and its memory in the middle of each period."""
+    command = [sys.executable, "-m", "echocfb", "live", "--json", f"--duration={periods * PERIOD_S}"]
+    command += [f"--play={folder}/far.wav", f"--record={folder}", f"--block-ms={BLOCK_MS}", *flags]
+    memory_mb = []
+    with pulse_room() as room:
+        live = room.start(command, stdout=subprocess.PIPE)
+        while live.poll() is None and not (folder / "output.wav").exists():
+            time.sleep(0.1)
+        room.play(folder / "near.wav", "air")
+        start_s = time.monotonic()
+        for period in range(periods):
+            try:
+                live.wait(start_s + (period + 0.5) * PERIOD_S - time.monotonic())
+            except subprocess.TimeoutExpired:
+                memory_mb.append(resident_mb(live.pid))
+        summary, _ = live.communicate()
+    if live.returncode:
+        raise click.ClickException(f"echocfb live ended with exit code {live.returncode}")
+    return json.loads(summary), memory_mb
+
+
+def period_erle_db(folder: Path, period: int) -> float:
+    start, stop = ((period * PERIOD_S + time_s) * SAMPLE_RATE for time_s in FAR_ONLY_S)
+    mic, output = (
+        soundfile.read(folder / name, start=start, stop=stop)[0] for name in ("mic.wav", "output.wav")
+    )
+    return ratio_db(mic, output)
+
+
+@click.command(context_settings={"ignore_unknown_options": True})
+@click.option("--minutes", type=click.IntRange(min=1), default=10, show_default=True)
+@click.argument("flags", nargs=-1, type=click.UNPROCESSED)
+def main(minutes: int, flags: tuple[str, ...]) -> None:
+    """Exit with 1 if memory grows or cancellation is lost. Other FLAGS go to `echocfb live`."""
+    if missing := missing_software():
+        raise click.ClickException(f"not installed: {', '.join(missing)}")
+    periods = minutes * 60 // PERIOD_S
+    with tempfile.TemporaryDirectory() as name:
+        write_conversation(Path(name), periods)
+        summary, memory_mb = run_live(Path(name), periods, flags)
+        erle_db = [period_erle_db(Path(name), period) for period in range(periods)]
+
+    print("from (s)  ERLE (dB)  memory (MB)")
+    for period in range(periods):
+        print(f"{period * PERIOD_S:8} {erle_db[period]:10.1f} {memory_mb[period]:12.1f}")
+    median_ms, p999_ms, worst_ms = (summary[f"callback_{which}_ms"] for which in ("median", "p999", "worst"))
+    print(f"dropouts: {summary['dropouts']}")
+    print(f"callback: median {median_ms:.3f} ms, 99.9th percentile {p999_ms:.3f} ms, worst {worst_ms:.3f} ms")
+    print(
+        f"99.9th percentile: {p999_ms / BLOCK_MS:.1%} of a block (target: under {TARGET_SHARE_OF_BLOCK:.0%})"
+    )
+
+    growth_mb = max(memory_mb) - memory_mb[0]
+    lowest_db = max(ERLE_FLOOR_DB, erle_db[0] - MAX_ERLE_LOSS_DB)
+    checks = {
+        f"memory grew by {growth_mb:.1f} MB (at most {MAX_GROWTH_MB})": growth_mb <= MAX_GROWTH_MB,
+        f"lowest ERLE {min(erle_db):.1f} dB (at least {lowest_db:.1f})": min(erle_db) >= lowest_db,
+    }
+    for text, holds in checks.items():
+        print(f"{'pass' if holds else 'FAIL'}: {text}")
+    sys.exit(0 if all(checks.values()) else 1)
+
+
+if __name__ == "__main__":
+    main()
