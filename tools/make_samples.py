@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import soundfile
 
+from echocfb.evaluation.conversation import FAR_TALK, NEAR_TALK
 from echocfb.evaluation.material import Material, read_recordings
 from echocfb.evaluation.scenes import make_scene
 from tools.peers import to_int16
@@ -74,13 +75,7 @@ def write_voices(folder: Path) -> None:
 
 
 def write_conversation(folder: Path, material: Material) -> None:
-    """The far end talks, the local person answers, and then both talk at once."""
-    scene = make_scene(
-        seconds=14,
-        far_talk=[(0.2, 6.0), (8.4, 14.0)],
-        near_talk=[(6.4, 8.2), (10.0, 12.4)],
-        material=material,
-    )
+    scene = make_scene(seconds=FAR_TALK[-1][1], far_talk=FAR_TALK, near_talk=NEAR_TALK, material=material)
     folder.mkdir(parents=True, exist_ok=True)
     for name in ("mic", "reference", "echo"):
         soundfile.write(folder / f"{name}.flac", to_int16(getattr(scene, name)), scene.sample_rate)
