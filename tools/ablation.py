@@ -1,10 +1,12 @@
 """What the combination and its feedback are worth: the same filters alone and under each topology."""
 
 from collections.abc import Mapping
-from importlib import import_module
+from functools import partial
+from typing import Any
 
 import numpy as np
 
+from echocfb.combination.kalman_pair import DEFAULT_PROCESS_NOISES
 from echocfb.evaluation.material import Material
 from echocfb.evaluation.scenes import make_scene
 from tools.peers import System, echocfb_with
@@ -14,15 +16,15 @@ ROOM_CHANGE_S = 12.0  # late enough for the slow filter to have settled
 ROOM_CHANGE_SCENES = 8
 
 
-def ablated_systems() -> dict[str, System]:
+def ablated_systems(**options: Any) -> dict[str, System]:
     """Each differs from the default's linear output in one setting."""
-    process_noises = import_module("echocfb.combination.kalman_pair").DEFAULT_PROCESS_NOISES
+    linear = partial(echocfb_with, suppress=False, **options)
     return {
-        "fast alone": echocfb_with(suppress=False, steps=(max(process_noises),)),
-        "slow alone": echocfb_with(suppress=False, steps=(min(process_noises),)),
-        "independent": echocfb_with(suppress=False, topology="independent"),
-        "handover": echocfb_with(suppress=False, topology="handover"),
-        "feedback": echocfb_with(suppress=False, topology="feedback"),
+        "fast alone": linear(steps=(max(DEFAULT_PROCESS_NOISES),)),
+        "slow alone": linear(steps=(min(DEFAULT_PROCESS_NOISES),)),
+        "independent": linear(topology="independent"),
+        "handover": linear(topology="handover"),
+        "feedback": linear(topology="feedback"),
     }
 
 

@@ -23,11 +23,7 @@ System = Callable[[int], Canceller]  # makes a fresh canceller for a sample rate
 
 
 def echocfb_with(**options: Any) -> System:
-    return partial(_echocfb, **options)
-
-
-def _echocfb(sample_rate: int, **options: Any) -> Canceller:
-    return echocfb.EchoCanceller(sample_rate, **options)
+    return partial(echocfb.EchoCanceller, **options)
 
 
 class Untouched:

@@ -1,0 +1,48 @@
+"""Time echocfb beside its peers: `python -m tools.benchmark [SECTION...]`. Use a quiet Linux machine."""
+
+import platform
+from collections.abc import Sequence
+from importlib.metadata import version
+from pathlib import Path
+
+import click
+
+from echocfb import EchoCfbError
+from tools import benchmark_resources, benchmark_speed
+from tools.benchmark_timing import Effort
+
+SECTIONS = {
+    "speed": benchmark_speed.against_peers,
+    "stages": benchmark_speed.stages,
+    "tail": benchmark_speed.tails,
+    "nlms": benchmark_speed.against_padasip,
+    "memory": benchmark_resources.memory,
+    "streams": benchmark_resources.streams_per_core,
+    "scaling": benchmark_resources.scaling,
+    "start-up": benchmark_resources.start_up,
+}
+
+
+def describe_machine() -> str:
+    names = [line for line in Path("/proc/cpuinfo").read_text().splitlines() if line.startswith("model name")]
+    processor = names[0].partition(":")[2].strip() if names else platform.machine()
+    return f"{processor}; Python {platform.python_version()}, numba {version('numba')}"
+
+
+@click.command(help=__doc__)
+@click.argument("sections", nargs=-1, type=click.Choice(list(SECTIONS)))
+@click.option("--seconds", default=30, type=click.IntRange(min=1), show_default=True, help="Audio in a run.")
+@click.option("--rounds", default=5, type=click.IntRange(min=1), show_default=True, help="Runs of a system.")
+def main(sections: Sequence[str], seconds: int, rounds: int) -> None:
+    if platform.system() != "Linux":
+        raise click.ClickException("pinning to a core and reading memory use need Linux")
+    print(f"{describe_machine()}; {rounds} rounds of {seconds} s")
+    try:
+        for name in sections or SECTIONS:
+            SECTIONS[name](Effort(seconds, rounds))
+    except EchoCfbError as error:
+        raise click.ClickException(str(error)) from error
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,112 @@
+"""Benchmarks of the time that one stream takes on one core."""
+
+from functools import partial
+
+import numpy as np
+
+from tools.ablation import ablated_systems
+from tools.benchmark_timing import ENTRANTS, FRAME_S, RATES, Effort, Entrant, frame_us, time_in_turns
+from tools.peers import Speex, echocfb_with
+from tools.tables import print_table
+
+TAILS_MS = (64, 128, 256, 512, 1000)
+NLMS_TAPS, NLMS_RATE = 1024, 16000
+NLMS_LONGEST_S = 5  # padasip is slow
+KNOWN_DELAY_MS = 55.0
+
+
+def against_peers(effort: Effort) -> None:
+    entrants = {"echocfb, int16": Entrant(echocfb_with(), int16=True), **ENTRANTS}
+    speeds, frames = [], []
+    for rate in RATES:
+        short = time_in_turns(entrants, rate, effort)
+        long = time_in_turns(entrants, rate, effort, one_call=True)
+        for name in entrants:
+            cells = [_khz(rate), name]
+            for times_s in (short, long):
+                cost_us, aec3_us = frame_us(times_s[name], effort), frame_us(times_s["AEC3"], effort)
+                cells += [f"{1e6 * FRAME_S / cost_us:.0f}", f"{aec3_us / cost_us:.2f}"]
+            speeds.append(cells)
+            frames.append([_khz(rate), name, *_spread(1e6 * short[name])])
+    columns = ["10 ms calls: times real time", "times AEC3", "One call: times real time", "times AEC3"]
+    print_table("Speed", ["Rate", "System", *columns], speeds)
+    columns = ["Median (µs)", "99.9th (µs)", "Worst (µs)", "99.9th / median", "The same, undisturbed"]
+    print_table("Time for a 10 ms frame", ["Rate", "System", *columns], frames)
+
+
+def stages(effort: Effort) -> None:
+    """Each row switches one more stage on, and is charged the difference."""
+    ablated = ablated_systems(delay_ms=KNOWN_DELAY_MS)
+    entrants = {
+        "The call, framing and one filter": Entrant(ablated["slow alone"]),
+        "Second filter and supervisor": Entrant(ablated["independent"]),
+        "Feedback": Entrant(ablated["feedback"]),
+        "Finding and following the delay": Entrant(echocfb_with(suppress=False)),
+        "Suppressor": Entrant(echocfb_with()),
+    }
+    columns = []
+    for rate in RATES:
+        timed = time_in_turns(entrants, rate, effort).values()
+        totals_us = [1e6 * times_s.min(axis=0).mean() for times_s in timed]  # a difference doubles any noise
+        columns.append([f"{cost_us:.1f}" for cost_us in (*np.diff(totals_us, prepend=0), totals_us[-1])])
+    rows = zip([*entrants, "Total"], *columns, strict=True)
+    print_table("Cost of each stage (µs for 10 ms)", ["Stage", *map(_khz, RATES)], rows)
+
+
+def tails(effort: Effort) -> None:
+    rows = []
+    for tail_ms in TAILS_MS:
+        entrants = {
+            "echocfb": Entrant(echocfb_with(tail_ms=tail_ms)),
+            "SpeexDSP": Entrant(partial(Speex, tail_ms=tail_ms), int16=True),
+        }
+        timed = (times_s for rate in RATES for times_s in time_in_turns(entrants, rate, effort).values())
+        rows.append([f"{tail_ms} ms", *(f"{frame_us(times_s, effort):.0f}" for times_s in timed)])
+    columns = [f"{name}, {_khz(rate)}" for rate in RATES for name in entrants]
+    print_table("Cost by tail (µs for 10 ms)", ["Tail", *columns], rows)
+
+
+def against_padasip(effort: Effort) -> None:
+    effort = Effort(min(effort.seconds, NLMS_LONGEST_S), effort.rounds)
+    pair = echocfb_with(components="nlms", tail_ms=1000 * NLMS_TAPS / NLMS_RATE, suppress=False)
+    entrants = {"padasip, one filter": Entrant(Padasip), "echocfb, a pair": Entrant(pair)}
+    costs_us = [frame_us(times_s, effort) for times_s in time_in_turns(entrants, NLMS_RATE, effort).values()]
+    rows = [
+        [name, f"{cost_us:.0f}", f"{costs_us[0] / cost_us:.1f}"]
+        for name, cost_us in zip(entrants, costs_us, strict=True)
+    ]
+    print_table(f"Per-sample NLMS, {NLMS_TAPS} taps", ["System", "µs for 10 ms", "times padasip"], rows)
+
+
+class Padasip:
+    """One NLMS filter, given each frame through its batch method."""
+
+    latency_samples = 0
+
+    def __init__(self, sample_rate: int) -> None:
+        from padasip.filters import FilterNLMS
+
+        self._filter = FilterNLMS(NLMS_TAPS, mu=0.5, w="zeros")
+        self._history = np.zeros(NLMS_TAPS - 1)
+
+    def process(self, mic: np.ndarray, reference: np.ndarray) -> np.ndarray:
+        line = np.concatenate([self._history, reference])
+        self._history = line[len(reference) :]
+        return self._filter.run(mic, np.lib.stride_tricks.sliding_window_view(line, NLMS_TAPS))[1]
+
+
+def _spread(times_us: np.ndarray) -> list[str]:
+    median, slow, worst = np.percentile(times_us, [50, 99.9, 100])
+    # Every round does the same work, so a frame's best round is its cost without the scheduler's noise.
+    own_median, own_slow = np.percentile(times_us.min(axis=0), [50, 99.9])
+    return [
+        f"{median:.0f}",
+        f"{slow:.0f}",
+        f"{worst:.0f}",
+        f"{slow / median:.1f}",
+        f"{own_slow / own_median:.1f}",
+    ]
+
+
+def _khz(rate: int) -> str:
+    return f"{rate // 1000} kHz"
