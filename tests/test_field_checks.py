@@ -5,8 +5,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-import echocfb
-from echocfb.evaluation.field_cases import CASES, MAIN_CASES, run_case
+from echocfb.evaluation.field_cases import CASES, MAIN_CASES, run_case, trial
 
 
 def untouched(mic, reference):
@@ -55,7 +54,7 @@ def test_a_wrong_canceller_fails_the_check_meant_for_it(monkeypatch, process, na
     canceller = SimpleNamespace(
         process=process, latency_samples=0, stats=SimpleNamespace(status="cancelling")
     )
-    monkeypatch.setitem(vars(echocfb), "EchoCanceller", lambda sample_rate, **options: canceller)
+    monkeypatch.setattr(trial, "EchoCanceller", lambda sample_rate, **options: canceller)
     failed = [result.check for result in run_case(CASES[name]) if not result.passed]
     assert len(failed) == len(failing), failed
     assert all(map(str.startswith, failed, failing)), failed

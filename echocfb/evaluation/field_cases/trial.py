@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-import echocfb
+from echocfb.canceller import EchoCanceller
 from echocfb.evaluation.scenes import Scene, make_scene
+from echocfb.stats import Stats
 
 CALL_S = 0.1  # the output does not depend on it; the statistics are read this often
 
@@ -38,18 +39,18 @@ class Trial:
     def linear_output(self) -> np.ndarray:
         return self._run(suppress=False)[0]
 
-    def stats(self, start_s: float = 0.0) -> list[Any]:
+    def stats(self, start_s: float = 0.0) -> list[Stats]:
         """The canceller's statistics after each call from that time on."""
         return self._full_run[1][round(start_s / CALL_S) :]
 
     @cached_property
-    def _full_run(self) -> tuple[np.ndarray, list[Any]]:
+    def _full_run(self) -> tuple[np.ndarray, list[Stats]]:
         return self._run()
 
-    def _run(self, **overrides: Any) -> tuple[np.ndarray, list[Any]]:
+    def _run(self, **overrides: Any) -> tuple[np.ndarray, list[Stats]]:
         mic, reference, sample_rate = self.scene.mic, self.scene.reference, self.scene.sample_rate
         options = {"reference_channels": reference[0].size, **self.canceller_options, **overrides}
-        canceller = echocfb.EchoCanceller(sample_rate, **options)
+        canceller = EchoCanceller(sample_rate, **options)
         call, latency = round(CALL_S * sample_rate), canceller.latency_samples
         pieces, stats = [], []
         for start in range(0, len(mic), call):
