@@ -187,3 +187,12 @@ def test_the_sounddevice_example(lab):
     assert stdout.startswith(b"cancelling")
     assert level_dbfs(clean) > -70
     assert ratio_db(echo, seconds(clean, 3.5, 5, 16000)) > LINEAR_FLOOR_DB
+
+
+def test_the_reference_follows_the_systems_playback_to_other_loudspeakers(lab):
+    lab.room.pactl("load-module", "module-null-sink", "sink_name=headphones norewinds=1")
+    run = lab.live("-o out.wav")
+    lab.wait_for_audio(run, "out.wav")
+    assert "speaker.monitor" in capturing_from(lab.room)
+    lab.room.pactl("set-default-sink", "headphones")
+    lab.wait_for(lambda: {"headphones.monitor", "microphone"} <= set(capturing_from(lab.room)))

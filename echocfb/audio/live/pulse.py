@@ -8,10 +8,12 @@ import re
 import subprocess
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 from echocfb.errors import EchoCfbError
 
 ANSWER_TIMEOUT_S = 5.0
+EVENTS_READ_BYTES = 65_536  # a whole pipe, so that a burst of events is one change
 STREAM_TAG = "echocfb.stream"  # a property on each of our streams: "<process id>-<role>"
 
 
@@ -27,7 +29,7 @@ def pactl(*arguments: str) -> str:
             capture_output=True,
             encoding="utf-8",
             errors="replace",
-            env=os.environ | {"LC_ALL": "C"},  # the field names are translated otherwise
+            env=_in_english(),
             timeout=ANSWER_TIMEOUT_S,
             start_new_session=True,  # Ctrl-C must not cut a clean-up short
         )
@@ -37,6 +39,34 @@ def pactl(*arguments: str) -> str:
         reason = answer.stderr.strip().partition("\n")[0]
         raise PulseError(f"pactl {arguments[0]} failed: {reason}")
     return answer.stdout
+
+
+@contextmanager
+def subscription() -> Iterator[Iterator[None]]:
+    """An iterator that waits for changes to the server's devices or streams, and ends with this block."""
+    quiet: dict[str, Any] = {
+        "stdin": subprocess.DEVNULL,
+        "stderr": subprocess.DEVNULL,
+        "start_new_session": True,
+    }
+    listener = subprocess.Popen(["pactl", "subscribe"], stdout=subprocess.PIPE, env=_in_english(), **quiet)
+
+    def changes() -> Iterator[None]:
+        assert listener.stdout
+        with listener.stdout as pipe:
+            while events := os.read(pipe.fileno(), EVENTS_READ_BYTES):
+                if re.search(rb"on (source|sink|server)", events):  # not clients: each pactl call is one
+                    yield
+
+    try:
+        yield changes()
+    finally:
+        listener.kill()
+        listener.wait()
+
+
+def _in_english() -> dict[str, str]:
+    return os.environ | {"LC_ALL": "C"}  # the field names are translated otherwise
 
 
 def is_running() -> bool:

@@ -29,7 +29,8 @@ class Ring:
 
     def read(self, start: int, count: int) -> np.ndarray:
         """A copy. Frames that have not come yet, or are overwritten already, are silence."""
-        frames = np.zeros((count, self.channels), np.float32)
+        frames = np.empty((count, self.channels), np.float32)
+        frames.fill(0)  # np.zeros would hand the interpreter's lock to another thread
         written = self.written
         position = max(start, written - self.capacity_frames, 0)
         end = min(start + count, written)

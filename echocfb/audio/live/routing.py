@@ -5,6 +5,8 @@ would feed us our own output as soon as the user makes the virtual microphone th
 """
 
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 
 from echocfb.audio.live import pulse
 from echocfb.audio.live.devices import PULSE_KINDS
@@ -12,7 +14,7 @@ from echocfb.audio.live.ending import Ending, ExitCode
 from echocfb.audio.live.streams import Stream
 from echocfb.audio.live.virtual_mic import OWN_DEVICE_NAMES
 
-INTERVAL_S = 1.0
+SETTLING_S = 0.1  # one action of the user is a burst of events
 STREAM_KINDS = {"source": "source-output", "sink": "sink-input"}
 
 
@@ -24,13 +26,21 @@ class RoutingWatch:
         self._system_playback = system_playback
         self._ending = ending
 
-    def run(self) -> None:
-        while self._streams and self._ending.reason is None:
-            time.sleep(INTERVAL_S)
-            try:
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        if not self._streams:
+            yield
+            return
+        with pulse.subscription() as changes:
+            self._ending.start_thread("the routing watch", lambda: self._follow(changes))
+            yield
+
+    def _follow(self, changes: Iterator[None]) -> None:
+        for _ in changes:
+            time.sleep(SETTLING_S)
+            # A device changed meanwhile, which is another event, or the server died, which stops the streams.
+            with suppress(pulse.PulseError):
                 self._check()
-            except pulse.PulseError:
-                continue  # a device changed meanwhile, or the server died, which stops the streams too
 
     def _check(self) -> None:
         if self._system_playback and (sink := pulse.default_name("sink")) not in OWN_DEVICE_NAMES:

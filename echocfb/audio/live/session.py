@@ -107,8 +107,7 @@ class Session:
             stack.enter_context(virtual_mic.virtual_mic(path.sample_rate, path.output.channels))
             feed = find_device(list_devices(), virtual_mic.SINK_NAME, "output")
             self._open_output(virtual_mic.STREAM_ROLE, feed)
-        watch = RoutingWatch(streams.opened, system_playback, self._ending)
-        self._ending.start_thread("the routing watch", watch.run)
+        stack.enter_context(RoutingWatch(streams.opened, system_playback, self._ending).running())
 
     def _open_output(self, role: str, device: Device) -> None:
         channels = self.path.output.channels

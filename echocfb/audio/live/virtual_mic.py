@@ -36,6 +36,7 @@ def virtual_mic(sample_rate: int, channels: int) -> Iterator[None]:
         "module-remap-source",
         f"source_name={SOURCE_NAME}",
         f"master={SINK_NAME}.monitor",
+        f"channels={channels}",
         _described("source", SOURCE_DESCRIPTION),
     )
     modules = []
