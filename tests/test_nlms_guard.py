@@ -13,7 +13,7 @@ def scene_of(seed, **options):
 
 
 def cancel(scene, mic_gain=1.0, reference_gain=1.0, guard=True):
-    pair = Combination((0.6, 0.1), taps=2048, components="nlms", sample_rate=RATE, guard=guard)
+    pair = Combination(None, taps=2048, components="nlms", sample_rate=RATE, guard=guard)
     return pair.run(scene.mic * mic_gain, scene.reference * reference_gain).error / mic_gain
 
 

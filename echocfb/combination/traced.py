@@ -38,7 +38,7 @@ class Combination:
 
     def __init__(
         self,
-        steps: float | Sequence[float],
+        steps: float | Sequence[float] | None = None,
         *,
         taps: int,
         reference_channels: int = 1,

@@ -32,9 +32,11 @@ from echocfb.errors import EchoCfbError
 from echocfb.theory.checks import check_count, check_steps
 
 MAX_COMPONENTS = 16
-DEFAULT_CYCLE_SAMPLES = 100
+# The default cycle is as long as the filters, and at least this. In less time, long filters do not
+# move far enough apart for the supervisor to tell which is better.
+MIN_DEFAULT_CYCLE_SAMPLES = 100
 # As shares of 1 / |u|^2: of the current regressor for nlms, of the loudest so far for lms.
-DEFAULT_STEPS = (0.6, 0.1)
+DEFAULT_STEPS = (0.6, 0.2)
 
 # Default lms steps start out fit for a reference of -30 dBFS. Fitting them to a fainter opening,
 # such as dither, would let the local voice throw the filters far off.
@@ -104,7 +106,8 @@ def make_transversal(
 
     count = 1 if isinstance(rule, VariableStep) else len(sizes)
     bank = FilterBank(count, check_count("taps", taps), reference_channels)
-    cycle = DEFAULT_CYCLE_SAMPLES if cycle_samples is None else check_count("cycle_samples", cycle_samples)
+    default_cycle = max(MIN_DEFAULT_CYCLE_SAMPLES, bank.line.length)
+    cycle = default_cycle if cycle_samples is None else check_count("cycle_samples", cycle_samples)
     state = TransversalCombination(
         bank=bank,
         supervisors=[make_supervisor(rule) for _ in range(count - 1)],
