@@ -15,7 +15,7 @@ FAR_TALK = ((0.2, 6.0), (8.4, 14.0))
 NEAR_TALK = ((6.4, 8.2), (10.0, 12.4))
 REVERBERATION_S = 0.3  # a voice outlasts its turn
 
-ECHO_COLOUR, VOICE_COLOUR = "#d1603d", "#20639b"
+ECHO_COLOUR, VOICE_COLOUR, OUTPUT_COLOUR = "#d1603d", "#20639b", "#333333"
 SPECTRUM_WINDOW_S = 0.032
 SPECTRUM_RANGE_DB = 70
 
@@ -58,7 +58,7 @@ class Conversation:
         waves[0].set(title="Before: the microphone", ylabel="amplitude", ylim=(-reach, reach))
         for line in waves[0].legend(loc="upper left", ncols=2, frameon=False).get_lines():
             line.set_linewidth(3)
-        waves[1].plot(time_s, output, color=VOICE_COLOUR, linewidth=0.4)
+        waves[1].plot(time_s, output, color=OUTPUT_COLOUR, linewidth=0.4)
         waves[1].set(title=f"After: {self.echo_removed_db(output):.0f} dB of echo removed")
 
         before_db, after_db = self._spectrogram_db(self.mic), self._spectrogram_db(output)
