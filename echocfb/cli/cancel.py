@@ -1,15 +1,18 @@
 """`echocfb cancel`: remove the echo from one recording."""
 
 import json
+from contextlib import nullcontext
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from echocfb.audio.files.paths import STANDARD_STREAM, is_standard_output
+from echocfb.audio.files.paths import STANDARD_STREAM, is_standard_output, refuse_overwrite
 from echocfb.audio.files.signals import unwinding_on_termination
 from echocfb.cli.options import canceller_options, channel_options
 from echocfb.cli.progress import showing_progress
+from echocfb.cli.study_options import study_options
+from echocfb.evaluation.study import Study
 
 if TYPE_CHECKING:
     from echocfb.audio.files.summary import Summary
@@ -28,6 +31,7 @@ ANY_FILE = click.Path(readable=False, allow_dash=True)  # checked on opening, wh
 @click.option("--json", "as_json", is_flag=True, help="Print the summary as JSON.")
 @click.option("-q", "--quiet", is_flag=True, help="Print no progress and no text summary.")
 @canceller_options
+@study_options
 def command(
     mic: str,
     reference: str | None,
@@ -37,6 +41,7 @@ def command(
     as_json: bool,
     quiet: bool,
     options: dict[str, Any],
+    study: Study | None,
 ) -> None:
     """Remove from MIC the echo of REFERENCE, which is what the loudspeaker played.
 
@@ -46,7 +51,13 @@ def command(
     from echocfb.audio.files.pipeline import cancel_files
 
     audio_on_stdout = is_standard_output(output)
-    with unwinding_on_termination(), showing_progress("Cancelling", "s", quiet=quiet) as report:
+    if study:
+        refuse_overwrite([output, *study.outputs], [mic, reference or mic, *study.inputs])
+    with (
+        unwinding_on_termination(),
+        study.recording() if study else nullcontext() as tap,
+        showing_progress("Cancelling", "s", quiet=quiet) as report,
+    ):
         summary = cancel_files(
             mic,
             reference,
@@ -55,14 +66,18 @@ def command(
             mic_channels=mic_channels,
             reference_channels=reference_channels,
             on_progress=report,
+            tap=tap,
         )
     for warning in summary.warnings:
         click.echo(f"Warning: {warning}", err=True)
     if as_json:
         record = {"format_version": JSON_FORMAT_VERSION, "output": output, **asdict(summary)}
+        if study:
+            record["study"] = study.summary()
         click.echo(json.dumps(record), err=audio_on_stdout)
     elif not quiet:
-        click.echo("\n".join(_summary_lines(summary, output)), err=audio_on_stdout)
+        lines = _summary_lines(summary, output) + (study.summary_lines() if study else [])
+        click.echo("\n".join(lines), err=audio_on_stdout)
 
 
 def _summary_lines(summary: "Summary", output: str) -> list[str]:

@@ -14,12 +14,18 @@ import soxr
 from audio_helpers import COMMAND, ffmpeg, streamed
 from click.testing import CliRunner
 
+from echocfb import EchoCanceller
 from echocfb.cli import progress
 from echocfb.cli.main import main
 from echocfb.evaluation.scenes import make_scene
 
 RATE = 16000
 SCENE = make_scene(11, seconds=9)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def compiled_kernels():
+    EchoCanceller(RATE)  # the first compile announces itself on standard error, which these tests read
 
 
 @pytest.fixture(autouse=True)
@@ -53,6 +59,13 @@ def test_the_output_is_the_streaming_apis_and_names_are_printed_as_they_are():
     np.testing.assert_array_equal(
         soundfile.read(name, dtype="float32")[0], streamed(SCENE.mic, SCENE.reference, RATE)
     )
+
+
+def test_logging_does_not_change_the_output():
+    assert "study" in summary_of("mic.wav", "ref.wav", "--log", "run.csv")
+    expected = streamed(SCENE.mic, SCENE.reference, RATE, suppress=False)
+    np.testing.assert_array_equal(soundfile.read("out.wav", dtype="float32")[0], expected)
+    assert os.path.getsize("run.csv")
 
 
 def test_the_summary_gives_the_delay_between_the_files():
@@ -143,6 +156,9 @@ def test_warnings(tmp_path, arguments, warning):
         ("mic.wav ref.wav --tail-ms 1e9", "tail_ms"),
         ("mic.wav ref.wav --delay-ms nan", "delay_ms"),
         ("mic.wav ref.wav -o ./ref.wav", "also an input"),
+        ("mic.wav ref.wav --log mic.wav", "also an input"),
+        ("mic.wav ref.wav --log out.wav", "also another output"),
+        ("mic.wav ref.wav --echo out.wav", "also an input"),
     ],
 )
 def test_a_refusal_is_one_line_and_changes_nothing(tmp_path, arguments, cause):

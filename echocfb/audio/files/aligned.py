@@ -16,8 +16,8 @@ from echocfb.errors import EchoCfbError
 from echocfb.limits import MAX_SAMPLE_RATE
 
 Process = Callable[[np.ndarray, np.ndarray], np.ndarray]
-# Given the canceller and the reference's first shift in samples, returns a stand-in for `process`.
-Tap = Callable[[EchoCanceller, int], Process]
+# Given the canceller and a way to read the reference's shift in samples, returns a stand-in for `process`.
+Tap = Callable[[EchoCanceller, Callable[[], int]], Process]
 
 OVERRANGE_LIMIT = 1e6  # float files may exceed full scale; beyond this it is garbage, whose square overflows
 
@@ -74,7 +74,9 @@ class AlignedCancellation:
     def _cancelled(self) -> Blocks:
         canceller, scout = self._canceller, self._scout
         scout.advance()
-        process: Process = self._tap(canceller, scout.shift_samples) if self._tap else canceller.process
+        process: Process = (
+            self._tap(canceller, lambda: scout.shift_samples) if self._tap else canceller.process
+        )
         position = 0
         while frames := self._mic_tape.frames_from(position, self._rate):
             if position and position % scout.window_samples == 0:
