@@ -12,7 +12,7 @@ echo better, and only then replaces the slow filter.
 Every test compares two powers, so none depends on a level. On stationary signals the guard never acts.
 """
 
-from echocfb.combination.filter_bank import FilterBank, clear, copy_filter
+from echocfb.combination.filter_bank import FilterBank, clear, copy_filter, open_for_change
 from echocfb.compiled import Floats1, State, routine, zeros
 from echocfb.compiled.lanes import LANES, load, splat, store, total
 
@@ -182,6 +182,7 @@ def _close_trial(guard: Guard, bank: FilterBank) -> None:
     trial.wins = trial.wins + 1 if error_ratio < _WINNING_ERROR else 0
     reference_ratio = guard.reference_energy / guard.usual_reference_energy
     if trial.wins >= (_FAINT_WINS if reference_ratio < _FAINT_REFERENCE else 1):
+        open_for_change(bank)
         for k in range(0, len(trial.weights), LANES):
             store(bank.weights, (bank.count - 1, k), load(trial.weights, k))
         # The path has changed, and what the winner leaves of the echo is the new usual.
@@ -194,6 +195,7 @@ def _close_trial(guard: Guard, bank: FilterBank) -> None:
 
 @routine
 def _restore_from_slow(bank: FilterBank) -> None:
+    open_for_change(bank)
     slow = bank.count - 1
     for row in range(slow):
         copy_filter(bank, row, slow)

@@ -80,8 +80,9 @@ class Combination:
     def coefficients(self) -> NDArray[np.float64]:
         """The combined filter, earliest tap first: (taps,), or (taps, channels) for several channels."""
         bank, line = self._state.bank, self._state.bank.line
-        regressor = line.values[line.end - line.length : line.end]
-        filters = bank.weights[:, -line.length :] + np.outer(bank.pending, regressor)
+        ends = line.end - line.channels * np.arange(bank.place, -1, -1)
+        regressors = [line.values[end - line.length : end] for end in ends]
+        filters = bank.weights[:, -line.length :] + bank.gains[:, : len(ends)] @ regressors
         combined = filters[bank.count - 1]
         for row, supervisor in reversed(list(enumerate(self._state.supervisors))):
             if not self._state.guard.disturbed_samples_left:

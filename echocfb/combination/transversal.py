@@ -6,15 +6,16 @@ supervisor n mixes filter n with the combination of all the slower ones.
 
 import numpy as np
 
-from echocfb.combination.delay_line import push
+from echocfb.combination.delay_line import Doubles, push
 from echocfb.combination.filter_bank import (
-    Doubles,
     FilterBank,
+    adapt,
     blend,
     clear,
     copy_filter,
+    filter_newest,
     move_taps_earlier,
-    update_and_filter,
+    open_for_change,
 )
 from echocfb.combination.guard import Guard, is_disturbed, never_louder
 from echocfb.combination.rules import VariableStep, resolve_rule
@@ -161,7 +162,7 @@ def realign(state: TransversalCombination, shift_samples: int, history: np.ndarr
 def cancel_sample(state: TransversalCombination, mic: float) -> float:
     """Filter, mix and adapt once, with the regressor already in the delay line. Returns the error."""
     bank = state.bank
-    update_and_filter(bank)
+    filter_newest(bank)
     if not abs(mic - bank.outputs[0]) + abs(mic - bank.outputs[bank.count - 1]) < _DIVERGED_ERROR:
         clear(bank)
         state.restarts += 1
@@ -190,6 +191,8 @@ def cancel_sample(state: TransversalCombination, mic: float) -> float:
 def _combine(state: TransversalCombination, scale: float, cycle_starts: bool) -> float:
     bank, slowest = state.bank, state.bank.count - 1
     feeding_back = cycle_starts and state.topology == FEEDBACK
+    if feeding_back:
+        open_for_change(bank)
     error, step = state.errors[slowest], state.steps[slowest]
     for row in range(slowest - 1, -1, -1):
         supervisor = state.supervisors[row]
@@ -203,29 +206,30 @@ def _combine(state: TransversalCombination, scale: float, cycle_starts: bool) ->
         state.mixing_weight = weight
     state.equivalent_step = step if state.normalized else step * scale
 
+    transferring = state.topology == LEAKAGE or (cycle_starts and state.topology == HANDOVER)
+    preferred = _preferred_filter(state) if transferring else slowest
+    if preferred < slowest:
+        open_for_change(bank)
     for row in range(bank.count):
         if feeding_back and row < slowest:
             copy_filter(bank, row, slowest)
         _adapt(bank, row, state.steps[row] * scale, error if feeding_back else state.errors[row])
-    if state.topology == LEAKAGE or (cycle_starts and state.topology == HANDOVER):
-        _transfer(state)
+    for slower in range(preferred + 1, bank.count):
+        if state.topology == HANDOVER:
+            copy_filter(bank, slower, preferred)
+        else:  # The paper leaks the fast filter as it was before this sample's update.
+            blend(bank, slower, preferred, LEAKAGE_SHARE)
+            _adapt(bank, slower, (1 - LEAKAGE_SHARE) * state.steps[slower] * scale, state.errors[slower])
     return error
 
 
 @routine
-def _transfer(state: TransversalCombination) -> None:
-    """Pass on to the slower filters any filter that its supervisor now clearly prefers to them."""
-    bank = state.bank
-    for row in range(bank.count - 1):
-        if state.supervisors[row].weight < TRANSFER_WEIGHT:
-            continue
-        for slower in range(row + 1, bank.count):
-            if state.topology == HANDOVER:
-                copy_filter(bank, slower, row)
-            else:  # The paper leaks the fast filter as it was before this sample's update.
-                blend(bank, slower, row, LEAKAGE_SHARE)
-                bank.pending[slower] *= 1 - LEAKAGE_SHARE
-        return
+def _preferred_filter(state: TransversalCombination) -> int:
+    """The fastest that its supervisor now clearly prefers to all slower ones."""
+    for row in range(len(state.supervisors)):
+        if state.supervisors[row].weight >= TRANSFER_WEIGHT:
+            return row
+    return len(state.supervisors)
 
 
 @routine
@@ -265,5 +269,4 @@ def _step_scale(state: TransversalCombination) -> float:
 
 @routine
 def _adapt(bank: FilterBank, row: int, step: float, error: float) -> None:
-    """w += step * error * u"""
-    bank.pending[row] = step * error if abs(error) > _NEGLIGIBLE_ERROR else 0.0
+    adapt(bank, row, step * error if abs(error) > _NEGLIGIBLE_ERROR else 0.0)
