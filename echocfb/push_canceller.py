@@ -79,7 +79,7 @@ class PushCanceller:
         """Drop the queued reference. Call it when you drop the loudspeaker's own queue, as on barge-in."""
         with self._push_lock, self._queue_lock:
             self._converter.reset()
-            self._queue.clear()
+            self._queue.clear(self._converter.delay_frames)  # these were played, and are late by that much
 
     def process(self, mic: Audio) -> Audio:
         """Return `mic` without the echo of the pushed audio, in the same form and `latency_samples` late."""
@@ -93,8 +93,9 @@ class PushCanceller:
 
     def reset(self) -> None:
         """Forget the stream, the queued reference and all that was learned."""
-        self.flush_reference()
-        with self._process_lock:
+        with self._push_lock, self._process_lock:
+            self._converter.reset()
+            self._queue = ReferenceQueue(self._canceller.reference_channels)
             self._canceller.reset()
 
     def __getstate__(self) -> dict[str, Any]:

@@ -25,6 +25,11 @@ class RateConverter:
         self._history = np.zeros((channels, self._filters.shape[1] - 1), np.float32)
         self._next_time = 0  # of the next output after the next input, in 1/up of an input frame
 
+    @property
+    def delay_frames(self) -> int:
+        """Of the output."""
+        return 0 if self._up == self._down else round(self._filters.shape[1] / 2 * self._up / self._down)
+
     def reset(self) -> None:
         self._history[:] = 0
         self._next_time = 0

@@ -12,17 +12,21 @@ class ReferenceQueue:
         self.frames = 0
         self._channels = channels
         self._blocks: deque[np.ndarray] = deque()
-        self._was_broken = False  # since the last frame that was taken
+        self._frames_to_break: int | None = None  # frames still queued from before a gap or a flush
 
     def put(self, block: np.ndarray) -> None:
         if len(block):
             self._blocks.append(block)
             self.frames += len(block)
 
-    def clear(self) -> None:
-        self._was_broken |= self.frames > 0
-        self._blocks.clear()
-        self.frames = 0
+    def clear(self, kept_frames: int = 0) -> None:
+        """Drop all but the first frames."""
+        if self.frames > kept_frames:
+            kept, _ = self.take(kept_frames)
+            self._blocks.clear()
+            self.frames = 0
+            self.put(kept)
+            self._frames_to_break = kept_frames
 
     def take(self, count: int) -> tuple[np.ndarray, bool]:
         """The next frames, and whether they resume the reference after a gap or a flush."""
@@ -36,7 +40,9 @@ class ReferenceQueue:
             if used < len(block):
                 self._blocks.appendleft(block[used:])
         self.frames -= filled
-        resumes = self._was_broken and filled > 0
-        if count:
-            self._was_broken = filled < count
+        resumes = self._frames_to_break is not None and filled > self._frames_to_break
+        if filled < count:
+            self._frames_to_break = 0
+        elif self._frames_to_break is not None:
+            self._frames_to_break = None if resumes else self._frames_to_break - filled
         return taken, resumes

@@ -121,6 +121,15 @@ def test_the_canceller_is_warned_when_the_reference_resumes_and_only_then(refere
     assert references == [[1, 2], [3, 0], [0, 0], "hint", [4, 5], "hint", [7, 8], [9, 10]]
 
 
+def test_a_flush_keeps_exactly_what_was_played_before_it(references):
+    canceller = PushCanceller(RATE, reference_rate=VOICE_RATE)
+    canceller.push_reference(np.ones(VOICE_RATE))
+    canceller.process(np.zeros(10 * TICK))
+    canceller.flush_reference()
+    canceller.process(np.zeros(10 * TICK))
+    assert np.sum(references) == pytest.approx(10 * TICK, abs=1)
+
+
 def test_racing_threads_lose_and_reorder_nothing(references):
     canceller, ramp = PushCanceller(RATE), np.arange(1, 30_001) / 32768
     with ThreadPoolExecutor(2) as threads:
@@ -177,6 +186,6 @@ def test_the_queue_behaves_like_a_list(steps):
             assert queue.take(count)[0][:, 0].tolist() == (model + [0] * count)[:count]
             del model[:count]
         else:
-            queue.clear()
-            model.clear()
+            queue.clear(count)
+            del model[count:]
         assert queue.frames == len(model)
