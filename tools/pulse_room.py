@@ -51,6 +51,9 @@ class PulseRoom:
             f"module-virtual-surround-sink sink_name=speaker sink_master=air hrir={folder}/room.wav",
         )
         command = ["pulseaudio", "-n", "--exit-idle-time=-1", "--use-pid-file=no", "--disable-shm=yes"]
+        command += [
+            "--realtime=no"
+        ]  # the kernel kills a real-time thread that has a long stall to catch up on
         self.server = self.start(
             [*command, *(f"--load={module}" for module in modules)],
             env=self.environment | private | no_bus,
