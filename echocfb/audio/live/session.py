@@ -27,7 +27,9 @@ from echocfb.errors import EchoCfbError
 TICK_S = 0.05
 STATUS_INTERVAL_S = 0.25
 AFTER_PLAYBACK_S = 0.5  # for the echo of the last word
-WRITERS_TIMEOUT_S = 3.0
+WRITERS_TIMEOUT_S = 10.0
+STALLED_PIPE_TIMEOUT_S = 0.3  # once the user has asked to stop
+PIPE_WRITER = "standard output"
 
 
 @dataclass(frozen=True)
@@ -83,9 +85,7 @@ class Session:
                 devices_closed = self._streams.close()
                 writers.no_more_audio()
                 for thread in writer_threads:
-                    thread.join(WRITERS_TIMEOUT_S)
-                    if thread.is_alive():
-                        ending.end(f"{thread.name} is stuck, so audio is missing", ExitCode.WRITE_FAILED)
+                    self._await_writer(thread)
         warnings = self._playback.source.warnings if self._playback else []
         mic_callback = self._streams.opened[0].durations
         return Outcome(ending.reason or reason, self._status(), mic_callback, warnings, devices_closed)
@@ -120,7 +120,7 @@ class Session:
         settings, path = self._settings, self.path
         jobs, targets = {}, []
         if settings.output == STANDARD_STREAM:
-            jobs["standard output"] = partial(writers.write_standard_output, path.output)
+            jobs[PIPE_WRITER] = partial(writers.write_standard_output, path.output)
         elif settings.output:
             targets.append(Target(Path(settings.output), path.output, "PCM_16"))
         if settings.record:
@@ -129,6 +129,13 @@ class Session:
         if targets:
             jobs["the file writer"] = partial(writers.write_files, targets)
         return [self._ending.start_thread(name, job) for name, job in jobs.items()]
+
+    def _await_writer(self, thread: Thread) -> None:
+        reason = self._ending.reason
+        is_cut_short = thread.name == PIPE_WRITER and reason is not None and reason.exit_code
+        thread.join(STALLED_PIPE_TIMEOUT_S if is_cut_short else WRITERS_TIMEOUT_S)
+        if thread.is_alive():
+            self._ending.end(f"{thread.name} is stuck, so audio is missing", ExitCode.WRITE_FAILED)
 
     def _supervise(self, report: Callable[[Status], None]) -> Reason:
         path, playback = self.path, self._playback

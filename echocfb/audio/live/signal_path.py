@@ -1,5 +1,6 @@
 """What the callbacks do. Nothing here waits, compiles or touches a file."""
 
+import math
 import sys
 from collections.abc import Callable
 
@@ -35,7 +36,7 @@ class SignalPath:
             Ring(round(HISTORY_S * rate), channels)
             for channels in (mic_channels, reference_channels, mic_channels)
         )
-        self.end_frame = sys.maxsize if settings.duration_s is None else round(settings.duration_s * rate)
+        self.end_frame = round(min((settings.duration_s or math.inf) * rate, sys.maxsize))
         self._wiring = wiring
         self._dropouts = dropouts
         self._cushion_s = (settings.latency_ms / 2 + settings.block_ms) / 1000
