@@ -77,19 +77,23 @@ def main(sample_rate: int, drift_ppm: float, flags: tuple[str, ...]) -> None:
             costs[minutes] = run_cancel(Path(name), flags)
         erles_db = aside.submit(erle_by_minute_db, Path(name), sample_rate).result()
     (short_s, short_mb), (long_s, long_mb) = costs[SHORT_MINUTES], costs[LONG_MINUTES]
-    second_db, last_db = erles_db[1], erles_db[-1]
-    checks = {
-        f"memory: {short_mb:.0f} and {long_mb:.0f} MB, ratio {long_mb / short_mb:.3f}": long_mb
-        <= MAX_MEMORY_RATIO * short_mb,
-        f"CPU time: {short_s:.1f} and {long_s:.1f} s, ratio {long_s / short_s:.1f}": long_s
-        <= MAX_TIME_RATIO * short_s,
-        f"ERLE: {second_db:.1f} dB in the second minute, {last_db:.1f} dB in the last": last_db
-        >= second_db - MAX_LOSS_DB,
-    }
-    for line, holds in checks.items():
+    memory_ratio, time_ratio = long_mb / short_mb, long_s / short_s
+    second_db, last_db, worst_db = erles_db[1], erles_db[-1], min(erles_db[1:])
+    checks = [
+        (
+            memory_ratio <= MAX_MEMORY_RATIO,
+            f"memory: {short_mb:.0f} and {long_mb:.0f} MB, x{memory_ratio:.3f}",
+        ),
+        (time_ratio <= MAX_TIME_RATIO, f"CPU time: {short_s:.1f} and {long_s:.1f} s, x{time_ratio:.1f}"),
+        (
+            worst_db >= second_db - MAX_LOSS_DB,
+            f"ERLE: second minute {second_db:.1f} dB, last {last_db:.1f} dB, worst since {worst_db:.1f} dB",
+        ),
+    ]
+    for holds, line in checks:
         click.echo(f"{'ok  ' if holds else 'FAIL'} {line}")
     click.echo(f"ERLE by minute: {' '.join(f'{erle_db:.1f}' for erle_db in erles_db)}")
-    sys.exit(not all(checks.values()))
+    sys.exit(not all(holds for holds, _ in checks))
 
 
 if __name__ == "__main__":

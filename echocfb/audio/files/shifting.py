@@ -2,6 +2,7 @@
 
 from collections import deque
 from dataclasses import dataclass
+from itertools import pairwise
 
 from echocfb.audio.files.direction import Direction
 from echocfb.audio.files.lag import EARLIEST_LAG_S, LATEST_LAG_S, WINDOW_S, ZERO_LAG_S, Lag, measure_lag
@@ -12,6 +13,9 @@ LOOK_AHEAD_WINDOWS = 8
 REPLAY_WINDOWS = 5
 LONGEST_LAG_S = MAX_DELAY_MS / 1000 - ZERO_LAG_S
 HEADROOM_S = 0.06  # the lag after a shift, unless drift calls for more
+DRIFT_ROOM_S = 0.02  # the canceller corrects a shrinking lag by giving up delay, so it needs some left
+DRIFT_STEP_S = 0.005  # between two windows; more is a jump
+DRIFT_STEPS = 3  # more down than up; a peak that wavers between two arrivals makes one
 CERTAIN_SIGMAS = 14.0  # a weaker peak counts only if another window agrees
 AGREEMENT_S = 0.05
 
@@ -41,6 +45,7 @@ class LagScout:
         self._ahead: deque[Lag | None] = deque()
         self._behind: deque[Lag | None] = deque(maxlen=REPLAY_WINDOWS)
         self._has_learned = False
+        self._shortest_s = ZERO_LAG_S
 
     def advance(self) -> Shift | None:
         """Move on by a window, and return the new shift if it has to change."""
@@ -48,6 +53,8 @@ class LagScout:
             self._ahead.append(lag := self._measure_next())
             if lag:
                 self.direction.add(lag)
+        if _is_shrinking([lag for lag in (*self._behind, *self._ahead) if lag]):
+            self._shortest_s = DRIFT_ROOM_S
         upcoming = [lag if lag and self._is_trusted(lag) else None for lag in self._ahead]
         shift = self._choose_shift(upcoming) if self._may_shift else None
         if shift:
@@ -73,7 +80,7 @@ class LagScout:
 
     def _followable_s(self, shift_samples: int) -> tuple[float, float]:
         shift_s = shift_samples / self._sample_rate
-        return shift_s + ZERO_LAG_S, shift_s + LONGEST_LAG_S
+        return shift_s + self._shortest_s, shift_s + LONGEST_LAG_S
 
     def _can_follow(self, lag: Lag, shift_samples: int) -> bool:
         shortest_s, longest_s = self._followable_s(shift_samples)
@@ -110,6 +117,11 @@ class LagScout:
 
     def _shift_to(self, shift_s: float) -> Shift:
         return Shift(round(shift_s * self._sample_rate))
+
+
+def _is_shrinking(lags: list[Lag]) -> bool:
+    steps_s = [later.seconds - earlier.seconds for earlier, later in pairwise(lags)]
+    return sum((step_s < 0) - (step_s > 0) for step_s in steps_s if abs(step_s) < DRIFT_STEP_S) >= DRIFT_STEPS
 
 
 def _leading_run(lags: list[Lag]) -> list[Lag]:
