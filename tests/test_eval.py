@@ -43,10 +43,10 @@ def baseline_record(tmp_path_factory):
     return path.read_text()
 
 
-def test_the_topologies_pass_and_every_figure_is_printed():
+def test_the_topologies_pass_and_each_check_is_printed():
     outcome = run("a")
     assert outcome.exit_code == 0
-    assert outcome.stdout.split()[:3] == ["measured", "predicted", "tolerance"]
+    assert outcome.stdout.split()[:4] == ["verdict", "measured", "predicted", "tolerance"]
     assert "All 11 checks hold." in outcome.stdout
 
 
@@ -166,6 +166,7 @@ def test_a_damaged_baseline_is_refused_with_the_cause(baseline_record, tmp_path,
     ("arguments", "cause"),
     [
         (["Z"], "--list"),
+        (["--plots", "saved.json"], "is a file"),
         (["recordings"], "needs --recordings"),
         (["--baseline", "absent.json"], "absent.json"),
         (["--baseline", "saved.json", "--seed", 5], "saved with"),

@@ -18,13 +18,15 @@ if TYPE_CHECKING:
 
 JSON_FORMAT_VERSION = 1
 ANY_PATH = click.Path(readable=False, path_type=Path)  # Checked on opening, where an error is one line.
-_ROW = "  {:<44} {:>9} {:>11} {:>10}  {:<12} {}"
+_ROW = "  {:<7} {:>8} {:>10} {:>9}  {:<11}  {}"
 
 
 @click.command("eval", short_help="Check the paper's results and the canceller.")
 @click.argument("scenarios", nargs=-1)
 @click.option("--list", "list_only", is_flag=True, help="Name the scenarios and exit.")
-@click.option("--runs", type=click.IntRange(1), help="Realizations in an ensemble.  [default: the paper's]")
+@click.option(
+    "--runs", type=click.IntRange(1), help="Per ensemble; fewer widen the tolerances.  [default: the paper's]"
+)
 @click.option("--seed", type=click.IntRange(0), help="For the ensembles and the scenes.  [default: 0]")
 @click.option("--json", "as_json", is_flag=True, help="Print the results as JSON.")
 @click.option("--plots", type=ANY_PATH, metavar="DIR", help="Draw the paper's figures into this folder.")
@@ -107,18 +109,19 @@ def _plan(
 
 def _print_row(verdict: Verdict, previous: Verdict | None) -> None:
     if previous is None:
-        click.echo(_ROW.format("", "measured", "predicted", "tolerance", "from", "verdict"))
+        click.echo(_ROW.format("verdict", "measured", "predicted", "tolerance", "from", "check"))
     if previous is None or previous.scenario != verdict.scenario:
         click.secho(verdict.scenario, bold=True)
+    word, colour = ("ok", "green") if verdict.passed else ("FAIL", "red")
     relation = {"within": "", "at least": ">= ", "at most": "<= "}[verdict.bound]
     click.echo(
         _ROW.format(
-            click.format_filename(verdict.check) + (f" ({verdict.unit})" if verdict.unit else ""),
+            click.style(f"{word:<7}", fg=colour),
             f"{verdict.measured:.2f}",
             f"{relation}{verdict.predicted:.2f}",
             f"{verdict.tolerance:.2f}",
             verdict.source,
-            click.style("ok", fg="green") if verdict.passed else click.style("FAIL", fg="red", bold=True),
+            click.format_filename(verdict.check) + (f" ({verdict.unit})" if verdict.unit else ""),
         )
     )
 

@@ -41,7 +41,7 @@ def select(names: Sequence[str]) -> tuple[str, ...]:
 
 def describe() -> list[str]:
     return [
-        *(f"{name:<12} {scenario.title}" for name, scenario in SCENARIOS.items()),
+        *(f"{name:<15} {scenario.title}" for name, scenario in SCENARIOS.items()),
         *(f"{name}{'' if name in MAIN_CASES else '  (not by default)'}" for name in CASES),
         f"Groups: {', '.join(GROUPS)}, and any part of a name before its slash.",
     ]
@@ -53,6 +53,8 @@ def run(plan: Plan, plots: Path | None = None) -> Iterator[list[Verdict]]:
         raise EchoCfbError("the recordings scenario needs --recordings DIR")
     pairs = usable_pairs(plan.recordings) if plan.recordings and RECORDINGS in plan.scenarios else []
     if plots:
+        if plots.is_file():
+            raise EchoCfbError(f"--plots takes a folder, but {plots} is a file")
         plots.mkdir(parents=True, exist_ok=True)
     for name in plan.scenarios:
         if name == RECORDINGS:

@@ -208,10 +208,10 @@ SCENARIOS = {
     ),
     "nlms": Scenario(
         "Theorem 1 extended to NLMS",
-        System(10, 1e-2, 6000, walk_variances=(1e-5, 1e-6, 0.0), independent=True),
+        System(10, 1e-2, 9000, walk_variances=(1e-5, 1e-6, 0.0), independent=True),
         {
             Filter("lone", (0.2,), components="nlms"): [meets_theorem_1(0.25)],
-            Filter("feedback", (0.8, 0.05), Supervisor(2, normalized=True), 10, components="nlms"): [
+            Filter("feedback", (0.8, 0.05), Supervisor(1, normalized=True), 10, components="nlms"): [
                 meets_theorem_1(1)
             ],
         },

@@ -115,7 +115,7 @@ def _noise_floor(error_powers: np.ndarray) -> np.ndarray:
     if sounding.any():
         window = min(NOISE_WINDOW_ROWS, 2 * int(sounding.sum()))
         floor[sounding] = percentile_filter(error_powers[sounding], NOISE_PERCENTILE, size=window)
-    return floor
+    return np.minimum(floor, error_powers)
 
 
 def _decibels(power: np.ndarray) -> np.ndarray:
