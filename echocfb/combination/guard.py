@@ -27,6 +27,7 @@ _TRIAL_STRIDE = 4  # Judging every fourth sample is enough, and costs a quarter.
 
 # Ratios of powers.
 _DISTURBED_EXCESS = 10.0  # The residual of speech swings by about this much without any cause.
+_LEAST_DISTURBED_EXCESS = 2.5
 _LEARNED_EXCESS = 2.0  # No more than this counts as usual, so a soft voice cannot raise the bar quickly.
 _REFERENCE_LAG = 8.0  # When playback stops, |u|^2 falls at once, and the steps grow as fast.
 _AUDIBLE_ECHO = 0.1
@@ -108,7 +109,7 @@ def is_disturbed(guard: Guard, bank: FilterBank, mic: float) -> bool:
         guard.error_power = guard.output_loudness = guard.mic_loudness
 
     expected = guard.usual_error_power * guard.reference_energy / guard.usual_reference_energy
-    if guard.error_power > _DISTURBED_EXCESS * expected:
+    if guard.error_power > _disturbing_excess(guard) * expected:
         if not guard.disturbed_samples_left:
             guard.trial.wins = 0
             _open_trial(guard.trial, bank)
@@ -139,6 +140,13 @@ def never_louder(guard: Guard, mic: float, error: float) -> float:
     else:
         guard.bypass = max(0.0, guard.bypass - guard.onset_rate)
     return error + guard.bypass * (mic - error)
+
+
+@routine
+def _disturbing_excess(guard: Guard) -> float:
+    """Lower while little is cancelled, or a voice as loud as the echo would go unnoticed."""
+    half_the_echo = 0.5 * guard.usual_mic_power / guard.usual_error_power
+    return min(max(half_the_echo, _LEAST_DISTURBED_EXCESS), _DISTURBED_EXCESS)
 
 
 @routine
