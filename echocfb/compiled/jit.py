@@ -5,23 +5,16 @@ import sys
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any, cast
 
 import numba
 from numba.core import types
-from numba.extending import register_jitable
 
-Function = TypeVar("Function", bound=Callable[..., Any])
+from echocfb.compiled.routines import FAST_MATH, Function
 
 # numba's own annotations describe an intrinsic's definition, not how kernels call it.
 intrinsic: Any = numba.extending.intrinsic
 
-# Not fastmath=True: that would turn every test for NaN or infinity into a constant.
-_OPTIONS: dict[str, Any] = {
-    "fastmath": {"reassoc", "contract", "arcp", "nsz"},
-    "error_model": "numpy",
-    "no_cfunc_wrapper": True,
-}
 _KERNEL_FOLDERS = {"compiled", "dsp", "alignment", "combination", "suppression", "engine"}
 
 
@@ -39,7 +32,7 @@ def source_digest() -> str:
 
 def kernel(function: Function) -> Function:
     """Compile a function that Python or other kernels call, and cache it on disk."""
-    dispatcher: Any = numba.njit(**_OPTIONS)(function)
+    dispatcher: Any = numba.njit(fastmath=FAST_MATH, error_model="numpy", no_cfunc_wrapper=True)(function)
     try:
         dispatcher.enable_caching()
     except RuntimeError:  # Nowhere to write: compile at every start instead.
@@ -47,11 +40,6 @@ def kernel(function: Function) -> Function:
     # numba watches only the file that defines the function, not those of its callees.
     dispatcher._cache._cache_file._source_stamp = source_digest()
     return cast(Function, dispatcher)
-
-
-def routine(function: Function) -> Function:
-    """Compile a function that only kernels call. It is cached as a part of them."""
-    return cast(Function, register_jitable(**_OPTIONS)(function))
 
 
 def entry_point(function: Any, *example_arguments: object) -> Callable[..., Any]:

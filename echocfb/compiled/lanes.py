@@ -172,6 +172,10 @@ def _mantissa(builder: Any, value: Any) -> list[Any]:
     return [builder.bitcast(builder.or_(fraction, _INTEGERS([0x3F800000] * LANES)), _VECTOR)]
 
 
+def _low_half(builder: Any, value: Any) -> list[Any]:
+    return [builder.bitcast(builder.shl(builder.bitcast(value, _INTEGERS), _INTEGERS([16] * LANES)), _VECTOR)]
+
+
 def _total(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     return _call(builder, "vector.reduce.fadd", ir.FloatType(), ir.FloatType()(0), values[0])
 
@@ -196,4 +200,5 @@ minimum = _choose("<")
 # A positive value is mantissa * 2 ** exponent, with the mantissa in [1, 2).
 exponent = _unary(_REAL, _exponent)
 mantissa = _unary(_REAL, _mantissa)
+low_half = _unary(_REAL, _low_half)  # The low 16 bits, read as a bfloat16.
 total: Callable[[Lanes], float] = intrinsic(lambda typing, value: (types.float32(_REAL), _total))
