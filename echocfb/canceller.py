@@ -1,5 +1,6 @@
 """The streaming API."""
 
+import pickle
 from collections.abc import Sequence
 from typing import Any, Literal
 
@@ -7,8 +8,9 @@ import numpy as np
 
 from echocfb.combination.rules import Supervisor, VariableStep
 from echocfb.compiled import entry_point
+from echocfb.compiled.jit import source_digest
 from echocfb.engine.block_engine import BlockEngine, process_blocks
-from echocfb.engine.buffers import CAPACITY_FRAMES, Buffers
+from echocfb.engine.buffers import CAPACITY_FRAMES, Buffers, Views
 from echocfb.engine.report import read_stats
 from echocfb.engine.sample_engine import SampleEngine, process_samples
 from echocfb.errors import EchoCfbError
@@ -80,9 +82,10 @@ class EchoCanceller:
 
     def _connect_kernel(self) -> None:
         buffers = self._buffers = Buffers(self.mic_channels, self.reference_channels)
-        self._frame_views = buffers.mic.T, buffers.reference.T, buffers.output.T
+        self._prepared_form: object = ()
+        self._views: Views
         process = process_blocks if self._settings.components == "kalman" else process_samples
-        self._process = entry_point(process, self._engines[0], buffers, 0, 0, False, False)
+        self._process = entry_point(process, self._engines[0], buffers, 0)
 
     @property
     def sample_rate(self) -> int:
@@ -112,36 +115,57 @@ class EchoCanceller:
         interleaved int16 bytes. They hold the same number of frames, which may be any: the output
         does not depend on how the stream is cut.
         """
+        # A stream's calls are mostly alike, and checking one costs a fifth as much as cancelling it.
+        form = None
+        if type(mic) is np.ndarray and type(reference) is np.ndarray:
+            form = (mic.shape, mic.dtype, reference.shape, reference.dtype)
+            if form == self._prepared_form:
+                return self._run(mic, reference)
         mic_frames = as_frames(mic, self._settings.mic_channels, "mic")
         reference_frames = as_frames(reference, self._settings.reference_channels, "reference")
         count = len(mic_frames)
         if len(reference_frames) != count:
             raise EchoCfbError(f"mic has {count} frames but reference has {len(reference_frames)}")
-        mic_is_int16, reference_is_int16 = mic_frames.itemsize == 2, reference_frames.itemsize == 2
-        mic_buffer, reference_buffer, output_buffer = self._frame_views
+        if form and count <= CAPACITY_FRAMES:
+            self._prepare_for(mic, reference)
+            return self._run(mic, reference)
         output = np.empty(mic_frames.shape, mic_frames.dtype)
         for start in range(0, count, CAPACITY_FRAMES):
-            frames = min(count - start, CAPACITY_FRAMES)
-            mic_buffer[:frames] = mic_frames[start : start + frames]
-            reference_buffer[:frames] = reference_frames[start : start + frames]
-            for channel, engine in enumerate(self._engines):
-                self._process(engine, self._buffers, channel, frames, mic_is_int16, reference_is_int16)
-            output[start : start + frames] = output_buffer[:frames]
+            piece = slice(start, start + CAPACITY_FRAMES)
+            mic_piece, reference_piece = mic_frames[piece], reference_frames[piece]
+            self._prepare_for(mic_piece, reference_piece)
+            output[piece] = self._run(mic_piece, reference_piece)
         return in_form_of(mic, output)
+
+    def _prepare_for(self, mic: Any, reference: Any) -> None:
+        form = (mic.shape, mic.dtype, reference.shape, reference.dtype)
+        if form != self._prepared_form:
+            self._prepared_form, self._views = form, self._buffers.prepare_for(mic, reference)
+
+    def _run(self, mic: Any, reference: Any) -> Any:
+        mic_view, reference_view, output_view = self._views
+        mic_view[...], reference_view[...] = mic, reference
+        for channel, engine in enumerate(self._engines):
+            self._process(engine, self._buffers, channel)
+        return output_view.astype(mic.dtype, "C")
 
     def expect_delay_change(self) -> None:
         """Say that the delay may just have jumped, as after a dropout, so that it is found sooner."""
         for engine in self._engines:
             engine.inputs.finder.starts_afresh = True
+            if isinstance(engine, BlockEngine):
+                engine.onset.is_requested = not engine.hypotheses.delay_is_fixed
 
     def reset(self) -> None:
         """Forget the stream and all that was learned from it."""
         self._engines = self._new_engines()
 
-    def __getstate__(self) -> dict[str, Any]:
-        remade = ("_buffers", "_frame_views", "_process")
-        return {name: value for name, value in vars(self).items() if name not in remade}
+    def __getstate__(self) -> tuple[str, bytes]:
+        return source_digest(), pickle.dumps((self._settings, self._engines))
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+    def __setstate__(self, state: tuple[str, bytes]) -> None:
+        # Kernels check no bounds, so they must never meet the state of other kernels.
+        if state[0] != source_digest():
+            raise EchoCfbError("this canceller was pickled by another version of echocfb; make a new one")
+        self._settings, self._engines = pickle.loads(state[1])
         self._connect_kernel()

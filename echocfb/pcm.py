@@ -28,7 +28,7 @@ def as_frames(audio: object, channels: int, name: str) -> NDArray[Any]:
     if isinstance(audio, bytes | bytearray):
         if len(audio) % (2 * channels):
             raise EchoCfbError(
-                f"{name} has {len(audio)} bytes, which is not a whole number of {channels}-channel int16 frames"
+                f"{name} has {len(audio)} bytes: not a whole number of {channels}-channel int16 frames"
             )
         return np.frombuffer(audio, "<i2").reshape(-1, channels)
     raise EchoCfbError(f"{name} must be a numpy array or int16 bytes, not {type(audio).__name__}")

@@ -2,9 +2,16 @@ import pickle
 
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 
+from echocfb.combination.block_mixing import mix_block
+from echocfb.combination.rules import Supervisor
+from echocfb.combination.supervisor import make_supervisor, supervise
 from echocfb.compiled import Floats1, State, kernel, zeros
+from echocfb.dsp.high_pass import high_pass, high_pass_coefficients
+from echocfb.dsp.recursion import run_recursion
 from echocfb.dsp.transform import Transform, to_samples, to_spectrum
+from echocfb.evaluation.levels import ratio_db
 
 
 class Counter(State):
@@ -54,3 +61,48 @@ def test_the_transform_matches_its_definition_and_inverts(block, first_block, bl
     expected = np.exp(-1j * np.pi * np.outer(np.arange(block) + 0.5, n) / block) @ samples
     np.testing.assert_allclose(spectrum[0] + 1j * spectrum[1], expected, atol=1e-4)
     np.testing.assert_allclose(restored, samples, atol=1e-5)
+
+
+@kernel
+def filter_in_blocks(recursion, samples, block):
+    for start in range(0, len(samples), block):
+        run_recursion(recursion, samples[start : start + block], samples[start : start + block])
+
+
+@pytest.mark.parametrize("sample_rate", [8000, 48000])
+def test_the_vector_recursion_matches_the_plain_one_under_an_offset(sample_rate):
+    samples = np.random.default_rng(0).normal(0.3, 0.05, 6400).astype(np.float32)
+    expected = lfilter(*high_pass_coefficients(sample_rate), samples)
+    filter_in_blocks(high_pass(sample_rate), samples, 64)
+    assert ratio_db(expected, samples - expected) > 100
+
+
+@kernel
+def mix_both_ways(by_block, by_sample, mic, fast, slow, mixed, exact):
+    mix_block(by_block, mic, fast, slow, mixed)
+    for n in range(len(mic)):
+        exact[n] = slow[n] + by_sample.weight * (fast[n] - slow[n])
+        supervise(by_sample, mic[n] - exact[n], fast[n] - slow[n])
+
+
+def mixed_errors(supervisor):
+    """By block and by sample, when first the fast filter is the better and then the slow one."""
+    echo, fast_error, slow_error = np.random.default_rng(0).standard_normal((3, 4096), np.float32)
+    fast_error[:2048] /= 5
+    slow_error[2048:] /= 5
+    mixed, exact = zeros(4096), zeros(4096)
+    supervisors = make_supervisor(supervisor), make_supervisor(supervisor)
+    mix_both_ways(*supervisors, echo, echo + fast_error, echo + slow_error, mixed, exact)
+    assert supervisors[0].weight < 0.1
+    return mixed - echo, exact - echo
+
+
+def test_the_block_supervisor_follows_the_papers_sample_by_sample():
+    by_block, by_sample = mixed_errors(Supervisor(0.3))
+    assert ratio_db(by_sample, by_block - by_sample) > 20
+
+
+def test_the_normalized_block_supervisor_settles_where_the_papers_does():
+    by_block, by_sample = mixed_errors(Supervisor(0.1, normalized=True, beta=0.02))
+    for settled in (slice(256, 2048), slice(2304, None)):  # it needs eight runs of 16 to change sides
+        assert ratio_db(by_block[settled], by_sample[settled]) == pytest.approx(0, abs=0.5)

@@ -7,6 +7,8 @@ gives it to a fraction of a sample.
 
 import math
 
+import numpy as np
+
 from echocfb.compiled import Floats1, Floats2, Floats3, Floats4, State, routine, zeros
 from echocfb.compiled.lanes import (
     LANES,
@@ -20,6 +22,7 @@ from echocfb.compiled.lanes import (
     total,
 )
 from echocfb.dsp.framing import BLOCK_S, Framing
+from echocfb.dsp.history import ring_slot
 from echocfb.dsp.transform import Transform, to_samples
 from echocfb.dsp.vectors import TINY_AMPLITUDE, TINY_POWER
 from echocfb.limits import MAX_DELAY_MS
@@ -54,6 +57,7 @@ class Correlation(State):
     reference: Whitened
     cross: Floats4  # (lag, channel, re/im, bin). Index `late_blocks` is lag 0.
     chance_energy: Floats1  # Each lag's energy if the signals were unrelated.
+    blocks: int
     late_blocks: int
     block_samples: int
     transform: Transform
@@ -98,29 +102,29 @@ def _whiten(signal: Whitened, spectra: Floats3) -> None:
 
 
 @routine
-def correlate(state: Correlation, mic_spectrum: Floats3, reference_spectra: Floats3) -> None:
-    """Take in one block's windowed spectra."""
+def correlate(state: Correlation, mic_spectrum: Floats3, reference_spectra: Floats3, stride: int) -> None:
+    """Take in one block's windowed spectra. A `stride` of 2 updates half of the lags, in turn."""
     mic, reference, cross = state.mic, state.reference, state.cross
     _whiten(mic, mic_spectrum)
     _whiten(reference, reference_spectra)
-    late_blocks = state.late_blocks
-    for lag in range(len(cross)):
-        m, r = mic.newest + max(late_blocks - lag, 0), reference.newest + max(lag - late_blocks, 0)
-        m -= len(mic.activity) if m >= len(mic.activity) else 0
-        r -= len(reference.activity) if r >= len(reference.activity) else 0
+    state.blocks += 1
+    late_blocks, forgetting = state.late_blocks, np.float32(FORGETTING * stride)
+    for lag in range(state.blocks % stride, len(cross), stride):
+        m = ring_slot(mic.newest, max(late_blocks - lag, 0), len(mic.activity))
+        r = ring_slot(reference.newest, max(lag - late_blocks, 0), len(reference.activity))
         both_active = mic.activity[m] * reference.activity[r]
         if both_active < TINY_AMPLITUDE:
             continue
-        kept = 1 - FORGETTING * reference.activity[r]
-        state.chance_energy[lag] = kept * kept * state.chance_energy[lag] + BINS * both_active
+        kept = np.float32(1) - forgetting * reference.activity[r]
+        state.chance_energy[lag] = kept * kept * state.chance_energy[lag] + np.float32(BINS) * both_active
         for channel in range(cross.shape[1]):
             for k in range(0, BINS, LANES):
-                product = load_complex(mic.spectra, (m, 0, k)) * conjugate(
-                    load_complex(reference.spectra, (r, channel, k))
+                played = conjugate(load_complex(reference.spectra, (r, channel, k)))
+                updated = (
+                    load_complex(cross, (lag, channel, k)) * kept
+                    + load_complex(mic.spectra, (m, 0, k)) * played
                 )
-                store_complex(
-                    cross, (lag, channel, k), load_complex(cross, (lag, channel, k)) * kept + product
-                )
+                store_complex(cross, (lag, channel, k), updated)
 
 
 @routine

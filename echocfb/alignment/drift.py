@@ -16,9 +16,13 @@ INITIAL_RATE_VARIANCE = 1e-8  # (100 ppm) squared
 RATE_WANDER_VARIANCE = 1e-13  # Per block.
 TIMING_WANDER_VARIANCE = 1e-9  # Per block: jitter, and a device that moves.
 MAX_TIMING_VARIANCE = 1e-5  # Beyond this, E = -i w t Y no longer holds.
+# The filters absorb part of any drift, so a wrong rate can look certain. Corrections that keep
+# pointing one way give it away, and make the rate uncertain again.
+BIAS_SMOOTHING = 0.01  # Per block.
+BIAS_WANDER_VARIANCE = 1e-10
 MAX_RATE = 1.5e-3
 # Bins and blocks are far from independent, so a measurement is worth less than it seems.
-MEASUREMENT_WORTH = 0.1
+MEASUREMENT_WORTH = 0.05
 
 
 class Drift(State):
@@ -27,6 +31,7 @@ class Drift(State):
     timing_variance: float
     covariance: float
     rate_variance: float
+    bias: float  # The mean of the normalized innovations.
 
     def __init__(self, bins: int) -> None:
         self.omega = np.pi * (np.arange(bins, dtype=np.float32) + 0.5)
@@ -48,6 +53,7 @@ def follow_drift(drift: Drift, estimate: Floats2, error: Floats2, error_weight: 
     precision = MEASUREMENT_WORTH * 0.5 * total(information) + TINY_POWER
     shrink = 1 / (1 + precision * drift.timing_variance)
     innovation = MEASUREMENT_WORTH * total(evidence) * shrink
+    drift.bias += BIAS_SMOOTHING * (innovation / (precision * shrink) ** 0.5 + TINY_POWER - drift.bias)
     correction = drift.timing_variance * innovation
     drift.rate = min(max(drift.rate + drift.covariance * innovation, -MAX_RATE), MAX_RATE)
     drift.rate_variance -= drift.covariance**2 * precision * shrink
@@ -56,7 +62,7 @@ def follow_drift(drift: Drift, estimate: Floats2, error: Floats2, error_weight: 
     if drift.timing_variance < MAX_TIMING_VARIANCE:
         drift.timing_variance += 2 * drift.covariance + drift.rate_variance + TIMING_WANDER_VARIANCE
         drift.covariance += drift.rate_variance
-        drift.rate_variance += RATE_WANDER_VARIANCE
+        drift.rate_variance += RATE_WANDER_VARIANCE + BIAS_WANDER_VARIANCE * drift.bias**2
     return drift.rate + min(max(correction, -MAX_RATE), MAX_RATE)
 
 

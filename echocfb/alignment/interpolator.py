@@ -33,7 +33,7 @@ class Interpolator(State):
     def __init__(self, block_samples: int, emphasis: float) -> None:
         self.kernels = _kernels(emphasis)
         self.kernel = zeros(TAPS)
-        self.ramp = np.arange(1, block_samples + 1, dtype=np.float32) / block_samples
+        self.ramp = np.linspace(0, 1, block_samples + 1, dtype=np.float32)[1:]
         self.at_end = zeros(block_samples)
 
 

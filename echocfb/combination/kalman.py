@@ -6,7 +6,7 @@ reference spectra X, coefficients W, their uncertainty P and the error spectrum 
     Y = sum of W X                    the echo estimate
     R = sum of P |X|^2                the residual echo that the filter expects
     K = P / (R + N)                   N is the recent error power: the local voice slows learning
-    W += K conj(X) E
+    W += g K conj(X) E
     P += q (|W|^2 + floor - P) - c K |X|^2 P
 
 The process noise q is all that tells the fast component from the slow one.
@@ -23,23 +23,28 @@ from echocfb.compiled.lanes import (
     conjugate,
     load,
     load_complex,
-    maximum,
+    minimum,
     power,
     splat,
     splat_complex,
     store,
     store_complex,
 )
+from echocfb.dsp.history import ring_slot
 from echocfb.dsp.transform import Transform, to_samples, to_spectrum
-from echocfb.dsp.vectors import TINY_POWER
+from echocfb.dsp.vectors import TINY_POWER, dot
 
-STEP_GAIN = 1.5
-CERTAINTY_GAIN = 0.4
-NOISE_WEIGHT = 2.0
-NOISE_SMOOTHING = 0.3
+# The model treats bins and partitions as independent, and they are not. These values, and those of
+# the prior, were set by coordinate search on generated scenes and half of the recorded devices.
+STEP_GAIN = 1.5  # g
+CERTAINTY_GAIN = 0.6  # c
+NOISE_WEIGHT = 2.0  # The error fills half a frame, so N counts double.
+NOISE_SMOOTHING = 0.3  # Per block: a voice must slow learning within its first few blocks.
 NEIGHBOUR_SHARE = 0.2
-UNCERTAINTY_FLOOR = 0.01
-FLOOR_NOISE = 0.0
+# Per block of playback. Bins that the reference never excites would otherwise wander further for ever.
+LEAK = 2e-5
+UNCERTAINTY_FLOOR = 0.06  # Of the prior.
+MAX_POWER_GAIN = 1e12  # Of an echo path. No device comes near it, and float32 cannot overflow under it.
 
 Counts = Annotated[NDArray[np.int64], array_of(np.int64, 1)]
 
@@ -53,6 +58,7 @@ class KalmanFilter(State):
     residual_power: Floats1
     output: Floats1  # The echo estimate in time, one block.
     error: Floats2
+    error_energy: float
     noise_power: Floats1
     error_weight: Floats1  # 1 / (R + N)
     scratch: Floats1
@@ -79,12 +85,11 @@ def predict(kalman: KalmanFilter, transform: Transform, spectra: Floats4, newest
         store(r, k, splat(0))
     for channel in range(channels):
         for p in range(partitions):
-            slot = newest + p - partitions * (newest + p >= partitions)
+            slot = ring_slot(newest, p, partitions)
             for k in range(0, kalman.bins[p], LANES):
                 x = load_complex(spectra, (channel, slot, k))
-                store_complex(
-                    y, k, load_complex(y, k) + load_complex(kalman.coefficients, (channel, p, k)) * x
-                )
+                w = load_complex(kalman.coefficients, (channel, p, k))
+                store_complex(y, k, load_complex(y, k) + w * x)
                 store(r, k, load(r, k) + load(kalman.uncertainty, (channel, p, k)) * power(x))
     to_samples(transform, y, 1, kalman.output)
 
@@ -95,6 +100,7 @@ def observe(kalman: KalmanFilter, transform: Transform, mic: Floats1) -> None:
     block, scratch = len(mic), kalman.scratch
     for n in range(0, block, LANES):
         store(scratch, n, load(mic, n) - load(kalman.output, n))
+    kalman.error_energy = dot(scratch[:block], scratch[:block])
     to_spectrum(transform, scratch[:block], 1, kalman.error)
     for k in range(0, block, LANES):
         noise = load(kalman.noise_power, k)
@@ -109,30 +115,35 @@ def observe(kalman: KalmanFilter, transform: Transform, mic: Floats1) -> None:
 
 
 @routine
-def update(kalman: KalmanFilter, spectra: Floats4, newest: int, echo_gain: Floats1, decay: Floats1) -> None:
+def update(
+    kalman: KalmanFilter, spectra: Floats4, newest: int, echo_gain: Floats1, decay: Floats1, playing: float
+) -> None:
     """W and P. The floor is `echo_gain[bin] * decay[partition]`, scaled: no tap is ever ruled out."""
     channels, partitions, _ = kalman.uncertainty.shape
-    q = kalman.process_noise
+    q, kept = kalman.process_noise, 1 - LEAK * playing
     for channel in range(channels):
         for p in range(partitions):
-            slot = newest + p - partitions * (newest + p >= partitions)
-            floor = (UNCERTAINTY_FLOOR + FLOOR_NOISE / q) * decay[p]
+            slot = ring_slot(newest, p, partitions)
+            floor = UNCERTAINTY_FLOOR * decay[p]
             for k in range(0, kalman.bins[p], LANES):
                 x = load_complex(spectra, (channel, slot, k))
                 uncertainty = load(kalman.uncertainty, (channel, p, k))
                 gain = uncertainty * load(kalman.error_weight, k)
                 w = load_complex(kalman.coefficients, (channel, p, k))
-                w += conjugate(x) * load_complex(kalman.error, k) * (gain * STEP_GAIN)
-                uncertainty *= maximum(1 - gain * power(x) * CERTAINTY_GAIN, 0.1)
+                w = w * kept + conjugate(x) * load_complex(kalman.error, k) * (gain * STEP_GAIN)
+                uncertainty *= 1 - gain * power(x) * CERTAINTY_GAIN
                 uncertainty += (power(w) + load(echo_gain, k) * floor - uncertainty) * q
                 store_complex(kalman.coefficients, (channel, p, k), w)
-                store(kalman.uncertainty, (channel, p, k), uncertainty)
+                store(kalman.uncertainty, (channel, p, k), minimum(uncertainty, MAX_POWER_GAIN))
 
 
 @routine
 def constrain(kalman: KalmanFilter, transform: Transform, partition: int) -> None:
-    """Cut a partition back to one block of taps. Updates spill beyond that, and the spill wraps round."""
-    taps = kalman.scratch[: len(kalman.output)]
+    """Cut a partition back to one block of taps. Updates spill beyond that, and the spill wraps round.
+
+    `transform` is as large as the partition: one that models only the low band is cut at a lower rate.
+    """
+    taps = kalman.scratch[: kalman.bins[partition]]
     for channel in range(len(kalman.coefficients)):
         coefficients = kalman.coefficients[channel, partition]
         to_samples(transform, coefficients, 0, taps)
@@ -157,3 +168,17 @@ def move_taps(kalman: KalmanFilter, transform: Transform, earlier_samples: int, 
             source = min(max(p + earlier_blocks, 0), partitions - 1)
             for k in range(0, block, LANES):
                 store(kalman.uncertainty, (channel, p, k), load(kalman.uncertainty, (channel, source, k)))
+
+
+@routine
+def blend(target: KalmanFilter, source: KalmanFilter, share: float, uncertainty_share: float) -> None:
+    """Move a filter's coefficients, and their uncertainty, part of the way to another's."""
+    channels, partitions, _ = target.uncertainty.shape
+    for channel in range(channels):
+        for p in range(partitions):
+            for k in range(0, target.bins[p], LANES):
+                at = (channel, p, k)
+                w = load_complex(target.coefficients, at) * (1 - share)
+                store_complex(target.coefficients, at, w + load_complex(source.coefficients, at) * share)
+                uncertainty = load(target.uncertainty, at) * (1 - uncertainty_share)
+                store(target.uncertainty, at, uncertainty + load(source.uncertainty, at) * uncertainty_share)

@@ -5,10 +5,11 @@ import sys
 
 import numpy as np
 
-from echocfb.combination.kalman import KalmanFilter, constrain, observe, predict, update
+from echocfb.combination.block_mixing import mix_block
+from echocfb.combination.kalman import KalmanFilter, blend, constrain, observe, predict, update
 from echocfb.combination.kalman_prior import Prior
 from echocfb.combination.rules import Supervisor
-from echocfb.combination.supervisor import SupervisorState, make_supervisor, supervise
+from echocfb.combination.supervisor import SupervisorState, make_supervisor
 from echocfb.combination.topology import (
     FEEDBACK,
     HANDOVER,
@@ -18,27 +19,33 @@ from echocfb.combination.topology import (
     topology_code,
 )
 from echocfb.compiled import Floats1, Floats4, State, routine, zeros
-from echocfb.compiled.lanes import LANES, load, load_complex, store, store_complex
+from echocfb.compiled.lanes import LANES, load, store
 from echocfb.dsp.framing import Framing
+from echocfb.dsp.recursion import Recursion, run_recursion
 from echocfb.dsp.transform import Transform
-from echocfb.dsp.vectors import TINY_AMPLITUDE, TINY_POWER
+from echocfb.dsp.vectors import TINY_POWER
 from echocfb.errors import EchoCfbError
 from echocfb.theory.checks import check_count, check_steps
 
-DEFAULT_PROCESS_NOISES = (2e-2, 3e-4)  # Per block: fast, slow.
-DEFAULT_CYCLE_BLOCKS = 16
+DEFAULT_PROCESS_NOISES = (3e-2, 1e-4)  # Per block: fast, slow.
+DEFAULT_CYCLE_BLOCKS = 24
+# Per block, so that the supervisor has the same time constants at every rate.
+SUPERVISOR_STEP = 12.0
+SUPERVISOR_SMOOTHING = 3.0
+# Pre-emphasis is a first-order high-pass with this corner.
+EMPHASIS_HZ = 600.0
 # Air and walls soak up what is above 8 kHz quickly, so only the start of the tail models it.
 LOW_BAND_BINS = 128
-FULL_BAND_MIN_PARTITIONS = 8
+FULL_BAND_MIN_PARTITIONS = 10
 FULL_BAND_SHARE = 0.25
-UNCERTAINTY_FEEDBACK = 0.0
-FAST_KEEPS = 0.0
-RAW = 1.0
-SUPERVISOR_STEP = 0.3
-SUPERVISOR_BETA = 0.01
-# Pre-emphasis is a first-order high-pass with this corner.
-EMPHASIS_HZ = 200.0
-EXTRA_CONSTRAINTS = 1.0
+STRONG_PARTITIONS = 4
+# In double talk the fast filter chases the local voice, and may win for a moment. So the slow one
+# takes the combined coefficients whole only if the fast one has lately left this much less error.
+CONVINCING_ADVANTAGE = 0.12
+ADVANTAGE_SMOOTHING = 0.5  # Per cycle.
+LEAST_TRUST = 0.02
+# With the coefficients comes some of the fast filter's uncertainty: the room is evidently changing.
+UNCERTAINTY_FEEDBACK = 0.4
 
 
 class KalmanPair(State):
@@ -46,15 +53,20 @@ class KalmanPair(State):
     prior: Prior
     supervisor: SupervisorState
     transform: Transform
+    low_band_transform: Transform
     topology: int
     cycle_blocks: int
     blocks: int
     emphasis: float
     emphasised_mic: Floats1
-    fast_echo: float  # The last de-emphasised output of each filter.
-    slow_echo: float
+    mixed: Floats1
+    de_emphasis: Recursion
     echo: Floats1  # The combined estimate.
     mean_weight: float  # Over the last block.
+    # Each filter's error energy in this cycle, and how much less the fast one has left lately.
+    fast_energy: float
+    slow_energy: float
+    advantage: float
 
     def __init__(
         self,
@@ -75,21 +87,18 @@ class KalmanPair(State):
         bins[max(FULL_BAND_MIN_PARTITIONS, int(FULL_BAND_SHARE * partitions)) :] = min(block, LOW_BAND_BINS)
         self.filters = [KalmanFilter(noise, channels, bins) for noise in process_noises]
         self.prior = Prior(partitions, block)
-        scale = LOW_BAND_BINS / block  # The same time constants at every rate.
-        self.supervisor = make_supervisor(
-            supervisor,
-            Supervisor(
-                SUPERVISOR_STEP * scale, normalized=True, beta=SUPERVISOR_BETA * scale, epsilon=TINY_POWER
-            ),
+        tuned = Supervisor(
+            SUPERVISOR_STEP / block, normalized=True, beta=SUPERVISOR_SMOOTHING / block, epsilon=TINY_POWER
         )
-        self.transform = Transform(block)
+        self.supervisor = make_supervisor(supervisor, tuned)
+        self.transform, self.low_band_transform = Transform(block), Transform(int(bins[-1]))
         self.topology = topology_code(topology)
         self.cycle_blocks = DEFAULT_CYCLE_BLOCKS
         if cycle_samples is not None:
             self.cycle_blocks = min(-(-check_count("cycle_samples", cycle_samples) // block), sys.maxsize)
         self.emphasis = math.exp(-2 * math.pi * EMPHASIS_HZ / framing.sample_rate)
-        self.emphasised_mic = zeros(block)
-        self.echo = zeros(block)
+        self.de_emphasis = Recursion([1.0], [1.0, -self.emphasis])
+        self.emphasised_mic, self.mixed, self.echo = zeros(block), zeros(block), zeros(block)
         self.mean_weight = self.supervisor.weight
 
 
@@ -99,71 +108,56 @@ def slow_filter(pair: KalmanPair) -> KalmanFilter:
 
 
 @routine
-def estimate_echo(pair: KalmanPair, mic: Floats1, spectra: Floats4, newest: int) -> None:
-    """Run both filters over a block, and mix their outputs sample by sample into `pair.echo`.
+def emphasise(pair: KalmanPair, mic: Floats1) -> None:
+    """The filters work on pre-emphasised signals, which are whiter. `mic` starts one sample early."""
+    for n in range(0, len(pair.echo), LANES):
+        store(pair.emphasised_mic, n, load(mic, n + 1) - load(mic, n) * pair.emphasis)
 
-    `mic` has one earlier sample before the block. The filters work on pre-emphasised signals, which
-    are whiter, and their outputs are de-emphasised before the mix.
-    """
-    emphasis, emphasised = pair.emphasis, pair.emphasised_mic
-    for n in range(0, len(emphasised), LANES):
-        store(emphasised, n, load(mic, n + 1) - load(mic, n) * emphasis)
+
+@routine
+def estimate_echo(pair: KalmanPair, spectra: Floats4, newest: int) -> None:
+    """Run both filters over the emphasised block, mix them, and undo the emphasis into `pair.echo`."""
     for index in range(len(pair.filters)):
         predict(pair.filters[index], pair.transform, spectra, newest)
-        observe(pair.filters[index], pair.transform, emphasised)
-    fast_output, slow_output, supervisor = pair.filters[0].output, slow_filter(pair).output, pair.supervisor
-    fast, slow, weight_sum = pair.fast_echo, pair.slow_echo, 0.0
-    for n in range(len(emphasised)):
-        fast, slow = fast_output[n] + emphasis * fast, slow_output[n] + emphasis * slow
-        echo = slow + supervisor.weight * (fast - slow)
-        pair.echo[n] = echo
-        weight_sum += supervisor.weight
-        if RAW > 0.5:
-            supervise(supervisor, mic[n + 1] - echo, fast - slow)
-        else:
-            d = fast_output[n] - slow_output[n]
-            supervise(supervisor, emphasised[n] - slow_output[n] - supervisor.weight * d, d)
-    audible = abs(fast) + abs(slow) > TINY_AMPLITUDE
-    pair.fast_echo, pair.slow_echo = fast * audible, slow * audible
-    pair.mean_weight = weight_sum / len(emphasised)
+        observe(pair.filters[index], pair.transform, pair.emphasised_mic)
+    pair.mean_weight = mix_block(
+        pair.supervisor, pair.emphasised_mic, pair.filters[0].output, slow_filter(pair).output, pair.mixed
+    )
+    run_recursion(pair.de_emphasis, pair.mixed, pair.echo)
 
 
 @routine
 def adapt(pair: KalmanPair, spectra: Floats4, newest: int) -> None:
     """Update both filters from the block just estimated, then apply the topology."""
     pair.blocks += 1
-    partitions = len(pair.prior.decay)
+    prior, partitions = pair.prior, len(pair.prior.decay)
+    # Constraining every partition in every block would cost more than all the rest. They take
+    # turns, and the strong ones, which change most, take more.
+    turn = pair.blocks // 2
+    strong = min(max(prior.peak_partition - 1, 0) + turn % STRONG_PARTITIONS, partitions - 1)
     for index in range(len(pair.filters)):
         kalman = pair.filters[index]
-        update(kalman, spectra, newest, pair.prior.echo_gain, pair.prior.decay)
-        # Constraining every partition in every block would cost more than all the rest.
-        constrain(kalman, pair.transform, pair.blocks % partitions)
-        for extra in range(int(EXTRA_CONSTRAINTS)):
-            constrain(
-                kalman,
-                pair.transform,
-                min(partitions - 1, max(0, pair.prior.peak_partition - 1) + (pair.blocks + extra) % 4),
-            )
-    fast, slow, weight = pair.filters[0], slow_filter(pair), pair.mean_weight
-    cycle_ends = pair.blocks % pair.cycle_blocks == 0
+        update(kalman, spectra, newest, prior.echo_gain, prior.decay, prior.playing)
+        partition = strong if (pair.blocks + index) % 2 else turn % partitions
+        full_band = kalman.bins[partition] == len(pair.echo)
+        constrain(kalman, pair.transform if full_band else pair.low_band_transform, partition)
+    fast, slow = pair.filters[0], slow_filter(pair)
+    pair.fast_energy += fast.error_energy
+    pair.slow_energy += slow.error_energy
+    cycle_ends, fast_leads = pair.blocks % pair.cycle_blocks == 0, pair.mean_weight >= TRANSFER_WEIGHT
     if pair.topology == FEEDBACK and cycle_ends:
-        blend(slow, fast, weight, UNCERTAINTY_FEEDBACK * weight)
-        blend(fast, slow, 1.0 - FAST_KEEPS, 0.0)
-    elif pair.topology == HANDOVER and cycle_ends and weight >= TRANSFER_WEIGHT:
-        blend(slow, fast, 1.0, 0.0)
-    elif pair.topology == LEAKAGE and weight >= TRANSFER_WEIGHT:
-        blend(slow, fast, LEAKAGE_SHARE, 0.0)
+        _feed_back(pair)
+    elif fast_leads and (pair.topology == LEAKAGE or (pair.topology == HANDOVER and cycle_ends)):
+        blend(slow, fast, LEAKAGE_SHARE if pair.topology == LEAKAGE else 1.0, 0.0)
 
 
 @routine
-def blend(target: KalmanFilter, source: KalmanFilter, share: float, uncertainty_share: float) -> None:
-    """Move a filter's coefficients, and their uncertainty, part of the way to another's."""
-    channels, partitions, _ = target.uncertainty.shape
-    for channel in range(channels):
-        for p in range(partitions):
-            for k in range(0, target.bins[p], LANES):
-                at = (channel, p, k)
-                w = load_complex(target.coefficients, at) * (1 - share)
-                store_complex(target.coefficients, at, w + load_complex(source.coefficients, at) * share)
-                uncertainty = load(target.uncertainty, at) * (1 - uncertainty_share)
-                store(target.uncertainty, at, uncertainty + load(source.uncertainty, at) * uncertainty_share)
+def _feed_back(pair: KalmanPair) -> None:
+    """w_fast = w_slow = weight * w_fast + (1 - weight) * w_slow, with the slow filter guarded."""
+    fast, slow = pair.filters[0], slow_filter(pair)
+    advantage = max(1 - pair.fast_energy / (pair.slow_energy + TINY_POWER), 0.0)
+    pair.advantage += ADVANTAGE_SMOOTHING * (advantage + TINY_POWER - pair.advantage)
+    pair.fast_energy = pair.slow_energy = 0.0
+    trust = min(max(pair.advantage / CONVINCING_ADVANTAGE, LEAST_TRUST), 1.0)
+    blend(fast, slow, 1 - pair.mean_weight, 0.0)
+    blend(slow, fast, trust, UNCERTAINTY_FEEDBACK * trust * pair.mean_weight)

@@ -1,19 +1,20 @@
 """What to expect of an echo path before it is known. It follows the signals: no level is assumed."""
 
-from echocfb.combination.kalman import KalmanFilter
+from echocfb.combination.kalman import MAX_POWER_GAIN, KalmanFilter
 from echocfb.compiled import Floats1, Floats2, Floats4, State, routine, zeros
 from echocfb.compiled.lanes import LANES, load, load_complex, maximum, power, splat, store, total
 from echocfb.dsp.framing import BLOCK_S
-from echocfb.dsp.vectors import TINY_POWER
+from echocfb.dsp.vectors import TINY_POWER, clip, copy
 
 LEVEL_SMOOTHING = BLOCK_S / 2.0
-PEAK_RELEASE = BLOCK_S / 20.0
-PLAYING_SHARE = 0.01
-BROADBAND_SHARE = 0.3
+LEVEL_RELEASE = BLOCK_S / 20.0  # Outlasts pauses, so that dither in them does not count as playback.
+PLAYING_SHARE = 0.01  # Of that level.
+BROADBAND_SHARE = 0.9
+# The expected shape of the response around its strongest arrival, as power ratios.
 DECAY_PER_BLOCK = 0.75
 RISE_PER_BLOCK = 0.3
-LATE_SHARE = 0.003
-INITIAL_UNCERTAINTY = 0.5
+LATE_SHARE = 5e-4
+INITIAL_UNCERTAINTY = 0.4
 
 
 class Prior(State):
@@ -44,7 +45,7 @@ def follow_levels(prior: Prior, mic_spectrum: Floats2, spectra: Floats4, newest:
         block_sum += block_power
     level = total(block_sum)
     rising = level > prior.reference_level
-    prior.reference_level += (LEVEL_SMOOTHING if rising else PEAK_RELEASE) * (level - prior.reference_level)
+    prior.reference_level += (LEVEL_SMOOTHING if rising else LEVEL_RELEASE) * (level - prior.reference_level)
     prior.playing = level / (level + PLAYING_SHARE * prior.reference_level)
     smoothing = LEVEL_SMOOTHING * prior.playing
     mic_sum = reference_sum = splat(0)
@@ -61,7 +62,15 @@ def follow_levels(prior: Prior, mic_spectrum: Floats2, spectra: Floats4, newest:
     reference_mean = total(reference_sum) * BROADBAND_SHARE / bins + TINY_POWER
     for k in range(0, bins, LANES):
         gain = (load(prior.mic_power, k) + mic_mean) / (load(prior.reference_power, k) + reference_mean)
-        store(prior.echo_gain, k, gain + TINY_POWER)
+        store(prior.echo_gain, k, clip(gain, TINY_POWER, MAX_POWER_GAIN))
+
+
+@routine
+def copy_levels(source: Prior, target: Prior) -> None:
+    copy(source.mic_power, target.mic_power)
+    copy(source.reference_power, target.reference_power)
+    copy(source.echo_gain, target.echo_gain)
+    target.reference_level = source.reference_level
 
 
 @routine

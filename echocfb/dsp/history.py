@@ -1,5 +1,7 @@
 """The recent past of a signal."""
 
+import numpy as np
+
 from echocfb.compiled import Floats1, Floats2, State, routine, zeros
 from echocfb.compiled.lanes import LANES, load, store
 
@@ -12,6 +14,12 @@ class History(State):
 
     def __init__(self, channels: int, blocks: int, block_samples: int) -> None:
         self.samples = zeros(channels, 2 * blocks * block_samples)
+
+
+@routine
+def ring_slot(newest: int, age: int, size: int) -> np.uint64:
+    """Where an entry is in a ring that is written backwards. Unsigned, which spares a test for each use."""
+    return np.uint64(newest + age - size * (newest + age >= size))
 
 
 @routine

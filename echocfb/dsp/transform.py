@@ -90,7 +90,7 @@ def to_spectrum(transform: Transform, samples: Floats1, first_block: int, spectr
     """Transform one or two blocks of samples that start at `first_block` (0 or 1). The rest is zero."""
     factors, scratch = transform.forward, transform.scratch
     quarter = scratch.shape[1]
-    first_row, rows = first_block * (LANES // 2), LANES if len(samples) > spectrum.shape[1] else LANES // 2
+    first_row, rows = first_block * (LANES // 2), LANES if len(samples) > 2 * quarter * LANES else LANES // 2
     for m in range(quarter):
         a = b = c = d = splat_complex(0)
         for row in range(rows):

@@ -1,12 +1,50 @@
 """Small operations on arrays whose length is a multiple of LANES."""
 
 from echocfb.compiled import Floats1, Floats2, routine
-from echocfb.compiled.lanes import LANES, load, load_complex, power, splat, store, total
+from echocfb.compiled.lanes import (
+    LANES,
+    Lanes,
+    exponent,
+    load,
+    load_complex,
+    mantissa,
+    maximum,
+    minimum,
+    power,
+    splat,
+    store,
+    total,
+)
 
 # Far below any audio (-200 dBFS), and far above float32's denormals, which are slow on many CPUs.
 # Added to whatever decays or divides.
 TINY_AMPLITUDE = 1e-10
 TINY_POWER = TINY_AMPLITUDE**2
+
+
+@routine
+def decibels(powers: Lanes) -> Lanes:
+    """10 log10 of positive values, within 0.003 dB."""
+    m = mantissa(powers) - 1
+    return (exponent(powers) + m * (1.42459 + m * (0.16538 * m - 0.58921))) * 3.0103
+
+
+@routine
+def clip(values: Lanes, lowest: float, highest: float) -> Lanes:
+    return minimum(maximum(values, lowest), highest)
+
+
+@routine
+def tanh(values: Lanes) -> Lanes:
+    """Lambert's continued fraction, cut where it reaches 1. Within 1e-4."""
+    x = clip(values, -4.97, 4.97)
+    x2 = x * x
+    return x * (135135 + x2 * (17325 + x2 * (378 + x2))) / (135135 + x2 * (62370 + x2 * (3150 + x2 * 28)))
+
+
+@routine
+def sigmoid(values: Lanes) -> Lanes:
+    return tanh(values * 0.5) * 0.5 + 0.5
 
 
 @routine

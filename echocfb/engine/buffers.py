@@ -13,6 +13,8 @@ LONG_CALL_FRAMES = 4096
 # Floats may come at the scale of 16-bit integers. Anything beyond that is a fault, not audio.
 MAX_AMPLITUDE = 1e5
 
+Views = tuple[np.ndarray, np.ndarray, np.ndarray]
+
 
 class Buffers(State):
     """Each is (channel, frame), and holds int16 samples unscaled."""
@@ -20,10 +22,23 @@ class Buffers(State):
     mic: Floats2
     reference: Floats2
     output: Floats2
+    frames: int  # In use.
+    mic_is_int16: bool  # And so the output.
+    reference_is_int16: bool
 
     def __init__(self, mic_channels: int, reference_channels: int) -> None:
         self.mic, self.output = zeros(mic_channels, CAPACITY_FRAMES), zeros(mic_channels, CAPACITY_FRAMES)
         self.reference = zeros(reference_channels, CAPACITY_FRAMES)
+
+    def prepare_for(self, mic: np.ndarray, reference: np.ndarray) -> Views:
+        """Take on the arrays' length and types. Returns the three buffers, shaped like them."""
+        self.frames = len(mic)
+        self.mic_is_int16, self.reference_is_int16 = mic.dtype.kind == "i", reference.dtype.kind == "i"
+
+        def like(model: np.ndarray, buffer: Floats2) -> np.ndarray:
+            return buffer[0, : len(model)] if model.ndim == 1 else buffer[:, : len(model)].T
+
+        return like(mic, self.mic), like(reference, self.reference), like(mic, self.output)
 
 
 @routine
@@ -36,7 +51,8 @@ def read_in(source: Floats1, is_int16: bool, target: Floats1) -> None:
 
 
 @routine
-def write_out(source: Floats1, is_int16: bool, target: Floats1) -> None:
+def write_out(buffers: Buffers, channel: int, start: int, stop: int, source: Floats1) -> None:
+    target, is_int16 = buffers.output[channel, start:stop], buffers.mic_is_int16
     full_scale = np.float32(INT16_FULL_SCALE)
     for n in range(len(target)):
         rounded = min(max(np.rint(source[n] * full_scale), -full_scale), full_scale - np.float32(1))

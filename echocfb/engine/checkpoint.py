@@ -1,8 +1,8 @@
 """The last filter that worked, kept so that a step in the delay need not cost what was learned."""
 
 from echocfb.alignment.correlation import BINS, Correlation, sharpest_peak
-from echocfb.combination.kalman import KalmanFilter
-from echocfb.combination.kalman_pair import blend, slow_filter
+from echocfb.combination.kalman import KalmanFilter, blend
+from echocfb.combination.kalman_pair import slow_filter
 from echocfb.compiled import Floats2, State, routine, zeros
 from echocfb.compiled.lanes import LANES, load_complex, store_complex
 from echocfb.engine.echo_model import EchoModel, recent_erle
@@ -25,6 +25,9 @@ class Checkpoint(State):
     shape: Floats2
     lag_samples: int
     channel: int
+    # The last delay that seemed to match, and how many searches in a row said so.
+    proposed_delay_samples: float
+    agreements: int
 
     def __init__(self, like: KalmanFilter) -> None:
         self.kalman = KalmanFilter(0.0, len(like.coefficients), like.bins)

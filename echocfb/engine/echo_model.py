@@ -3,8 +3,8 @@
 from echocfb.alignment.aligned_reference import AlignedReference, advance, rewind
 from echocfb.alignment.drift import Drift, follow_drift
 from echocfb.alignment.interpolator import MIN_DELAY_SAMPLES
-from echocfb.combination.kalman_pair import KalmanPair, adapt, estimate_echo, slow_filter
-from echocfb.combination.kalman_prior import follow_levels
+from echocfb.combination.kalman_pair import KalmanPair, adapt, emphasise, estimate_echo, slow_filter
+from echocfb.combination.kalman_prior import expect_peak_in, follow_levels
 from echocfb.compiled import Floats1, Floats2, State, routine, zeros
 from echocfb.compiled.lanes import LANES, load, splat, total
 from echocfb.dsp.framing import BLOCK_S
@@ -15,7 +15,6 @@ from echocfb.engine.inputs import Inputs
 
 RECENT_BLOCKS = 12  # Two hypotheses are compared over this many blocks.
 ERLE_SMOOTHING = BLOCK_S / 0.25
-DRIFT_FILTER = 1.0
 
 
 class EchoModel(State):
@@ -44,7 +43,18 @@ class EchoModel(State):
 
 @routine
 def allowed_delay(model: EchoModel, delay_samples: float) -> float:
-    return min(max(delay_samples, MIN_DELAY_SAMPLES), model.max_delay_samples)
+    """Nothing else guards the reads from the history, so this holds for NaN too."""
+    return (
+        min(delay_samples, model.max_delay_samples)
+        if delay_samples > MIN_DELAY_SAMPLES
+        else MIN_DELAY_SAMPLES
+    )
+
+
+@routine
+def place_peak(model: EchoModel, offset_samples: float) -> None:
+    model.peak_offset_samples = offset_samples
+    expect_peak_in(model.pair.prior, int(offset_samples / len(model.pair.echo)))
 
 
 @routine
@@ -60,7 +70,8 @@ def step(model: EchoModel, inputs: Inputs, age_blocks: int) -> None:
     block = len(pair.echo)
     advance(reference, model.next_delay_samples, age_blocks)
     mic = recent(inputs.mic, 0, block + 1, inputs.lookahead_samples + age_blocks * block)
-    estimate_echo(pair, mic, reference.spectra, reference.newest)
+    emphasise(pair, mic)
+    estimate_echo(pair, reference.spectra, reference.newest)
     errors = splat(0)
     for n in range(0, block, LANES):
         error = load(mic, n + 1) - load(pair.echo, n)
@@ -74,7 +85,7 @@ def step(model: EchoModel, inputs: Inputs, age_blocks: int) -> None:
         to_spectrum(pair.transform, pair.emphasised_mic, 1, model.mic_spectrum)
         follow_levels(pair.prior, model.mic_spectrum, reference.spectra, reference.newest)
         adapt(pair, reference.spectra, reference.newest)
-        slow = slow_filter(pair) if DRIFT_FILTER > 0.5 else pair.filters[0]
+        slow = slow_filter(pair)
         correction = follow_drift(model.drift, slow.estimate, slow.error, slow.error_weight)
         smoothing = ERLE_SMOOTHING * pair.prior.playing
         model.mic_energy += smoothing * (mic_energy - model.mic_energy)
@@ -96,8 +107,6 @@ def measure_levels(model: EchoModel, inputs: Inputs, blocks: int) -> None:
     block = len(pair.echo)
     for age in range(blocks, 0, -1):
         advance(reference, reference.delay_samples, age)
-        mic = recent(inputs.mic, 0, block + 1, inputs.lookahead_samples + age * block)
-        for n in range(block):
-            pair.emphasised_mic[n] = mic[n + 1] - pair.emphasis * mic[n]
+        emphasise(pair, recent(inputs.mic, 0, block + 1, inputs.lookahead_samples + age * block))
         to_spectrum(pair.transform, pair.emphasised_mic, 1, model.mic_spectrum)
         follow_levels(pair.prior, model.mic_spectrum, reference.spectra, reference.newest)

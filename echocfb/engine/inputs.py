@@ -1,11 +1,11 @@
 """The front of the engine: the two signals' histories and spectra, and the delay between them."""
 
 from echocfb.alignment.delay_finder import DelayFinder, follow_delay
-from echocfb.compiled import Floats1, Floats2, Floats3, State, routine, zeros
+from echocfb.compiled import Floats2, Floats3, State, routine, zeros
 from echocfb.dsp.framing import Framing
 from echocfb.dsp.history import History, append, recent
 from echocfb.dsp.windows import Windows, analyse
-from echocfb.engine.buffers import read_in
+from echocfb.engine.buffers import Buffers, read_in
 
 
 class Inputs(State):
@@ -34,14 +34,13 @@ class Inputs(State):
 
 
 @routine
-def take(
-    inputs: Inputs, mic: Floats1, mic_is_int16: bool, reference: Floats2, reference_is_int16: bool, start: int
-) -> None:
-    """Add `mic`, and as much of the reference from `start` on, to the block being filled."""
-    first, last = inputs.filled, inputs.filled + len(mic)
-    read_in(mic, mic_is_int16, inputs.mic_block[0, first:last])
-    for channel in range(len(reference)):
-        read_in(reference[channel, start:], reference_is_int16, inputs.reference_block[channel, first:last])
+def take(inputs: Inputs, buffers: Buffers, mic_channel: int, start: int, stop: int) -> None:
+    """Add those frames of the buffers to the block being filled."""
+    first, last = inputs.filled, inputs.filled + stop - start
+    read_in(buffers.mic[mic_channel, start:], buffers.mic_is_int16, inputs.mic_block[0, first:last])
+    for channel in range(len(buffers.reference)):
+        samples = buffers.reference[channel, start:]
+        read_in(samples, buffers.reference_is_int16, inputs.reference_block[channel, first:last])
     inputs.filled = last
 
 

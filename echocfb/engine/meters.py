@@ -15,6 +15,7 @@ class Meters(State):
     blocks: int
     played_blocks: int
     silent_blocks: int  # In a row.
+    clipped_share: float  # Of the last block.
     last_clipped_block: int  # Zero if none.
     # Smoothed over playback.
     mic_energy: float
@@ -29,6 +30,7 @@ def meter_inputs(meters: Meters, mic: Floats1, reference: Floats2) -> None:
     for n in range(0, len(mic), LANES):
         sample = load(mic, n)
         clipped += minimum(maximum((sample * sample - FULL_SCALE**2) * 1e6, 0), 1)
+    meters.clipped_share = total(clipped) / len(mic)
     if total(clipped) >= CLIPPED_SAMPLES:
         meters.last_clipped_block = meters.blocks
     energy = 0.0

@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 CLIPPING_SHOWN_S = 1.0
 SILENCE_S = 3.0  # Longer than a pause between sentences.
 SEARCH_S = 3.0  # Of playback: enough to find an echo at the longest delay.
+# An echo is gone, as when headphones are plugged in, after this much playback with no peak and no ERLE.
+LOST_S, IDLE_ERLE_DB = 5.0, 1.0
 CONFIRMATIONS_OF_LATENESS = 6
 
 
@@ -36,7 +38,8 @@ def _status(engine: "Engine") -> Status:
         return "reference late"
     if meters.last_clipped_block and (meters.blocks - meters.last_clipped_block) * BLOCK_S < CLIPPING_SHOWN_S:
         return "clipping"
-    if engine.found:
+    idle = _ratio_db(meters.mic_energy, meters.linear_energy) < IDLE_ERLE_DB
+    if engine.found and not (idle and engine.inputs.finder.fruitless_s > LOST_S):
         return "cancelling"
     return "no echo found" if meters.played_blocks * BLOCK_S >= SEARCH_S else "starting"
 

@@ -1,17 +1,20 @@
 """The engine for `lms` and `nlms` components, which answer at every sample."""
 
 from echocfb.alignment.correlation import SPARE_MS
+from echocfb.alignment.delay_finder import was_chance
 from echocfb.combination.transversal import TransversalCombination, cancel_samples, make_transversal, realign
 from echocfb.compiled import Floats1, Floats2, State, kernel, routine, zeros
 from echocfb.compiled.jit import release_gil, take_gil
 from echocfb.dsp.framing import Framing
 from echocfb.dsp.history import recent
 from echocfb.dsp.vectors import copy
+from echocfb.engine.briefing import brief
 from echocfb.engine.buffers import LONG_CALL_FRAMES, Buffers, write_out
 from echocfb.engine.inputs import Inputs, close_block, take
 from echocfb.engine.meters import Meters, meter_inputs, meter_outputs
 from echocfb.limits import MAX_DELAY_MS
 from echocfb.settings import Settings
+from echocfb.suppression.suppressor import Suppressor, suppress
 
 LEAD_MS = 8  # The filters start this long before the strongest arrival, if the tail allows.
 CONFIRMATIONS_TO_LOCK = 3
@@ -30,6 +33,7 @@ class SampleEngine(State):
     found: bool
     delay_samples: float  # To the strongest arrival.
     suppress: bool
+    suppressor: Suppressor
     meters: Meters
     output: Floats1
 
@@ -53,12 +57,13 @@ class SampleEngine(State):
         self.lead_samples = min(framing.samples(LEAD_MS), taps // 4)
         self.delay_is_fixed = settings.delay_ms is not None
         self.suppress = settings.suppress
+        self.suppressor = Suppressor(framing, self.inputs.windows, settings.strength)
         self.meters = Meters()
         self.output = zeros(block)
 
     @property
     def latency_samples(self) -> int:
-        return 0
+        return self.suppress * (len(self.output) + self.inputs.windows.overlap_samples)
 
     @property
     def drift_rate(self) -> float:
@@ -107,40 +112,36 @@ def _finish_block(engine: SampleEngine) -> None:
     meter_inputs(engine.meters, inputs.mic_block[0], inputs.reference_block)
     if close_block(inputs):
         _follow_peak(engine)
+    elif was_chance(inputs.finder):
+        engine.found = False
     linear, reference = engine.errors[block:], inputs.finder.correlation.reference
-    copy(linear, engine.output)
+    if engine.suppress:
+        briefing = engine.suppressor.briefing
+        brief(briefing, inputs.finder, engine.meters, engine.found, engine.delay_samples)
+        briefing.mixing_weight, briefing.subtracted_share = engine.combination.mixing_weight, 1.0
+        suppress(
+            engine.suppressor, inputs.mic_spectrum[0], inputs.reference_spectra, engine.errors, engine.output
+        )
+    else:
+        copy(linear, engine.output)
     age = (reference.newest + int(engine.delay_samples / block)) % len(reference.activity)
     meter_outputs(engine.meters, reference.activity[age], inputs.mic_block[0], linear, engine.output)
     copy(linear, engine.errors[:block])
 
 
 @kernel
-def process_samples(
-    engine: SampleEngine,
-    buffers: Buffers,
-    channel: int,
-    frames: int,
-    mic_is_int16: bool,
-    reference_is_int16: bool,
-) -> None:
-    """Cancel the echo in the first `frames` frames of one microphone channel."""
-    thread = release_gil() if frames >= LONG_CALL_FRAMES else 0
+def process_samples(engine: SampleEngine, buffers: Buffers, channel: int) -> None:
+    """Cancel the echo in one microphone channel of the buffers."""
+    thread = release_gil() if buffers.frames >= LONG_CALL_FRAMES else 0
     inputs, block, start = engine.inputs, len(engine.output), 0
     linear = engine.errors[block:]
-    while start < frames:
+    while start < buffers.frames:
         first = inputs.filled
-        stop = min(frames, start + block - first)
-        take(
-            inputs,
-            buffers.mic[channel, start:stop],
-            mic_is_int16,
-            buffers.reference,
-            reference_is_int16,
-            start,
-        )
+        stop = min(buffers.frames, start + block - first)
+        take(inputs, buffers, channel, start, stop)
         _align(engine, first, inputs.filled)
         cancel_samples(engine.combination, inputs.mic_block[0], engine.aligned, linear, first, inputs.filled)
-        write_out(linear[first:], mic_is_int16, buffers.output[channel, start:stop])
+        write_out(buffers, channel, start, stop, (engine.output if engine.suppress else linear)[first:])
         if inputs.filled == block:
             _finish_block(engine)
         start = stop

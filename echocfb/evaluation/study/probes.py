@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.signal import lfilter
 
+from echocfb.dsp.high_pass import high_pass_coefficients
 from echocfb.dsp.history import recent
 from echocfb.engine.block_engine import BlockEngine
 from echocfb.engine.sample_engine import SampleEngine
@@ -63,6 +64,7 @@ class BlockProbe:
         pair, block = engine.model.pair, len(engine.output)
         self._emphasis = pair.emphasis
         self._emphasis_memory = np.zeros((len(pair.filters), 1))
+        self._high_pass = high_pass_coefficients(engine.sample_rate)
         self._high_pass_memory = np.zeros(2)
         self._process_noises = pair.filters[0].process_noise, pair.filters[-1].process_noise
         # The filters expect a residual of R per bin, pre-emphasised, over a frame of two blocks.
@@ -96,13 +98,7 @@ class BlockProbe:
 
     def as_heard(self, signal: np.ndarray) -> np.ndarray:
         """The next stretch of one stream, through the high-pass that the microphone goes through."""
-        high_pass = self.engine.mic_high_pass
-        heard, self._high_pass_memory = lfilter(
-            high_pass.gain * np.array([1.0, -2.0, 1.0]),
-            [1.0, -high_pass.feedback_1, -high_pass.feedback_2],
-            signal,
-            zi=self._high_pass_memory,
-        )
+        heard, self._high_pass_memory = lfilter(*self._high_pass, signal, zi=self._high_pass_memory)
         return heard
 
 

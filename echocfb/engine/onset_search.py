@@ -1,0 +1,125 @@
+"""Finds the new delay within a block or two of the echo's return, after a warning that it may have stepped.
+
+The correlation needs tenths of a second, which is the first word of every sentence of a voice agent. But
+the room is known: the last good filter predicts the echo's waveform, early, and that prediction is slid
+along the microphone. Only the right delay leaves almost nothing.
+"""
+
+from echocfb.alignment.aligned_reference import AlignedReference, advance, rewind
+from echocfb.combination.kalman import KalmanFilter, blend, move_taps, predict
+from echocfb.compiled import Floats1, Floats2, State, routine, zeros
+from echocfb.compiled.lanes import LANES, load, repeat, splat, store
+from echocfb.dsp.framing import BLOCK_S
+from echocfb.dsp.history import History, append, recent
+from echocfb.dsp.vectors import TINY_POWER, copy
+from echocfb.engine.echo_model import EchoModel, allowed_delay
+from echocfb.engine.hypotheses import Hypotheses, restore_checkpoint, running_model
+from echocfb.engine.inputs import Inputs
+
+REACH_BLOCKS = 10  # To either side: 80 ms. Larger steps are left to the correlation.
+SEARCH_BLOCKS = round(1.0 / BLOCK_S)  # Outlasts the silence that a sentence may open with.
+COMPARED_SAMPLES = 128  # Of each block, so that the cost grows with the rate and not with its square.
+MEMORY = 0.8  # Per block.
+WINNING_ERROR_SHARE = 0.5
+SMALLEST_STEP_SAMPLES = 0.1
+
+
+class OnsetSearch(State):
+    is_requested: bool
+    blocks_left: int
+    reference: AlignedReference  # At the shortest delay that is tried.
+    kalman: KalmanFilter
+    peak_offset_samples: float
+    predictions: History
+    block: Floats2
+    errors: Floats1  # Energies by delay, the longest first.
+
+    def __init__(self, model: EchoModel) -> None:
+        like, block = model.pair.filters[0], len(model.pair.echo)
+        self.reference = AlignedReference(model.reference.history, len(like.bins), block, model.pair.emphasis)
+        self.kalman = KalmanFilter(0.0, len(like.coefficients), like.bins)
+        self.predictions = History(1, 2 * REACH_BLOCKS + 1, block)
+        self.block = zeros(1, block)
+        self.errors = zeros(2 * REACH_BLOCKS * block)
+
+
+@routine
+def search_onset(search: OnsetSearch, hypotheses: Hypotheses, inputs: Inputs) -> None:
+    """Before the current block is processed: move the model if another delay fits clearly better."""
+    if search.is_requested and hypotheses.checkpoint.erle > 0:
+        if search.blocks_left == 0:
+            _begin(search, hypotheses)
+        search.blocks_left = SEARCH_BLOCKS
+    search.is_requested = False
+    if search.blocks_left == 0:
+        return
+    search.blocks_left -= 1
+    model = running_model(hypotheses)
+    _predict(search, 0)
+    _compare(search, inputs, model.pair.emphasis)
+    errors, longest = search.errors, search.reference.delay_samples + len(search.errors) - 1
+    current = longest - model.next_delay_samples - model.peak_offset_samples + search.peak_offset_samples
+    best = _lowest(errors)
+    wins = _error_at(errors, best) < WINNING_ERROR_SHARE * _error_at(errors, current)
+    if wins and abs(best - current) > SMALLEST_STEP_SAMPLES:
+        restore_checkpoint(hypotheses, longest - best + search.peak_offset_samples)
+
+
+@routine
+def _begin(search: OnsetSearch, hypotheses: Hypotheses) -> None:
+    model, checkpoint = running_model(hypotheses), hypotheses.checkpoint
+    blend(search.kalman, checkpoint.kalman, 1.0, 1.0)
+    # Without most of its lead, the filter can be tried at shorter delays.
+    cut_samples = max(int(checkpoint.peak_offset_samples) - len(model.pair.echo) // 2, 0)
+    move_taps(search.kalman, model.pair.transform, cut_samples, hypotheses.response)
+    search.peak_offset_samples = checkpoint.peak_offset_samples - cut_samples
+    centre = model.reference.delay_samples + model.peak_offset_samples - search.peak_offset_samples
+    rewind(search.reference, allowed_delay(model, centre - len(search.errors) // 2), 2 * REACH_BLOCKS + 1)
+    for age in range(2 * REACH_BLOCKS, 0, -1):
+        _predict(search, age)
+    for lag in range(0, len(search.errors), LANES):
+        store(search.errors, lag, splat(0))
+
+
+@routine
+def _predict(search: OnsetSearch, age_blocks: int) -> None:
+    reference = search.reference
+    advance(reference, reference.delay_samples, age_blocks)
+    predict(search.kalman, reference.transform, reference.spectra, reference.newest)
+    copy(search.kalman.output, search.block[0])
+    append(search.predictions, search.block)
+
+
+@routine
+def _compare(search: OnsetSearch, inputs: Inputs, emphasis: float) -> None:
+    mic, errors = search.block[0], search.errors
+    plain = recent(inputs.mic, 0, len(mic) + 1, inputs.lookahead_samples)
+    for n in range(0, len(mic), LANES):
+        store(mic, n, load(plain, n + 1) - load(plain, n) * emphasis)
+    predictions = recent(search.predictions, 0, len(mic) + len(errors) - 1, 0)
+    stride = max(len(mic) // COMPARED_SAMPLES, 1)
+    for lag in range(0, len(errors), LANES):
+        energy = load(errors, lag) * MEMORY + TINY_POWER
+        for n in range(0, len(mic), stride):
+            error = load(predictions, lag + n) - repeat(mic, n)
+            energy += error * error
+        store(errors, lag, energy)
+
+
+@routine
+def _lowest(errors: Floats1) -> float:
+    """Where the error is least, between the samples, by a parabola."""
+    at = 1
+    for lag in range(2, len(errors) - 1):
+        if errors[lag] < errors[at]:
+            at = lag
+    curvature = errors[at - 1] - 2 * errors[at] + errors[at + 1]
+    return at + min(max(0.5 * (errors[at - 1] - errors[at + 1]) / (curvature + TINY_POWER), -0.5), 0.5)
+
+
+@routine
+def _error_at(errors: Floats1, lag: float) -> float:
+    at = min(max(round(lag), 1), len(errors) - 2)
+    offset = min(max(lag - at, -1.0), 1.0)
+    curvature = errors[at - 1] - 2 * errors[at] + errors[at + 1]
+    return errors[at] + 0.5 * offset * (errors[at + 1] - errors[at - 1] + offset * curvature)

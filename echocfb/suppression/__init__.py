@@ -1,0 +1,1 @@
+"""Removing the echo that the linear filters leave."""

@@ -1,0 +1,98 @@
+"""Keeps the room's background steady while the gains come and go.
+
+What the gains take from it is filled with comfort noise. Under a loud echo the background cannot be
+told from the echo's last traces, so a noisy one is held lower: by one amount, in talk and in pauses
+alike, until the far end has been silent for a long time.
+"""
+
+import math
+
+import numpy as np
+
+from echocfb.compiled import Floats1, Floats2, State, routine
+from echocfb.compiled.lanes import (
+    LANES,
+    load,
+    load_complex,
+    maximum,
+    minimum,
+    splat,
+    sqrt,
+    store_complex,
+    total,
+)
+from echocfb.dsp.framing import BLOCK_S
+from echocfb.dsp.noise_floor import NoiseFloor, follow_noise
+from echocfb.dsp.vectors import TINY_POWER
+
+SMOOTHING, WINDOW_BLOCKS = 0.1, 192
+MEAN_OVER_LEAST = 2.4  # Of white noise, with that smoothing and window.
+OVERLAP_LOSS = 1.5  # Frames of unrelated noise add up to this much less power than frames of one signal.
+NOISE_TABLE_BINS = 4096
+# Powers up to this many times the background count as background; comfort noise stays within as
+# many times of what is there.
+BACKGROUND_SPREAD = 5.0
+
+# At full strength the background is held this far under the echo, but lowered by no more than this.
+UNDER_ECHO_DB, MOST_LOWERED_DB = 96.0, 60.0
+ECHO_SMOOTHING = BLOCK_S / 3.0
+FALL_DB, RISE_DB = 100 * BLOCK_S, 1 * BLOCK_S
+HOLD_S = 30.0
+
+
+class Background(State):
+    noise: NoiseFloor
+    strength: float
+    echo_energy: float
+    echo_weight: float  # Of all that `echo_energy` has averaged so far.
+    quiet_s: float
+    lowered_db: float
+    phasors: Floats2  # Random phases, read from a new place in every block.
+    random: int
+
+    def __init__(self, bins: int, strength: float) -> None:
+        self.noise = NoiseFloor(bins, SMOOTHING, WINDOW_BLOCKS)
+        self.strength = strength
+        phases = np.random.default_rng(0).uniform(0, 2 * np.pi, NOISE_TABLE_BINS + bins)
+        self.phasors = np.array([np.cos(phases), np.sin(phases)], np.float32)
+
+
+@routine
+def follow_background(state: Background, mic_powers: Floats1, error_powers: Floats1, playing: bool) -> None:
+    follow_noise(state.noise, error_powers, TINY_POWER)
+    state.quiet_s = 0.0 if playing else state.quiet_s + BLOCK_S
+    if playing:
+        mic = noise = splat(TINY_POWER)
+        for k in range(0, len(state.noise.least), LANES):
+            mic += load(mic_powers, k)
+            noise += load(state.noise.least, k)
+        state.echo_weight += ECHO_SMOOTHING * (1 - state.echo_weight)
+        state.echo_energy += ECHO_SMOOTHING / state.echo_weight * (total(mic) - state.echo_energy)
+        under_echo_db = 10 * math.log10(state.echo_energy / (total(noise) * MEAN_OVER_LEAST))
+        wanted_db = max(
+            min(UNDER_ECHO_DB * state.strength - under_echo_db, MOST_LOWERED_DB * state.strength), 0.0
+        )
+        state.lowered_db = min(max(wanted_db, state.lowered_db - RISE_DB), state.lowered_db + FALL_DB)
+    elif state.quiet_s > HOLD_S:
+        state.lowered_db = max(state.lowered_db - RISE_DB, 0.0)
+
+
+@routine
+def apply_gains(
+    state: Background, gains: Floats1, echo_free: float, powers: Floats1, spectrum: Floats2
+) -> None:
+    """Scale a spectrum and fill it up. As `echo_free` reaches 1, only the background may be lowered."""
+    kept = math.exp(-state.lowered_db * math.log(10) / 20)
+    state.random = (state.random * 1103515245 + 12345) & 0x7FFFFFFF
+    offset = (state.random >> 12) % NOISE_TABLE_BINS
+    for k in range(0, len(state.noise.least), LANES):
+        background, power = load(state.noise.least, k) * MEAN_OVER_LEAST, load(powers, k)
+        excess = (load(state.noise.smoothed, k) + power) / background
+        # A bin counts as a sound only if its neighbourhood does too. Lone bins would twitter.
+        sound = maximum(1 - BACKGROUND_SPREAD / excess, 0) * max(
+            1 - BACKGROUND_SPREAD * LANES / total(excess), 0
+        )
+        gain = maximum(load(gains, k), (kept + sqrt(sound) * (1 - kept)) * echo_free)
+        missing = maximum(kept * kept - gain * gain, 0) * minimum(background, power * BACKGROUND_SPREAD)
+        comfort = load_complex(state.phasors, offset + k) * sqrt(missing * OVERLAP_LOSS)
+        store_complex(spectrum, k, load_complex(spectrum, k) * gain + comfort)

@@ -1,0 +1,92 @@
+"""How the default engine behaves over time, and at the edges of float32."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from echocfb import EchoCanceller
+from echocfb.compiled import State
+from echocfb.evaluation.levels import ratio_db
+from echocfb.evaluation.scenes import make_scene
+
+SCENE = make_scene(seconds=8)
+
+
+def cancelled(scene, **options):
+    canceller = EchoCanceller(scene.sample_rate, **options)
+    late = canceller.latency_samples
+    return canceller.process(np.pad(scene.mic, (0, late)), np.pad(scene.reference, (0, late)))[late:]
+
+
+def float_fields(state, path=""):
+    for name, value in state.__getstate__().items():
+        for item in value if isinstance(value, list) else [value]:
+            if isinstance(item, State):
+                yield from float_fields(item, f"{path}{name}.")
+            elif np.asarray(item).dtype.kind == "f":
+                yield path + name, np.asarray(item)
+
+
+@pytest.mark.parametrize("options", [{}, {"components": "nlms", "tail_ms": 8}])
+@pytest.mark.parametrize("silent", [("mic",), ("reference",), ("mic", "reference")])
+def test_silence_leaves_no_denormal_in_the_state(silent, options):
+    canceller = EchoCanceller(16000, **options)
+    canceller.process(SCENE.mic, SCENE.reference)
+    signals = {"mic": SCENE.noise, "reference": SCENE.reference} | dict.fromkeys(silent, 0 * SCENE.mic)
+    for _ in range(12):
+        canceller.process(**signals)
+        for name, values in float_fields(canceller._engines[0]):
+            assert not np.any((values != 0) & (np.abs(values) < np.finfo(values.dtype).tiny)), name
+
+
+@settings(max_examples=25)
+@given(levels_db=st.lists(st.tuples(st.integers(-200, 125), st.integers(-200, 125)), min_size=2, max_size=6))
+def test_no_sequence_of_levels_makes_the_state_or_the_output_infinite(levels_db):
+    canceller = EchoCanceller(16000)
+    for mic_db, reference_db in levels_db:
+        mic, reference = SCENE.mic * 10 ** (mic_db / 20), SCENE.reference * 10 ** (reference_db / 20)
+        assert np.isfinite(canceller.process(mic[:24_000], reference[:24_000])).all()
+    for name, values in float_fields(canceller._engines[0]):
+        assert np.isfinite(values).all(), name
+
+
+@pytest.mark.parametrize(("mic_db", "reference_db"), [(-40, 0), (0, -40), (20, -50), (-50, 90)])
+def test_the_echo_removed_does_not_depend_on_the_levels(mic_db, reference_db):
+    mic, reference = SCENE.mic * 10 ** (mic_db / 20), SCENE.reference * 10 ** (reference_db / 20)
+    scaled = EchoCanceller(16000).process(mic, reference)
+    usual = EchoCanceller(16000).process(SCENE.mic, SCENE.reference)
+    assert ratio_db(scaled[64_000:], usual[64_000:]) == pytest.approx(mic_db, abs=1)
+
+
+def test_five_silent_minutes_cost_nothing_that_was_learned():
+    canceller = EchoCanceller(16000, suppress=False)
+    canceller.process(SCENE.mic, SCENE.reference)
+    for _ in range(38):
+        canceller.process(SCENE.noise, 0 * SCENE.noise)
+    assert SCENE.erle_db(canceller.process(SCENE.mic, SCENE.reference), 1, 2) > 15
+
+
+def test_drift_is_followed_while_the_lag_shrinks_through_zero():
+    scene = make_scene(seconds=70, delay_ms=12, drift_ppm=-200)
+    assert scene.erle_db(cancelled(scene, suppress=False), 60) > 25
+
+
+def test_a_fixed_delay_is_used_and_kept():
+    scene = make_scene(seconds=8, delay_ms=500)
+    assert scene.erle_db(cancelled(scene, delay_ms=500, suppress=False), 5) > 25
+    assert scene.erle_db(cancelled(scene, delay_ms=0, suppress=False), 5) < 3
+
+
+def test_a_longer_tail_models_more_of_the_room():
+    short_db, long_db = (SCENE.erle_db(cancelled(SCENE, tail_ms=ms, suppress=False), 5) for ms in (32, 256))
+    assert 5 < short_db < long_db - 10
+
+
+def test_feedback_recovers_from_a_change_of_room_sooner_than_the_independent_pair():
+    scenes = [make_scene(seed, seconds=16, room_change_s=10) for seed in range(3)]
+    feedback_db, independent_db = (
+        np.mean([scene.erle_db(cancelled(scene, topology=topology, suppress=False), 12) for scene in scenes])
+        for topology in ("feedback", "independent")
+    )
+    assert feedback_db > independent_db + 1

@@ -1,0 +1,73 @@
+import numpy as np
+import pytest
+from scipy.special import expit
+
+from echocfb import EchoCanceller
+from echocfb.compiled import kernel
+from echocfb.evaluation.levels import ratio_db
+from echocfb.evaluation.scenes import make_scene
+from echocfb.suppression.features import FEATURES, SCALARS
+from echocfb.suppression.network import DENSE_INPUTS, WEIGHTS_FILE, WIDTH, Network, infer
+
+
+def cancelled(scene, **options):
+    canceller = EchoCanceller(scene.sample_rate, **options)
+    late = canceller.latency_samples
+    return canceller.process(np.pad(scene.mic, (0, late)), np.pad(scene.reference, (0, late)))[late:]
+
+
+@kernel
+def run_network(network, features):
+    infer(network, features)
+
+
+def test_the_network_is_small_and_matches_its_equations():
+    with np.load(WEIGHTS_FILE) as stored:
+        w = {name: stored[name].astype(float) for name in stored.files}
+    assert sum(array.size for array in w.values()) <= 100_000
+    network, state = Network(), np.zeros(WIDTH)
+    for features in np.random.default_rng(0).normal(0, 0.3, (5, FEATURES)).astype(np.float32):
+        hidden = np.maximum(w["dense"] @ features[:DENSE_INPUTS] + w["dense_bias"], 0)
+        given = (w["from_input"] @ hidden + w["from_input_bias"]).reshape(3, -1)
+        held = (w["from_state"] @ state + w["from_state_bias"]).reshape(3, -1)
+        reset, kept = expit(given[:2] + held[:2])
+        state = (1 - kept) * np.tanh(given[2] + reset * held[2]) + kept * state
+        read = w["read_out"] @ state + w["read_out_bias"]
+        plane_weights = w["direct"] + np.repeat(read[64:].reshape(8, 4), 16, axis=1)
+        expected = read[:64] + np.sum(plane_weights * features[SCALARS:].reshape(8, 64), axis=0)
+        run_network(network, features)
+        assert ratio_db(expected, network.logits[:64] - expected) > 30  # the kernel's weights have 8 bits
+
+
+def test_strength_trades_the_voice_against_the_echo():
+    scene = make_scene(seconds=12, near_talk=[(9, 12)], loudspeaker_clip=0.3, noise_dbfs=-55)
+    outputs = [cancelled(scene, strength=strength) for strength in (0, 0.5, 1)]
+    assert np.all(np.diff([scene.erle_db(output, 4, 9) for output in outputs]) > 3)
+    assert np.all(np.diff([scene.voice_loss_db(output, 9) for output in outputs]) > 0)
+
+
+@pytest.mark.parametrize("sample_rate", [16000, 48000])
+def test_at_strength_0_the_background_keeps_its_level_under_the_echo(sample_rate):
+    scene = make_scene(sample_rate=sample_rate, seconds=12, far_talk=[(0, 9)], noise_dbfs=-50)
+    output = cancelled(scene, strength=0)
+    assert ratio_db(output[scene.span(5, 9)], output[scene.span(10.5)]) == pytest.approx(0, abs=2)
+
+
+def test_a_lowered_background_comes_back_after_a_long_silence():
+    scene = make_scene(seconds=75, far_talk=[(0, 6)], noise_dbfs=-50)
+    output, linear = cancelled(scene), cancelled(scene, suppress=False)
+    assert ratio_db(linear[scene.span(10, 30)], output[scene.span(10, 30)]) > 10
+    assert ratio_db(linear[scene.span(70)], (output - linear)[scene.span(70)]) > 40
+
+
+def test_any_local_sound_passes_once_the_far_end_is_silent():
+    scene = make_scene(seconds=9, far_talk=[(0, 6)])
+    span = scene.span(7.5, 8)
+    scene.mic[span] += np.random.default_rng(0).normal(0, 0.02, 8000)
+    assert scene.erle_db(cancelled(scene), 7.5, 8) < 0.5
+
+
+def test_it_also_serves_the_per_sample_filters():
+    scene = make_scene(seconds=10, near_talk=[(8, 10)])
+    output = cancelled(scene, components="nlms", tail_ms=128)
+    assert scene.erle_db(output, 4, 8) > 25 and scene.voice_loss_db(output, 8) < 4
