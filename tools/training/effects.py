@@ -1,0 +1,143 @@
+"""Random versions of what rooms, loudspeakers and microphones do to sound."""
+
+import numpy as np
+from scipy import fft, signal
+
+from tools.training.sources import RATE, Sources
+
+Rng = np.random.Generator
+
+
+def gain(level_db: float | np.ndarray) -> np.ndarray:
+    return np.asarray(10 ** (level_db / 20), np.float32)
+
+
+def active_rms(samples: np.ndarray) -> float:
+    """The level of the louder parts, so that pauses do not count."""
+    powers = np.mean(samples[: len(samples) // 800 * 800].reshape(-1, 800) ** 2, axis=1)
+    return float(np.sqrt(np.mean(powers[powers >= 0.01 * powers.max()]))) + 1e-12
+
+
+def at_level(samples: np.ndarray, level_db: float) -> np.ndarray:
+    return samples * np.float32(gain(level_db) / active_rms(samples))
+
+
+def wander(rng: Rng, frames: int, every_s: float) -> np.ndarray:
+    """A smooth curve of about unit variance that changes course that often."""
+    knots = rng.standard_normal(int(frames / RATE / every_s) + 2)
+    return np.interp(np.arange(frames), np.arange(len(knots)) * every_s * RATE, knots).astype(np.float32)
+
+
+def colouring(
+    rng: Rng, spread_db: float, low_hz: float, high_hz: float = RATE, tilt_db: float = 0.0
+) -> np.ndarray:
+    """A minimum-phase filter with random bumps, band limits, and a tilt per octave."""
+    hz = np.maximum(fft.rfftfreq(1024, 1 / RATE), 8.0)
+    knots_hz = np.geomspace(80, RATE / 2, rng.integers(4, 16))
+    level_db = np.interp(np.log(hz), np.log(knots_hz), rng.normal(0, spread_db, len(knots_hz)))
+    level_db += tilt_db * np.log2(hz / 1000) - 10 * np.log10(
+        (1 + (low_hz / hz) ** 4) * (1 + (hz / high_hz) ** 40)
+    )
+    cepstrum = fft.irfft(np.maximum(level_db, -80) * np.log(10) / 20)
+    cepstrum[1:512] *= 2
+    cepstrum[513:] = 0
+    return fft.irfft(np.exp(fft.rfft(cepstrum)))[:512].astype(np.float32)
+
+
+def convolve(samples: np.ndarray, response: np.ndarray) -> np.ndarray:
+    return signal.oaconvolve(samples.astype(np.float32), response.astype(np.float32))[: len(samples)]
+
+
+def white(rng: Rng, frames: int) -> np.ndarray:
+    return rng.standard_normal(frames, dtype=np.float32)
+
+
+def room(rng: Rng, sources: Sources, direct_db: float) -> np.ndarray:
+    """A measured or simulated response, with a direct sound this much stronger than the rest."""
+    time_s = np.arange(int(0.7 * RATE)) / RATE
+    if rng.random() < 0.5:
+        rest = sources.rooms[rng.integers(len(sources.rooms))][: len(time_s)]
+        rest = rest * np.exp(-time_s[: len(rest)] * rng.choice([0, rng.uniform(0, 25)]))
+    else:
+        rt60_s = np.exp(rng.uniform(np.log(0.1), np.log(0.9)))
+        noise = white(rng, len(time_s)) * (1 + 6 * (rng.random(len(time_s)) < 0.01) * (time_s < 0.04))
+        bass = signal.lfilter(*signal.butter(1, rng.uniform(800, 4000), fs=RATE), noise)
+        rest = bass * gain(-60 * time_s / rt60_s) + (noise - bass) * gain(-90 * time_s / rt60_s)
+        rest *= np.minimum(time_s / rng.uniform(0.001, 0.03), 1)
+    response = rest / np.linalg.norm(rest)
+    response[0] += gain(direct_db)
+    return response / np.linalg.norm(response)
+
+
+def envelope(samples: np.ndarray, attack_s: float, release_s: float) -> np.ndarray:
+    hop = RATE // 200
+    levels = np.sqrt(np.mean(samples.reshape(-1, hop) ** 2, axis=1)).tolist()
+    level, followed = levels[0], []
+    for now in levels:
+        level += (now - level) * min(1.0, hop / RATE / (attack_s if now > level else release_s))
+        followed.append(level)
+    return np.interp(np.arange(len(samples)), np.arange(len(levels)) * hop, followed).astype(np.float32)
+
+
+def compression(rng: Rng, samples: np.ndarray) -> np.ndarray:
+    """The gain over time of a limiter or an automatic gain control."""
+    level = envelope(samples, np.exp(rng.uniform(-5.5, -1.5)), np.exp(rng.uniform(-3, 1)))
+    threshold = active_rms(samples) * gain(rng.uniform(-18, 3))
+    return np.maximum(level / threshold, 1) ** np.float32(-rng.uniform(0.3, 1))
+
+
+def distort(rng: Rng, samples: np.ndarray) -> np.ndarray:
+    """An overdriven loudspeaker: clipping or saturation, often lopsided, and perhaps a rattle."""
+    x = at_level(convolve(samples, colouring(rng, 3, 50, tilt_db=rng.uniform(-4, 1))), rng.uniform(-16, 5))
+    bias = np.float32(rng.choice([0, rng.uniform(0, 0.7)]))
+    kind = rng.integers(3)
+    if kind == 0:
+        y = np.clip(x, -1, 1 - bias)
+    elif kind == 1:
+        y = np.tanh(x + bias) - np.tanh(bias)
+    else:
+        y = np.tanh(x * np.where(x > 0, np.float32(1), np.float32(rng.uniform(0.1, 1))))
+    if rng.random() < 0.4:
+        rattle = convolve(
+            white(rng, len(x)) * np.abs(x) ** np.float32(rng.uniform(1, 3)), colouring(rng, 8, 500)
+        )
+        y = at_level(y, 0) + at_level(rattle, rng.uniform(-35, -6))
+    return y
+
+
+def background(rng: Rng, frames: int) -> np.ndarray:
+    noise = convolve(white(rng, frames), colouring(rng, 5, rng.uniform(20, 200), tilt_db=rng.uniform(-7, 1)))
+    noise = at_level(noise, 0)
+    if rng.random() < 0.3:
+        noise *= gain(rng.uniform(1, 5) * wander(rng, frames, rng.uniform(0.2, 3)))
+    if rng.random() < 0.2:
+        hz = rng.choice([50, 60, rng.uniform(80, 2000)])
+        for harmonic in range(1, 4):
+            noise += rng.random() * np.sin(
+                np.float32(2 * np.pi * hz * harmonic / RATE) * np.arange(frames, dtype="f")
+            )
+    return noise
+
+
+def knocks(rng: Rng, frames: int) -> np.ndarray:
+    """Clicks, bumps and rustles, as when a device is handled."""
+    sound = np.zeros(frames, np.float32)
+    for _ in range(rng.integers(2, 25)):
+        length = int(RATE * np.exp(rng.uniform(-4.5, -0.7)))
+        burst = white(rng, length) * np.exp(-6 * np.arange(length) / length) * gain(rng.uniform(-20, 0))
+        start = rng.integers(frames - length)
+        sound[start : start + length] += convolve(burst, colouring(rng, 6, 40, tilt_db=rng.uniform(-8, 0)))
+    return sound
+
+
+def device_processing(rng: Rng, parts: list[np.ndarray]) -> list[np.ndarray]:
+    """A device's own noise gate or half-working canceller, applied to (echo, near, noise) alike."""
+    echo, near, noise = spectra = [signal.stft(part, nperseg=512)[2] for part in parts]
+    heard = np.abs(sum(spectra)) ** 2 + 1e-20
+    unwanted = np.mean(np.abs(noise) ** 2, axis=1, keepdims=True) * rng.uniform(1, 8)
+    unwanted = unwanted + heard.mean() * gain(2 * rng.uniform(-40, -10))
+    if rng.random() < 0.5:
+        patches = np.repeat(np.repeat(rng.random((33, heard.shape[1] // 4 + 1)), 8, 0), 4, 1)
+        unwanted = unwanted + np.abs(echo) ** 2 * 10 ** (3 * patches[:257, : heard.shape[1]] - 1)
+    gains = np.maximum(heard / (heard + unwanted), gain(rng.uniform(-50, -12))).astype(np.float32)
+    return [signal.istft(part * gains, nperseg=512)[1][: len(parts[0])] for part in (echo, near, noise)]
