@@ -21,4 +21,4 @@ def test_a_moved_program_removes_the_echo(name, tmp_path, monkeypatch):
     runpy.run_path(str(EXAMPLES / name), run_name="__main__")
     clean, _ = soundfile.read("clean.wav")
     assert len(clean) == len(scene.mic)
-    assert scene.erle_db(clean, 4) > 20
+    assert scene.erle_db(clean, 4) > 30

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import soxr
 
+from echocfb import EchoCanceller
 from echocfb.evaluation.levels import level_dbfs, ratio_db, voice_loss_db
 from echocfb.evaluation.rooms import simulated_room
 from echocfb.evaluation.scenes import make_scene
@@ -139,11 +140,12 @@ def test_the_bot_hears_its_user_and_not_itself_across_an_interruption():
     first, second = (TTSAudioRawFrame(pcm(part), OUT_RATE, 1) for part in np.split(speech, [11 * OUT_RATE]))
     script = {0: first, 325: InterruptionFrame(), 425: second}
     mic, heard, passed = asyncio.run(asyncio.wait_for(call(script, user.mic), 300))
+    heard = heard[EchoCanceller(IN_RATE).latency_samples :]
 
     assert len(passed) / OUT_RATE == pytest.approx(6.5 + 5, abs=0.4)  # the first sentence was cut short
     for span in (user.span(4, 6), user.span(9.5, 13)):
         assert level_dbfs(mic[span]) > -35
-        assert ratio_db(mic[span], heard[span]) > 20
+        assert ratio_db(mic[span], heard[span]) > 30
     assert voice_loss_db(user.near[user.span(6, 8)], heard[user.span(6, 8)], IN_RATE) < 3
 
 
@@ -163,4 +165,4 @@ def test_the_filter_follows_the_outputs_format_and_can_be_switched_off():
         await echo_filter.stop()
         return clean
 
-    assert ratio_db(scene.mic[64000:], asyncio.run(run())) > 20
+    assert ratio_db(scene.mic[64000:], asyncio.run(run())) > 30

@@ -72,7 +72,7 @@ def run_pushed(agent, **options):
     return np.concatenate(output)
 
 
-@pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.parametrize("seed", range(4))
 def test_a_pushed_reference_with_gaps_flushes_and_jitter_cancels_like_paired_calls(seed):
     agent = make_agent(seed)
     paired, pushed = EchoCanceller(RATE).process(agent.mic, agent.played), run_pushed(agent)

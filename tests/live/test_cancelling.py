@@ -93,6 +93,7 @@ def test_a_monitor_at_another_rate_is_the_reference_and_a_stall_does_not_unpair_
     assert (
         erle_db(mic, replay(lab, 16000, suppress=False), start_s + 4.5, start_s + 7, 16000) > LINEAR_FLOOR_DB
     )
+    assert erle_db(mic, output, start_s + 4.5, start_s + 7, 16000) > FULL_FLOOR_DB
     assert "cancelling" in lines[-1]
 
 
@@ -178,15 +179,18 @@ def test_piped_pcm_is_played_to_its_end_and_the_result_reaches_an_output_device(
 
 
 def test_the_sounddevice_example(lab):
-    lab.scene(5)
+    scene = lab.scene(7, far_talk=[(0, 5)], near_talk=[(5, 6)])
     lab.record("mic.raw", "microphone", 16000)
     example = Path(__file__).parents[2] / "examples" / "sounddevice_callback.py"
-    stdout, _ = lab.finish(lab.python(example, "far.wav", "clean.wav", 0.3))
+    run = lab.python(example, "far.wav", "clean.wav", 0.3)
+    lab.wait_for(lambda: capturing_from(lab.room).count("microphone") == 2)
+    lab.room.play(lab.folder / "near.wav", "air")
+    stdout, _ = lab.finish(run)
     mic, clean = lab.recorded("mic.raw"), lab.read("clean.wav")
     echo = seconds(mic, onset_s(mic, 16000) + 3, onset_s(mic, 16000) + 4.5, 16000)
     assert stdout.startswith(b"cancelling")
-    assert level_dbfs(clean) > -70
-    assert ratio_db(echo, seconds(clean, 3.5, 5, 16000)) > LINEAR_FLOOR_DB
+    assert voice_loss_db(*heard_in(clean, seconds(scene.near, 5, 6, 16000), 16000), 16000) < 3
+    assert ratio_db(echo, seconds(clean, 3, 4.5, 16000)) > FULL_FLOOR_DB
 
 
 def test_the_reference_follows_the_systems_playback_to_other_loudspeakers(lab):
