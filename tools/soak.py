@@ -94,10 +94,11 @@ def main(minutes: int, flags: tuple[str, ...]) -> None:
     )
 
     growth_mb = max(memory_mb) - memory_mb[0]
-    lowest_db = max(ERLE_FLOOR_DB, erle_db[0] - MAX_ERLE_LOSS_DB)
+    loss_db = erle_db[1] - min(erle_db[1:])  # the first period includes the learning
     checks = {
         f"memory grew by {growth_mb:.1f} MB (at most {MAX_GROWTH_MB})": growth_mb <= MAX_GROWTH_MB,
-        f"lowest ERLE {min(erle_db):.1f} dB (at least {lowest_db:.1f})": min(erle_db) >= lowest_db,
+        f"lowest ERLE {min(erle_db):.1f} dB (at least {ERLE_FLOOR_DB})": min(erle_db) >= ERLE_FLOOR_DB,
+        f"settled ERLE fell by {loss_db:.1f} dB (at most {MAX_ERLE_LOSS_DB})": loss_db <= MAX_ERLE_LOSS_DB,
     }
     for text, holds in checks.items():
         print(f"{'pass' if holds else 'FAIL'}: {text}")
