@@ -2,7 +2,6 @@
 
 import signal
 from importlib import import_module
-from importlib.util import find_spec
 from typing import Any
 
 import click
@@ -17,10 +16,10 @@ class CommandGroup(click.Group):
     """Imports only the command that runs: `command` in the module `echocfb.cli.NAME`."""
 
     def list_commands(self, ctx: click.Context) -> list[str]:
-        return [name for name in COMMAND_NAMES if find_spec(f"echocfb.cli.{name}")]
+        return list(COMMAND_NAMES)
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        if cmd_name not in self.list_commands(ctx):
+        if cmd_name not in COMMAND_NAMES:
             return None
         return import_module(f"echocfb.cli.{cmd_name}").command
 
