@@ -51,7 +51,7 @@ def test_no_sequence_of_levels_makes_the_state_or_the_output_infinite(levels_db)
         assert np.isfinite(values).all(), name
 
 
-@pytest.mark.parametrize(("mic_db", "reference_db"), [(-40, 0), (0, -40), (20, -50), (-50, 90)])
+@pytest.mark.parametrize(("mic_db", "reference_db"), [(-40, 0), (0, -40), (20, -45), (-50, 90)])
 def test_the_echo_removed_does_not_depend_on_the_levels(mic_db, reference_db):
     mic, reference = SCENE.mic * 10 ** (mic_db / 20), SCENE.reference * 10 ** (reference_db / 20)
     scaled = EchoCanceller(16000).process(mic, reference)

@@ -71,3 +71,17 @@ def test_it_also_serves_the_per_sample_filters():
     scene = make_scene(seconds=10, near_talk=[(8, 10)])
     output = cancelled(scene, components="nlms", tail_ms=128)
     assert scene.erle_db(output, 4, 8) > 25 and scene.voice_loss_db(output, 8) < 4
+
+
+@pytest.mark.parametrize(("reference_dbfs", "from_s"), [(-90, 0), (-50, 4), (-20, 4)])
+def test_a_reference_with_no_echo_leaves_any_sound_untouched(reference_dbfs, from_s):
+    mic, reference = np.random.default_rng(0).standard_normal((2, 8 * 16000))
+    mic, reference = mic / 20, reference * 10 ** (reference_dbfs / 20)
+    output = EchoCanceller(16000).process(mic, reference)[from_s * 16000 :]
+    untouched = EchoCanceller(16000).process(mic, 0 * reference)[from_s * 16000 :]
+    assert ratio_db(untouched, output - untouched) > 40
+
+
+def test_the_first_words_are_suppressed_after_a_long_stretch_of_line_noise():
+    scene = make_scene(seconds=10, far_talk=[(8, 10)], dither_dbfs=-65)
+    assert scene.erle_db(cancelled(scene), 8) > 20

@@ -20,6 +20,8 @@ from echocfb.compiled.lanes import (
 # Added to whatever decays or divides.
 TINY_AMPLITUDE = 1e-10
 TINY_POWER = TINY_AMPLITUDE**2
+# -80 dBFS. The one absolute level: a reference under it is dither, which no loudspeaker makes audible.
+SILENT_POWER = 1e-8
 
 
 @routine

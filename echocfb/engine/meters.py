@@ -3,10 +3,9 @@
 from echocfb.compiled import Floats1, Floats2, State, routine
 from echocfb.compiled.lanes import LANES, load, maximum, minimum, splat, total
 from echocfb.dsp.framing import BLOCK_S
-from echocfb.dsp.vectors import TINY_POWER, dot
+from echocfb.dsp.vectors import SILENT_POWER, TINY_POWER, dot
 
 ERLE_SMOOTHING = BLOCK_S / 1.0
-SILENT_POWER = 1e-8  # -80 dBFS
 FULL_SCALE = 0.998
 CLIPPED_SAMPLES = 3  # In one block. Fewer are peaks that merely touch full scale.
 

@@ -78,6 +78,12 @@ def follow_background(state: Background, mic_powers: Floats1, error_powers: Floa
 
 
 @routine
+def release_background(state: Background) -> None:
+    """For a block in which there turns out to be no echo at all."""
+    state.lowered_db = max(state.lowered_db - FALL_DB, 0.0)
+
+
+@routine
 def apply_gains(
     state: Background, gains: Floats1, echo_free: float, powers: Floats1, spectrum: Floats2
 ) -> None:

@@ -3,19 +3,17 @@
 from echocfb.compiled import Floats1, Floats2, Floats3, State, routine, zeros
 from echocfb.compiled.lanes import LANES, load, splat, store, total
 from echocfb.dsp.framing import Framing
-from echocfb.dsp.vectors import TINY_POWER, sigmoid
+from echocfb.dsp.vectors import sigmoid
 from echocfb.dsp.windows import Windows, analyse, synthesise
-from echocfb.suppression.background import Background, apply_gains, follow_background
+from echocfb.suppression.background import Background, apply_gains, follow_background, release_background
 from echocfb.suppression.bands import BANDED_BINS, BANDS, to_bins
 from echocfb.suppression.briefing import Briefing
+from echocfb.suppression.echo_gate import EchoGate, follow_playback
 from echocfb.suppression.features import ERROR, MIC, Features, extract
 from echocfb.suppression.network import Network, infer
 
 # The network is trained for the default strength, 0.5. From 0 to 1 its logits fall by this much.
 LOGIT_SPAN = 4.0
-# The network has no say once the last playback has died away like this, about 0.5 s after it ends.
-ECHO_DECAY = 0.9  # Per block.
-INAUDIBLE_ECHO = 1e-3
 
 
 class Suppressor(State):
@@ -25,7 +23,7 @@ class Suppressor(State):
     network: Network
     background: Background
     logit_shift: float
-    echo_possible: float
+    gate: EchoGate
     spectrum: Floats2
     band_gains: Floats1
     gains: Floats1
@@ -37,6 +35,7 @@ class Suppressor(State):
         self.features = Features(framing)
         self.network = Network()
         self.background = Background(block, strength)
+        self.gate = EchoGate(block)
         self.logit_shift = LOGIT_SPAN * (0.5 - strength)
         self.spectrum = zeros(2, block)
         self.band_gains, self.gains = zeros(BANDS), zeros(max(block, BANDED_BINS))
@@ -56,8 +55,10 @@ def suppress(state: Suppressor, mic: Floats2, reference: Floats3, errors: Floats
     top_octave_gain = total(load(state.band_gains, BANDS - LANES)) / LANES
     for k in range(BANDED_BINS, len(output), LANES):
         store(state.gains, k, splat(top_octave_gain))
-    state.echo_possible = max(features.playing, state.echo_possible * ECHO_DECAY) + TINY_POWER
-    echo_free = max(1 - state.echo_possible / INAUDIBLE_ECHO, 0.0)
-    follow_background(state.background, features.bins[MIC], features.bins[ERROR], features.playing > 0.5)
-    apply_gains(state.background, state.gains, echo_free, features.bins[ERROR], spectrum)
+    follow_playback(state.gate, state.briefing.found, features.playing, features.reference_level)
+    echoing = features.playing > 0.5 and state.gate.echo_expected
+    follow_background(state.background, features.bins[MIC], features.bins[ERROR], echoing)
+    if not state.gate.echo_expected:
+        release_background(state.background)
+    apply_gains(state.background, state.gains, state.gate.echo_free, features.bins[ERROR], spectrum)
     synthesise(state.windows, spectrum, output)

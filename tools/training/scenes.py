@@ -45,7 +45,7 @@ def _speak(rng: Rng, voice: np.ndarray, turns: list[slice]) -> np.ndarray:
 
 def _far_end(rng: Rng, sources: Sources, turns: list[slice]) -> np.ndarray:
     kind = rng.random()
-    source = sources.music if kind < 0.06 else white(rng, FRAMES) if kind < 0.09 else sources.draw_voice(rng)
+    source = sources.music if kind < 0.06 else white(rng, FRAMES) if kind < 0.11 else sources.draw_voice(rng)
     far = at_level(_speak(rng, source, turns), 0)
     if rng.random() < 0.04:  # A beep or a ring tone.
         turn = turns[rng.integers(len(turns))]
@@ -110,11 +110,31 @@ def _echo(rng: Rng, sources: Sources, far: np.ndarray, jumps: list[int]) -> np.n
     return at_level(echo.astype(np.float32), 0)
 
 
+def _held_sounds(rng: Rng, turns: list[slice]) -> np.ndarray:
+    """Sung or played notes, beeps and hisses: local sounds that are not speech, but are no echo either."""
+    sound = np.zeros(FRAMES, np.float32)
+    for turn in turns:
+        frames, kind = turn.stop - turn.start, rng.random()
+        if kind < 0.25:
+            sound[turn] = convolve(white(rng, frames), colouring(rng, 3, 100, tilt_db=rng.uniform(-6, 1)))
+        else:
+            pitch_hz = np.exp(rng.uniform(np.log(100), np.log(400 if kind < 0.6 else 3500)))
+            phase = np.cumsum(1 + rng.choice([0, 0.02]) * wander(rng, frames, 0.1), dtype=float)
+            for harmonic in range(1, 2 if kind >= 0.6 else 16):
+                sound[turn] += (
+                    np.sin(2 * np.pi * pitch_hz * harmonic / RATE * phase) * gain(rng.normal(0, 4)) / harmonic
+                )
+        sound[turn] /= sound[turn].std()
+    return sound
+
+
 def _near_end(rng: Rng, sources: Sources, talks_at_once: bool) -> np.ndarray:
     first_s = rng.uniform(0, 0.6) if talks_at_once else rng.uniform(1.5, 11)
     turns = _turns(rng, first_s, rng.choice([1, 3, 8]), rng.choice([1, 3]))
     near = _speak(rng, sources.music if rng.random() < 0.02 else sources.draw_voice(rng), turns)
-    if rng.random() < 0.04:  # A whisper.
+    if not talks_at_once and rng.random() < 0.2:
+        near = _held_sounds(rng, turns)
+    elif rng.random() < 0.04:  # A whisper.
         near = convolve(white(rng, FRAMES), colouring(rng, 5, 200, tilt_db=-3)) * effects.envelope(
             near, 0.01, 0.02
         )
