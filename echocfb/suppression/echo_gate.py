@@ -30,4 +30,4 @@ def follow_playback(gate: EchoGate, found: bool, playing: float, reference_level
     gate.searched_s += BLOCK_S * playing
     gate.echo_expected = found or (gate.searched_s < SEARCH_S and reference_level > gate.silent_level)
     gate.echo_left = max(playing * gate.echo_expected, gate.echo_left * ECHO_DECAY) + TINY_POWER
-    gate.echo_free = max(1 - gate.echo_left / INAUDIBLE_ECHO, 0.0)
+    gate.echo_free = min(max(2 - gate.echo_left / INAUDIBLE_ECHO, 0.0), 1.0)
