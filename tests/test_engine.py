@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from streaming import cancelled
 
 from echocfb import EchoCanceller
 from echocfb.compiled import State
@@ -11,12 +12,6 @@ from echocfb.evaluation.levels import ratio_db
 from echocfb.evaluation.scenes import make_scene
 
 SCENE = make_scene(seconds=8)
-
-
-def cancelled(scene, **options):
-    canceller = EchoCanceller(scene.sample_rate, **options)
-    late = canceller.latency_samples
-    return canceller.process(np.pad(scene.mic, (0, late)), np.pad(scene.reference, (0, late)))[late:]
 
 
 def float_fields(state, path=""):

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from scipy.special import expit
+from streaming import cancelled
 
 from echocfb import EchoCanceller
 from echocfb.compiled import kernel
@@ -8,12 +9,6 @@ from echocfb.evaluation.levels import ratio_db
 from echocfb.evaluation.scenes import make_scene
 from echocfb.suppression.features import FEATURES, SCALARS
 from echocfb.suppression.network import DENSE_INPUTS, WEIGHTS_FILE, WIDTH, Network, infer
-
-
-def cancelled(scene, **options):
-    canceller = EchoCanceller(scene.sample_rate, **options)
-    late = canceller.latency_samples
-    return canceller.process(np.pad(scene.mic, (0, late)), np.pad(scene.reference, (0, late)))[late:]
 
 
 @kernel

@@ -1,10 +1,20 @@
 """The suppressor's 64 bands: single bins up to 2 kHz, pairs up to 4 kHz, fours up to 8 kHz."""
 
 from echocfb.compiled import Floats1, routine
-from echocfb.compiled.lanes import LANES
+from echocfb.compiled.lanes import LANES, load, splat, total
+from echocfb.dsp.vectors import TINY_POWER
 
 BANDS = 64
 BANDED_BINS = 128
+
+
+@routine
+def mean_power(bands: Floats1) -> float:
+    """Never quite zero."""
+    sums = splat(0)
+    for b in range(0, BANDS, LANES):
+        sums += load(bands, b)
+    return total(sums) / BANDS + TINY_POWER
 
 
 @routine

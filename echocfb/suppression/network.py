@@ -14,12 +14,11 @@ from echocfb.compiled import Floats1, Floats2, Floats3, State, routine, zeros
 from echocfb.compiled.lanes import LANES, load, low_half, maximum, repeat, store
 from echocfb.dsp.vectors import TINY_AMPLITUDE, sigmoid, tanh
 from echocfb.suppression.bands import BANDS
-from echocfb.suppression.features import PLANES, SCALARS
+from echocfb.suppression.features import GROUPS, PLANES, SCALARS, WHOLE_PLANES
 
 WEIGHTS_FILE = Path(__file__).with_name("weights.npz")
 WIDTH = 6 * LANES
-DENSE_INPUTS = SCALARS + 5 * BANDS
-GROUPS = BANDS // LANES
+DENSE_INPUTS = SCALARS + WHOLE_PLANES * BANDS
 
 
 def _pack(high: NDArray[np.float32], low: NDArray[np.float32]) -> NDArray[np.float32]:

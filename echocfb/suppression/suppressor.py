@@ -9,8 +9,9 @@ from echocfb.suppression.background import Background, apply_gains, follow_backg
 from echocfb.suppression.bands import BANDED_BINS, BANDS, to_bins
 from echocfb.suppression.briefing import Briefing
 from echocfb.suppression.echo_gate import EchoGate, follow_playback
-from echocfb.suppression.features import ERROR, MIC, Features, extract
+from echocfb.suppression.features import Features, extract
 from echocfb.suppression.network import Network, infer
+from echocfb.suppression.powers import ERROR, MIC, Powers, measure
 
 # The network is trained for the default strength, 0.5. From 0 to 1 its logits fall by this much.
 LOGIT_SPAN = 4.0
@@ -19,6 +20,7 @@ LOGIT_SPAN = 4.0
 class Suppressor(State):
     windows: Windows
     briefing: Briefing
+    powers: Powers
     features: Features
     network: Network
     background: Background
@@ -32,7 +34,8 @@ class Suppressor(State):
         block = framing.block_samples
         self.windows = windows
         self.briefing = Briefing(residual_power=zeros(block))
-        self.features = Features(framing)
+        self.powers = Powers(framing)
+        self.features = Features()
         self.network = Network()
         self.background = Background(block, strength)
         self.gate = EchoGate(block)
@@ -44,9 +47,10 @@ class Suppressor(State):
 @routine
 def suppress(state: Suppressor, mic: Floats2, reference: Floats3, errors: Floats1, output: Floats1) -> None:
     """`mic` and `reference` are windowed spectra; `errors` is the last two blocks of the linear output."""
-    spectrum, features = state.spectrum, state.features
+    spectrum, powers, features = state.spectrum, state.powers, state.features
     analyse(state.windows, errors, spectrum)
-    extract(features, state.briefing, mic, spectrum, reference)
+    measure(powers, mic, spectrum, reference, state.briefing.residual_power)
+    extract(features, powers, state.briefing)
     infer(state.network, features.values)
     for b in range(0, BANDS, LANES):
         store(state.band_gains, b, sigmoid(load(state.network.logits, b) + state.logit_shift))
@@ -55,10 +59,10 @@ def suppress(state: Suppressor, mic: Floats2, reference: Floats3, errors: Floats
     top_octave_gain = total(load(state.band_gains, BANDS - LANES)) / LANES
     for k in range(BANDED_BINS, len(output), LANES):
         store(state.gains, k, splat(top_octave_gain))
-    follow_playback(state.gate, state.briefing.found, features.playing, features.reference_level)
+    follow_playback(state.gate, state.briefing.found, features.playing, powers.reference_level)
     echoing = features.playing > 0.5 and state.gate.echo_expected
-    follow_background(state.background, features.bins[MIC], features.bins[ERROR], echoing)
+    follow_background(state.background, powers.bins[MIC], powers.bins[ERROR], echoing)
     if not state.gate.echo_expected:
         release_background(state.background)
-    apply_gains(state.background, state.gains, state.gate.echo_free, features.bins[ERROR], spectrum)
+    apply_gains(state.background, state.gains, state.gate.echo_free, powers.bins[ERROR], spectrum)
     synthesise(state.windows, spectrum, output)

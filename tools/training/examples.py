@@ -7,6 +7,7 @@ from scipy import fft, signal
 from echocfb import EchoCanceller
 from echocfb.dsp.framing import BLOCK_S
 from echocfb.dsp.high_pass import high_pass_coefficients
+from echocfb.engine.block_engine import BlockEngine
 from echocfb.suppression.bands import BANDED_BINS, BANDS, to_bands
 from echocfb.suppression.features import FEATURES
 from tools.training.scenes import SCENE_S, make_call
@@ -51,7 +52,7 @@ def make_example(seed: int, sources: Sources) -> np.ndarray:
     canceller = EchoCanceller(rate, **options)
     engine = canceller._engines[0]
     block = len(engine.output)
-    errors = engine.errors[:block] if "components" in options else engine.subtraction.errors[block:]  # type: ignore[union-attr]
+    errors = (engine.subtraction if isinstance(engine, BlockEngine) else engine).errors[block:]
     values = engine.suppressor.features.values
     jump_blocks = {frame * BLOCKS // len(call.mic) for frame in call.announced_jumps}
     features, linear = np.empty((BLOCKS, FEATURES), np.float32), np.empty((BLOCKS, block), np.float32)

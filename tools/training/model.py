@@ -8,8 +8,8 @@ from torch import Tensor, nn
 
 from echocfb.compiled.lanes import LANES
 from echocfb.suppression.bands import BANDS
-from echocfb.suppression.features import PLANES, SCALARS
-from echocfb.suppression.network import DENSE_INPUTS, GROUPS, WIDTH
+from echocfb.suppression.features import GROUPS, PLANES, SCALARS
+from echocfb.suppression.network import DENSE_INPUTS, WIDTH
 from tools.training.examples import LOUDNESS_EXPONENT
 
 # Taking away voice costs this many times as much as leaving the same loudness of echo.
