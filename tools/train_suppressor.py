@@ -27,7 +27,7 @@ def main() -> None:
 @click.option("--speech", type=FOLDER, required=True, help="Dry read speech, a file a speaker.")
 @click.option("--rooms", type=FOLDER, required=True, help="Measured impulse responses.")
 @click.option("--first", default=0, show_default=True, help="The first file's number, which seeds it.")
-@click.option("--files", default=36, show_default=True, help=f"Of {CALLS_A_FILE} calls and 320 MB each.")
+@click.option("--files", default=52, show_default=True, help=f"Of {CALLS_A_FILE} calls and 320 MB each.")
 def generate(folder: Path, speech: Path, rooms: Path, first: int, files: int) -> None:
     """Write examples into FOLDER."""
     sources = load_sources(speech, rooms)
@@ -56,7 +56,7 @@ def _batches(folder: Path, seed: int) -> Iterator[tuple[np.ndarray, ...]]:
 @click.argument("folder", type=FOLDER)
 @click.option("-o", "--output", type=click.Path(path_type=Path), default=WEIGHTS_FILE)
 @click.option("--start-from", type=click.Path(exists=True, path_type=Path), help="Weights to carry on from.")
-@click.option("--steps", default=26000, show_default=True)
+@click.option("--steps", default=25000, show_default=True)
 @click.option("--rate", default=2.5e-3, show_default=True, help="The largest learning rate.")
 @click.option("--seed", default=0, show_default=True)
 def fit(folder: Path, output: Path, start_from: Path | None, steps: int, rate: float, seed: int) -> None:

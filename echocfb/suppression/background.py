@@ -34,7 +34,8 @@ NOISE_TABLE_BINS = 4096
 BACKGROUND_SPREAD = 5.0
 
 # At full strength the background is held this far under the echo, but lowered by no more than this.
-UNDER_ECHO_DB, MOST_LOWERED_DB = 96.0, 60.0
+# Lowering it further would make the noise that passes under a voice stand out.
+UNDER_ECHO_DB, MOST_LOWERED_DB = 96.0, 36.0
 ECHO_SMOOTHING = BLOCK_S / 3.0
 FALL_DB, RISE_DB = 100 * BLOCK_S, 1 * BLOCK_S
 HOLD_S = 30.0
