@@ -85,3 +85,9 @@ def test_feedback_recovers_from_a_change_of_room_sooner_than_the_independent_pai
         for topology in ("feedback", "independent")
     )
     assert feedback_db > independent_db + 1
+
+
+def test_a_muted_microphone_gives_digital_silence_within_30_ms():
+    scene = make_scene(seconds=6)
+    scene.mic[scene.span(5)] = 0
+    assert np.abs(cancelled(scene)[scene.span(5.03)]).max() < 1e-8

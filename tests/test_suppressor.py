@@ -4,9 +4,10 @@ from scipy.special import expit
 from streaming import cancelled
 
 from echocfb import EchoCanceller
-from echocfb.compiled import kernel
+from echocfb.compiled import kernel, zeros
 from echocfb.evaluation.levels import ratio_db
 from echocfb.evaluation.scenes import make_scene
+from echocfb.suppression.background import OVERLAP_LOSS, Background, apply_gains
 from echocfb.suppression.features import FEATURES, SCALARS
 from echocfb.suppression.network import DENSE_INPUTS, WEIGHTS_FILE, WIDTH, Network, infer
 
@@ -80,3 +81,16 @@ def test_a_reference_with_no_echo_leaves_any_sound_untouched(reference_dbfs, fro
 def test_the_first_words_are_suppressed_after_a_long_stretch_of_line_noise():
     scene = make_scene(seconds=10, far_talk=[(8, 10)], dither_dbfs=-65)
     assert scene.erle_db(cancelled(scene), 8) > 20
+
+
+@kernel
+def fill(background, gains, powers, spectrum):
+    apply_gains(background, gains, 0.0, powers, spectrum)
+
+
+def test_comfort_noise_puts_back_no_more_than_was_taken_when_the_background_is_overestimated():
+    background, spectrum = Background(128, strength=0), zeros(2, 128)
+    background.noise.least[:], spectrum[0] = 100, 1
+    fill(background, zeros(128) + 0.5, zeros(128) + 1, spectrum)
+    comfort = spectrum - [[0.5], [0]]
+    assert np.sum(comfort**2) / OVERLAP_LOSS == pytest.approx(0.75 * 128, rel=0.01)

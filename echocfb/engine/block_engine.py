@@ -12,7 +12,7 @@ from echocfb.dsp.framing import Framing
 from echocfb.dsp.high_pass import high_pass
 from echocfb.dsp.history import recent
 from echocfb.dsp.recursion import Recursion, run_recursion
-from echocfb.dsp.vectors import copy
+from echocfb.dsp.vectors import copy, dot
 from echocfb.engine.briefing import brief
 from echocfb.engine.buffers import LONG_CALL_FRAMES, Buffers, write_out
 from echocfb.engine.echo_model import EchoModel, recent_erle, step
@@ -125,6 +125,8 @@ def _brief_suppressor(engine: BlockEngine, model: EchoModel) -> None:
 def _process_block(engine: BlockEngine) -> None:
     inputs, hypotheses, block = engine.inputs, engine.hypotheses, len(engine.output)
     meter_inputs(engine.meters, inputs.mic_block[0], inputs.reference_block)
+    if dot(inputs.mic_block[0], inputs.mic_block[0]) == 0:  # Muted: the high-pass must not ring on.
+        engine.mic_high_pass.first = engine.mic_high_pass.second = 0.0
     run_recursion(engine.mic_high_pass, inputs.mic_block[0], inputs.mic_block[0])
     for channel in range(len(inputs.reference_block)):
         samples = inputs.reference_block[channel]

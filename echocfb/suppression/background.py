@@ -101,5 +101,7 @@ def apply_gains(
         )
         gain = maximum(load(gains, k), (kept + sqrt(sound) * (1 - kept)) * echo_free)
         missing = maximum(kept * kept - gain * gain, 0) * minimum(background, power * BACKGROUND_SPREAD)
+        # Under unbroken speech the background is overestimated. Never put back more than was taken.
+        missing *= min(total(maximum(1 - gain * gain, 0) * power) / (total(missing) + TINY_POWER), 1.0)
         comfort = load_complex(state.phasors, offset + k) * sqrt(missing * OVERLAP_LOSS)
         store_complex(spectrum, k, load_complex(spectrum, k) * gain + comfort)
