@@ -8,12 +8,12 @@ from pathlib import Path
 import click
 
 from echocfb import EchoCfbError
-from tools import benchmark_resources, benchmark_speed
+from tools import benchmark_resources, benchmark_speed, benchmark_stages
 from tools.benchmark_timing import Effort
 
 SECTIONS = {
     "speed": benchmark_speed.against_peers,
-    "stages": benchmark_speed.stages,
+    "stages": benchmark_stages.stages,
     "tail": benchmark_speed.tails,
     "nlms": benchmark_speed.against_padasip,
     "memory": benchmark_resources.memory,

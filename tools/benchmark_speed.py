@@ -4,7 +4,6 @@ from functools import partial
 
 import numpy as np
 
-from tools.ablation import ablated_systems
 from tools.benchmark_timing import ENTRANTS, FRAME_S, RATES, Effort, Entrant, frame_us, time_in_turns
 from tools.peers import Speex, echocfb_with
 from tools.tables import print_table
@@ -12,7 +11,6 @@ from tools.tables import print_table
 TAILS_MS = (64, 128, 256, 512, 1000)
 NLMS_TAPS, NLMS_RATE = 1024, 16000
 NLMS_LONGEST_S = 5  # padasip is slow
-KNOWN_DELAY_MS = 55.0
 
 
 def against_peers(effort: Effort) -> None:
@@ -32,25 +30,6 @@ def against_peers(effort: Effort) -> None:
     print_table("Speed", ["Rate", "System", *columns], speeds)
     columns = ["Median (µs)", "99.9th (µs)", "Worst (µs)", "99.9th / median", "The same, undisturbed"]
     print_table("Time for a 10 ms frame", ["Rate", "System", *columns], frames)
-
-
-def stages(effort: Effort) -> None:
-    """Each row switches one more stage on, and is charged the difference."""
-    ablated = ablated_systems(delay_ms=KNOWN_DELAY_MS)
-    entrants = {
-        "The call, framing and one filter": Entrant(ablated["slow alone"]),
-        "Second filter and supervisor": Entrant(ablated["independent"]),
-        "Feedback": Entrant(ablated["feedback"]),
-        "Finding and following the delay": Entrant(echocfb_with(suppress=False)),
-        "Suppressor": Entrant(echocfb_with()),
-    }
-    columns = []
-    for rate in RATES:
-        timed = time_in_turns(entrants, rate, effort).values()
-        totals_us = [1e6 * times_s.min(axis=0).mean() for times_s in timed]  # a difference doubles any noise
-        columns.append([f"{cost_us:.1f}" for cost_us in (*np.diff(totals_us, prepend=0), totals_us[-1])])
-    rows = zip([*entrants, "Total"], *columns, strict=True)
-    print_table("Cost of each stage (µs for 10 ms)", ["Stage", *map(_khz, RATES)], rows)
 
 
 def tails(effort: Effort) -> None:

@@ -1,0 +1,71 @@
+"""The cost of each stage of the default engine, run on its own in a compiled loop."""
+
+import copy
+import time
+
+from echocfb import EchoCanceller
+from echocfb.alignment.aligned_reference import advance
+from echocfb.combination.kalman_pair import adapt, estimate_echo
+from echocfb.compiled import entry_point, kernel
+from echocfb.dsp.framing import BLOCK_S
+from echocfb.engine.block_engine import BlockEngine
+from echocfb.engine.hypotheses import running_model
+from echocfb.engine.inputs import close_block
+from echocfb.evaluation.scenes import make_scene
+from echocfb.suppression.suppressor import suppress
+from tools.benchmark_timing import FRAME_S, RATES, Effort, one_core
+from tools.tables import print_table
+
+STAGES = (
+    "Finding the delay",
+    "Reading the delayed reference",
+    "Both filters' estimates, and the supervisor",
+    "Both filters' updates, and the feedback",
+    "Suppressor",
+)
+BLOCKS_A_RUN = 48  # Two cycles of feedback.
+RUNS_A_ROUND = 20
+
+
+@kernel
+def _repeat_stage(engine: BlockEngine, stage: int) -> None:
+    inputs, model = engine.inputs, running_model(engine.hypotheses)
+    reference, errors = model.reference, engine.subtraction.errors
+    for _ in range(BLOCKS_A_RUN):
+        if stage == 0:
+            close_block(inputs)
+        elif stage == 1:
+            advance(reference, reference.delay_samples, 0)
+        elif stage == 2:
+            estimate_echo(model.pair, reference.spectra, reference.newest)
+        elif stage == 3:
+            adapt(model.pair, reference.spectra, reference.newest)
+        else:
+            suppress(
+                engine.suppressor, inputs.mic_spectrum[0], inputs.reference_spectra, errors, engine.output
+            )
+
+
+def _best_us(settled: object, stage: int, runs: int) -> float:
+    times_s = []
+    for _ in range(runs):
+        engine = copy.deepcopy(settled)
+        run = entry_point(_repeat_stage, engine, stage)
+        started = time.perf_counter()
+        run(engine, stage)
+        times_s.append(time.perf_counter() - started)
+    return 1e6 * min(times_s) / BLOCKS_A_RUN * FRAME_S / BLOCK_S
+
+
+def stages(effort: Effort) -> None:
+    columns = []
+    for rate in RATES:
+        scene, canceller = make_scene(sample_rate=rate, seconds=5), EchoCanceller(rate)
+        canceller.process(scene.mic, scene.reference)
+        with one_core():
+            runs = RUNS_A_ROUND * effort.rounds
+            columns.append(
+                [f"{_best_us(canceller._engines[0], stage, runs):.1f}" for stage in range(len(STAGES))]
+            )
+    heading = ["Stage", *(f"{rate // 1000} kHz" for rate in RATES)]
+    print_table("Cost of each stage (µs for 10 ms)", heading, zip(STAGES, *columns, strict=True))
