@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import soxr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from streaming import cancelled
@@ -91,3 +92,12 @@ def test_a_muted_microphone_gives_digital_silence_within_30_ms():
     scene = make_scene(seconds=6)
     scene.mic[scene.span(5)] = 0
     assert np.abs(cancelled(scene)[scene.span(5.03)]).max() < 1e-8
+
+
+@pytest.mark.parametrize(("band_rate", "sample_rate"), [(8000, 16000), (16000, 48000)])
+def test_a_reference_narrower_than_the_rate_is_cancelled_as_well_after_ten_minutes(band_rate, sample_rate):
+    scene = make_scene(1, sample_rate=band_rate, seconds=30, noise_dbfs=-80)
+    mic, reference = (soxr.resample(part, band_rate, sample_rate) for part in (scene.mic, scene.reference))
+    canceller, settled = EchoCanceller(sample_rate, suppress=False), slice(2 * sample_rate, None)
+    erle_db = [ratio_db(mic[settled], canceller.process(mic, reference)[settled]) for _ in range(20)]
+    assert min(erle_db[1:]) > erle_db[1] - 0.5

@@ -6,7 +6,7 @@ reference spectra X, coefficients W, their uncertainty P and the error spectrum 
     Y = sum of W X                    the echo estimate
     R = sum of P |X|^2                the residual echo that the filter expects
     K = P / (R + N)                   N is the recent error power: the local voice slows learning
-    W += g K conj(X) E
+    W = kept W + g K conj(X) E        a slight leak, stronger where the reference is weak
     P += q (|W|^2 + floor - P) - c K |X|^2 P
 
 The process noise q is all that tells the fast component from the slow one.
@@ -41,8 +41,6 @@ CERTAINTY_GAIN = 0.6  # c
 NOISE_WEIGHT = 2.0  # The error fills half a frame, so N counts double.
 NOISE_SMOOTHING = 0.3  # Per block: a voice must slow learning within its first few blocks.
 NEIGHBOUR_SHARE = 0.2
-# Per block of playback. Bins that the reference never excites would otherwise wander further for ever.
-LEAK = 2e-5
 UNCERTAINTY_FLOOR = 0.06  # Of the prior.
 MAX_POWER_GAIN = 1e12  # Of an echo path. No device comes near it, and float32 cannot overflow under it.
 
@@ -116,11 +114,14 @@ def observe(kalman: KalmanFilter, transform: Transform, mic: Floats1) -> None:
 
 @routine
 def update(
-    kalman: KalmanFilter, spectra: Floats4, newest: int, echo_gain: Floats1, decay: Floats1, playing: float
+    kalman: KalmanFilter, spectra: Floats4, newest: int, echo_gain: Floats1, decay: Floats1, kept: Floats1
 ) -> None:
-    """W and P. The floor is `echo_gain[bin] * decay[partition]`, scaled: no tap is ever ruled out."""
+    """W and P. The floor is `echo_gain[bin] * decay[partition]`, scaled: no tap is ever ruled out.
+
+    `kept` is the share of W that survives the block, by bin.
+    """
     channels, partitions, _ = kalman.uncertainty.shape
-    q, kept = kalman.process_noise, 1 - LEAK * playing
+    q = kalman.process_noise
     for channel in range(channels):
         for p in range(partitions):
             slot = ring_slot(newest, p, partitions)
@@ -130,7 +131,8 @@ def update(
                 uncertainty = load(kalman.uncertainty, (channel, p, k))
                 gain = uncertainty * load(kalman.error_weight, k)
                 w = load_complex(kalman.coefficients, (channel, p, k))
-                w = w * kept + conjugate(x) * load_complex(kalman.error, k) * (gain * STEP_GAIN)
+                w *= load(kept, k)
+                w += conjugate(x) * load_complex(kalman.error, k) * (gain * STEP_GAIN)
                 uncertainty *= 1 - gain * power(x) * CERTAINTY_GAIN
                 uncertainty += (power(w) + load(echo_gain, k) * floor - uncertainty) * q
                 store_complex(kalman.coefficients, (channel, p, k), w)

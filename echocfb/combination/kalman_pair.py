@@ -137,7 +137,7 @@ def adapt(pair: KalmanPair, spectra: Floats4, newest: int) -> None:
     strong = min(max(prior.peak_partition - 1, 0) + turn % STRONG_PARTITIONS, partitions - 1)
     for index in range(len(pair.filters)):
         kalman = pair.filters[index]
-        update(kalman, spectra, newest, prior.echo_gain, prior.decay, prior.playing)
+        update(kalman, spectra, newest, prior.echo_gain, prior.decay, prior.kept)
         partition = strong if (pair.blocks + index) % 2 else turn % partitions
         full_band = kalman.bins[partition] == len(pair.echo)
         constrain(kalman, pair.transform if full_band else pair.low_band_transform, partition)

@@ -14,6 +14,11 @@ BROADBAND_SHARE = 0.9
 DECAY_PER_BLOCK = 0.75
 RISE_PER_BLOCK = 0.3
 LATE_SHARE = 5e-4
+# Per block of playback, the coefficients leak toward zero. In a bin that the reference barely
+# excites they would otherwise grow for minutes, until they spill into their neighbours.
+LEAK = 3e-5
+WEAK_LEAK = 6e-3
+WEAK_SHARE = 1e-2  # Of the reference's mean power.
 INITIAL_UNCERTAINTY = 0.4
 
 
@@ -25,11 +30,13 @@ class Prior(State):
     playing: float  # From 0 in a pause to 1.
     echo_gain: Floats1  # The path's power gain by bin, if all that the microphone hears were echo.
     decay: Floats1  # Each partition's expected share of it.
+    kept: Floats1  # What the leak leaves, by bin.
     peak_partition: int
 
     def __init__(self, partitions: int, bins: int) -> None:
         self.mic_power, self.reference_power = zeros(bins), zeros(bins)
         self.block_power, self.echo_gain = zeros(bins), zeros(bins)
+        self.kept = zeros(bins)
         self.decay = zeros(partitions) + 1 / partitions
 
 
@@ -60,9 +67,12 @@ def follow_levels(prior: Prior, mic_spectrum: Floats2, spectra: Floats4, newest:
     # Where the reference is weak the ratio means little, and the broadband ratio takes over.
     mic_mean = total(mic_sum) * BROADBAND_SHARE / bins
     reference_mean = total(reference_sum) * BROADBAND_SHARE / bins + TINY_POWER
+    weak_power = total(reference_sum) * WEAK_SHARE / bins + TINY_POWER
     for k in range(0, bins, LANES):
         gain = (load(prior.mic_power, k) + mic_mean) / (load(prior.reference_power, k) + reference_mean)
         store(prior.echo_gain, k, clip(gain, TINY_POWER, MAX_POWER_GAIN))
+        weakness = weak_power / (load(prior.reference_power, k) + weak_power)
+        store(prior.kept, k, 1 - (weakness * WEAK_LEAK + LEAK) * prior.playing)
 
 
 @routine
