@@ -32,7 +32,7 @@ FIRST_BIN, BINS = 4, 48
 STEPS_PER_BLOCK = 128  # The resolution of the correlation, before interpolation.
 # A reference this late cannot be used, but it can be recognised and reported.
 MAX_LATE_MS = 320
-SPARE_MS = 50  # Searched beyond the longest delay, for the lookahead and the room.
+SEARCHED_MS = MAX_DELAY_MS + 50  # The extra is for the lookahead and the room.
 FORGETTING = BLOCK_S / 0.6  # Per block of playback. Silence forgets nothing.
 LEVEL_SMOOTHING = BLOCK_S / 4.0
 # Whitening stops this far under a signal's mean level, so that pauses count for little.
@@ -70,7 +70,7 @@ class Correlation(State):
     significance: float  # In standard deviations of a chance correlation.
 
     def __init__(self, framing: Framing, channels: int) -> None:
-        late_blocks, early_blocks = framing.blocks(MAX_LATE_MS), framing.blocks(MAX_DELAY_MS + SPARE_MS)
+        late_blocks, early_blocks = framing.blocks(MAX_LATE_MS), framing.blocks(SEARCHED_MS)
         self.mic = Whitened(late_blocks + 1, 1)
         self.reference = Whitened(early_blocks, channels)
         self.cross = zeros(late_blocks + early_blocks, channels, 2, BINS)

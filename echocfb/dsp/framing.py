@@ -8,7 +8,6 @@ from echocfb.limits import MAX_LATENCY_MS
 # Blocks last about this long at every rate, so bins are about 62.5 Hz apart and every constant
 # that is given per block or per bin means the same everywhere.
 BLOCK_S = 0.008
-BIN_HZ = 0.5 / BLOCK_S
 
 
 @dataclass(frozen=True)

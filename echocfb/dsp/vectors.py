@@ -1,16 +1,14 @@
 """Small operations on arrays whose length is a multiple of LANES."""
 
-from echocfb.compiled import Floats1, Floats2, routine
+from echocfb.compiled import Floats1, routine
 from echocfb.compiled.lanes import (
     LANES,
     Lanes,
     exponent,
     load,
-    load_complex,
     mantissa,
     maximum,
     minimum,
-    power,
     splat,
     store,
     total,
@@ -67,9 +65,3 @@ def dot(left: Floats1, right: Floats1) -> float:
 def multiply(left: Floats1, right: Floats1, product: Floats1) -> None:
     for n in range(0, len(product), LANES):
         store(product, n, load(left, n) * load(right, n))
-
-
-@routine
-def power_spectrum(spectrum: Floats2, powers: Floats1) -> None:
-    for k in range(0, len(powers), LANES):
-        store(powers, k, power(load_complex(spectrum, k)))

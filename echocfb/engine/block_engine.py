@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from echocfb.alignment.correlation import SPARE_MS
+from echocfb.alignment.correlation import SEARCHED_MS
 from echocfb.alignment.delay_finder import was_chance
 from echocfb.combination.kalman_pair import KalmanPair, slow_filter
 from echocfb.compiled import Floats1, State, kernel, routine, zeros
@@ -22,7 +22,6 @@ from echocfb.engine.meters import Meters, meter_inputs, meter_outputs
 from echocfb.engine.onset_search import OnsetSearch, search_onset
 from echocfb.engine.realignment import realign
 from echocfb.engine.subtraction import Subtraction, subtract
-from echocfb.limits import MAX_DELAY_MS
 from echocfb.settings import Settings
 from echocfb.suppression.suppressor import Suppressor, suppress
 
@@ -49,7 +48,7 @@ class BlockEngine(State):
         framing, channels = Framing(settings.sample_rate), settings.reference_channels
         block, lookahead = framing.block_samples, framing.lookahead_samples
         partitions = max(framing.blocks(settings.tail_ms), MIN_PARTITIONS)
-        delay_blocks = framing.blocks(MAX_DELAY_MS + SPARE_MS)
+        delay_blocks = framing.blocks(SEARCHED_MS)
         mic_blocks = REPLAY_BLOCKS + 4  # And the current block, the lookahead and the interpolator's reach.
         self.sample_rate = settings.sample_rate
         self.inputs = Inputs(framing, channels, lookahead, mic_blocks, mic_blocks + delay_blocks + partitions)

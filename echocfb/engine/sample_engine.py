@@ -1,6 +1,6 @@
 """The engine for `lms` and `nlms` components, which answer at every sample."""
 
-from echocfb.alignment.correlation import SPARE_MS
+from echocfb.alignment.correlation import SEARCHED_MS
 from echocfb.alignment.delay_finder import was_chance
 from echocfb.combination.transversal import TransversalCombination, cancel_samples, make_transversal, realign
 from echocfb.compiled import Floats1, Floats2, State, kernel, routine, zeros
@@ -12,7 +12,6 @@ from echocfb.engine.briefing import brief
 from echocfb.engine.buffers import LONG_CALL_FRAMES, Buffers, write_out
 from echocfb.engine.inputs import Inputs, close_block, take
 from echocfb.engine.meters import Meters, meter_inputs, meter_outputs
-from echocfb.limits import MAX_DELAY_MS
 from echocfb.settings import Settings
 from echocfb.suppression.suppressor import Suppressor, suppress
 
@@ -40,7 +39,7 @@ class SampleEngine(State):
     def __init__(self, settings: Settings) -> None:
         framing, channels = Framing(settings.sample_rate), settings.reference_channels
         block, taps = framing.block_samples, framing.samples(settings.tail_ms)
-        history_blocks = framing.blocks(MAX_DELAY_MS + SPARE_MS) + framing.blocks(settings.tail_ms) + 4
+        history_blocks = framing.blocks(SEARCHED_MS) + framing.blocks(settings.tail_ms) + 4
         self.inputs = Inputs(framing, channels, 0, 2, history_blocks)
         self.combination = make_transversal(
             components=settings.components,

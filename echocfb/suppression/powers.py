@@ -1,12 +1,11 @@
 """The powers of one block's signals, by bin and by band, and the reference's recent past."""
 
-from echocfb.alignment.correlation import SPARE_MS
+from echocfb.alignment.correlation import SEARCHED_MS
 from echocfb.compiled import Floats1, Floats2, Floats3, State, routine, zeros
 from echocfb.compiled.lanes import LANES, load, load_complex, maximum, power, splat, store
 from echocfb.dsp.framing import BLOCK_S, Framing
 from echocfb.dsp.history import ring_slot
 from echocfb.dsp.vectors import copy
-from echocfb.limits import MAX_DELAY_MS
 from echocfb.suppression.bands import BANDED_BINS, BANDS, mean_power, to_bands
 
 MIC, ERROR, ESTIMATE, RESIDUAL, REFERENCE = ROWS = range(5)
@@ -25,7 +24,7 @@ class Powers(State):
     def __init__(self, framing: Framing) -> None:
         self.bins = zeros(len(ROWS), max(BANDED_BINS, framing.block_samples))
         self.bands = zeros(len(ROWS), BANDS)
-        self.reference_history = zeros(framing.blocks(MAX_DELAY_MS + SPARE_MS), BANDS)
+        self.reference_history = zeros(framing.blocks(SEARCHED_MS), BANDS)
 
 
 @routine
