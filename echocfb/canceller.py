@@ -29,10 +29,12 @@ class EchoCanceller:
         sample_rate: Of both signals, from 8,000 to 48,000 Hz.
         mic_channels: Each is cancelled on its own.
         reference_channels: Each loudspeaker gets its own echo path.
-        tail_ms: How much of the room's response the filters model.
+        tail_ms: How much of the room's response the filters model. By default 256 ms, lengthened if
+            the room needs it.
         delay_ms: Fixes the delay from reference to echo. By default it is found and followed.
         suppress: False gives the linear output, without the residual echo suppressor.
         strength: Of the suppressor, from 0 (spare the voice) to 1 (remove the echo).
+        denoise: Also remove background noise, with or without playback.
         components: The adaptive filters to combine.
         topology: How they share their coefficients.
         supervisor: The rule that mixes them, or its name. By default, normalized convex.
@@ -49,10 +51,11 @@ class EchoCanceller:
         *,
         mic_channels: int = 1,
         reference_channels: int = 1,
-        tail_ms: float = 256.0,
+        tail_ms: float | None = None,
         delay_ms: float | None = None,
         suppress: bool = True,
         strength: float = 0.5,
+        denoise: bool = False,
         components: Literal["kalman", "nlms", "lms"] = "kalman",
         topology: Literal["feedback", "independent", "leakage", "handover"] = "feedback",
         supervisor: Supervisor | VariableStep | str | None = None,
@@ -67,6 +70,7 @@ class EchoCanceller:
             delay_ms=delay_ms,
             suppress=suppress,
             strength=strength,
+            denoise=denoise,
             components=components,
             topology=topology,
             supervisor=supervisor,

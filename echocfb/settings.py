@@ -7,6 +7,7 @@ from echocfb import limits
 from echocfb.errors import EchoCfbError
 
 COMPONENTS = ("kalman", "nlms", "lms")
+FIRST_TAIL_MS = 256.0
 
 
 @dataclass(frozen=True)
@@ -16,10 +17,11 @@ class Settings:
     sample_rate: int
     mic_channels: int
     reference_channels: int
-    tail_ms: float
+    tail_ms: float | None
     delay_ms: float | None
     suppress: bool
     strength: float
+    denoise: bool
     components: str
     topology: str
     supervisor: object
@@ -30,14 +32,25 @@ class Settings:
         self._check_range("sample_rate", limits.MIN_SAMPLE_RATE, limits.MAX_SAMPLE_RATE, whole=True)
         self._check_range("mic_channels", 1, limits.MAX_MIC_CHANNELS, whole=True)
         self._check_range("reference_channels", 1, limits.MAX_REFERENCE_CHANNELS, whole=True)
-        self._check_range("tail_ms", 1000 / self.sample_rate, limits.MAX_TAIL_MS)
+        if self.tail_ms is not None:
+            self._check_range("tail_ms", 1000 / self.sample_rate, limits.MAX_TAIL_MS)
         self._check_range("strength", 0, 1)
         if self.delay_ms is not None:
             self._check_range("delay_ms", 0, limits.MAX_DELAY_MS)
-        if self.suppress not in (True, False):
-            raise EchoCfbError(f"suppress must be True or False, not {self.suppress!r}")
+        for name in ("suppress", "denoise"):
+            if getattr(self, name) not in (True, False):
+                raise EchoCfbError(f"{name} must be True or False, not {getattr(self, name)!r}")
+        if self.denoise and not self.suppress:
+            raise EchoCfbError(
+                "denoise is the suppressor's work, so it excludes suppress=False (--no-suppress)"
+            )
         if self.components not in COMPONENTS:
             raise EchoCfbError(f"components must be one of {', '.join(COMPONENTS)}, not {self.components!r}")
+
+    @property
+    def first_tail_ms(self) -> float:
+        """The tail to start with. It may grow only if `tail_ms` is None."""
+        return FIRST_TAIL_MS if self.tail_ms is None else self.tail_ms
 
     def _check_range(self, name: str, lowest: float, highest: float, *, whole: bool = False) -> None:
         value = getattr(self, name)

@@ -170,6 +170,7 @@ def test_bad_audio_is_named_and_leaves_the_stream_as_it_was(mic, reference, caus
         "delay_ms": [-1, 1251],
         "strength": [-0.1, 2],
         "suppress": ["no"],
+        "denoise": ["yes", None],
         "components": ["rls"],
         "topology": ["ring"],
         "supervisor": ["boss"],
@@ -181,3 +182,8 @@ def test_a_bad_setting_is_named(name, values):
     for value in values:
         with pytest.raises(EchoCfbError, match=name):
             EchoCanceller(**{"sample_rate": 16000, name: value})
+
+
+def test_denoising_needs_the_suppressor():
+    with pytest.raises(EchoCfbError, match=r"denoise.*suppress=False"):
+        EchoCanceller(16000, denoise=True, suppress=False)

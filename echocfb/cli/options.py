@@ -28,7 +28,17 @@ _FLAGS = {
     "strength": click.option(
         "--strength", type=float, help="Suppression, from 0 (gentle) to 1 (firm).  [default: 0.5]"
     ),
-    "tail_ms": click.option("--tail-ms", type=float, help="Length of the echo to model.  [default: 256]"),
+    "denoise": click.option(
+        "--denoise",
+        is_flag=True,
+        callback=lambda _context, _option, given: True if given else None,
+        help="Also remove background noise, with or without playback.",
+    ),
+    "tail_ms": click.option(
+        "--tail-ms",
+        type=float,
+        help="Length of the echo to model.  [default: 256, more if the room needs it]",
+    ),
     "delay_ms": click.option(
         "--delay-ms", type=float, help="Fix the delay from reference to echo.  [default: found and followed]"
     ),

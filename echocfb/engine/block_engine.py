@@ -47,7 +47,7 @@ class BlockEngine(State):
     def __init__(self, settings: Settings) -> None:
         framing, channels = Framing(settings.sample_rate), settings.reference_channels
         block, lookahead = framing.block_samples, framing.lookahead_samples
-        partitions = max(framing.blocks(settings.tail_ms), MIN_PARTITIONS)
+        partitions = max(framing.blocks(settings.first_tail_ms), MIN_PARTITIONS)
         delay_blocks = framing.blocks(SEARCHED_MS)
         mic_blocks = REPLAY_BLOCKS + 4  # And the current block, the lookahead and the interpolator's reach.
         self.sample_rate = settings.sample_rate

@@ -38,8 +38,8 @@ class SampleEngine(State):
 
     def __init__(self, settings: Settings) -> None:
         framing, channels = Framing(settings.sample_rate), settings.reference_channels
-        block, taps = framing.block_samples, framing.samples(settings.tail_ms)
-        history_blocks = framing.blocks(SEARCHED_MS) + framing.blocks(settings.tail_ms) + 4
+        block, taps = framing.block_samples, framing.samples(settings.first_tail_ms)
+        history_blocks = framing.blocks(SEARCHED_MS) + framing.blocks(settings.first_tail_ms) + 4
         self.inputs = Inputs(framing, channels, 0, 2, history_blocks)
         self.combination = make_transversal(
             components=settings.components,
