@@ -31,6 +31,13 @@ def simulated_room(
     return _unit_energy(_through_loudspeaker(rng, response, sample_rate))
 
 
+def simulated_hall(rng: np.random.Generator, sample_rate: int, rt60_s: float) -> np.ndarray:
+    """Direct sound at tap 0, and a diffuse tail that is just as strong."""
+    response = _unit_energy(_diffuse_tail(rng, round(1.2 * rt60_s * sample_rate), sample_rate, rt60_s))
+    response[0] += 1
+    return _unit_energy(_through_loudspeaker(rng, response, sample_rate))
+
+
 def measured_room(response: np.ndarray, its_rate: int, sample_rate: int) -> np.ndarray:
     """A measured response at `sample_rate`, cut so that it starts with the direct sound."""
     response = soxr.resample(response.astype(np.float64), its_rate, sample_rate)

@@ -15,6 +15,7 @@ from scipy import signal
 
 from echocfb.evaluation import levels
 from echocfb.evaluation.material import Material
+from echocfb.evaluation.rooms import simulated_hall
 from echocfb.evaluation.talkers import Recording, speak
 
 Turns = Sequence[tuple[float, float]]  # when someone talks: (start_s, end_s)
@@ -70,6 +71,9 @@ def make_scene(
     room_change_s: float | None = None,
     loudspeaker_clip: float | None = None,
     stereo: Stereo | None = None,
+    second_loudspeaker: tuple[float, float] | None = None,
+    hall_rt60_s: float | None = None,
+    dry: Sequence[Literal["echo", "near"]] = (),
     material: Material | None = None,
 ) -> Scene:
     """A far talker through a loudspeaker, a local talker and noise, in a meeting room.
@@ -78,6 +82,8 @@ def make_scene(
     `delay_ms` is when the direct sound arrives, and is negative if the reference comes after its echo.
     `delay_step` is (at_s, by_ms). A positive `drift_ppm` is a fast microphone clock: the delay grows.
     `loudspeaker_clip` is where the loudspeaker saturates, as a share of the reference's peak.
+    `second_loudspeaker` is (later_ms, louder_db); it plays the second channel, if there is one.
+    `hall_rt60_s` puts the loudspeakers in a hall. The sounds named in `dry` pass through no room.
     """
     material = material or Material()
     frames = round(seconds * sample_rate)
@@ -85,6 +91,17 @@ def make_scene(
     voice_rng, room_rng, far_rng, near_rng, noise_rng = np.random.default_rng(seed).spawn(5)
     far_voices, near_voices = material.draw_voices(voice_rng)
     *rooms, near_room = material.draw_rooms(room_rng, 5, sample_rate)
+    if hall_rt60_s is not None:
+        rooms = [simulated_hall(room_rng, sample_rate, hall_rt60_s) for _ in rooms]
+    if "echo" in dry:
+        rooms = [np.ones(1) for _ in rooms]
+    if "near" in dry:
+        near_room = np.ones(1)
+    if second_loudspeaker is not None:
+        later_samples = round(second_loudspeaker[0] * sample_rate / 1000)
+        rooms[1] = np.pad(rooms[1], (later_samples, len(rooms[0]))) * _gain(second_loudspeaker[1])
+        if stereo is None:
+            rooms[0] = rooms[1] + np.pad(rooms[0], (0, len(rooms[1]) - len(rooms[0])))
 
     far = _talk(far_rng, far_voices, far_talk, frames, sample_rate)[:, None]
     if stereo == "independent":

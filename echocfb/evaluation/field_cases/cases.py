@@ -118,9 +118,28 @@ def _bad_input() -> Iterator[Case]:
     yield Case("bad-input/full-scale", pausing, recovers, faults.played(faults.full_scale_square, 8, 10))
 
 
-CASES = {
-    case.name: case for group in (_delays, _drifts, _conversations, _devices, _bad_input) for case in group()
-}
+def _faint_voices() -> Iterator[Case]:
+    """The suppressor knows little of the echo yet, or the voice is far under it."""
+    scene: dict[str, Any]
+    for rate in (16000, 8000):
+        scene = {"sample_rate": rate, "seconds": 6, "far_talk": (), "near_talk": [(0.6, 3)], "near_dbfs": -46}
+        tone = faults.first_sound(faults.ringback, 6, overdrive=1.5)
+        yield Case(f"first-sound/tone-{rate}", scene, [voice_loses(3, 0.6, 3)], tone)
+    honest = [checks.removal_is_admitted(0, 6)]
+    yield Case("first-sound/tone-status", {"seconds": 6, "far_talk": ()}, honest, tone)
+    scene = {"seconds": 3, "far_talk": (), "near_talk": [(0.2, 1.7)]}
+    yield Case("first-sound/chime", scene, [voice_loses(3, 0.2, 1.7)], faults.first_sound(faults.chime, 1))
+    words = [(start_s, start_s + 0.35) for start_s in (6, 8, 10, 12, 14)]
+    scene = {"seconds": 15, "near_talk": words, "near_dbfs": -46}
+    yield Case("short-words", scene, [checks.worst_word_loses(7, words)])
+
+
+_GROUPS = (_delays, _drifts, _conversations, _devices, _bad_input, _faint_voices)
+_ALL_CASES = {case.name: case for group in _GROUPS for case in group()}
+# Required, but not met by today's suppressor. Only `python -m tools.field_cases` runs them.
+NOT_YET_MET: tuple[str, ...] = ("first-sound/tone-16000", "first-sound/tone-8000")
+UNMET_CASES = {name: _ALL_CASES[name] for name in NOT_YET_MET}
+CASES = {name: case for name, case in _ALL_CASES.items() if name not in NOT_YET_MET}
 
 # One of each common kind, quick enough for `echocfb eval`.
 MAIN_CASES = (

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from echocfb.evaluation import levels
-from echocfb.evaluation.field_cases.trial import Trial
+from echocfb.evaluation.field_cases.trial import CALL_S, Trial
 
 END = np.inf
 HOP_S = 0.02
@@ -43,6 +43,13 @@ def voice_loses(limit_db: float, start_s: float, end_s: float = END) -> Check:
     return Check(f"voice lost {_when(start_s, end_s)}", loss, "at most", limit_db)
 
 
+def worst_word_loses(limit_db: float, words: Sequence[tuple[float, float]]) -> Check:
+    def worst(trial: Trial) -> float:
+        return max(trial.scene.voice_loss_db(trial.output, *word) for word in words)
+
+    return Check(f"voice lost in the worst of {len(words)} words", worst, "at most", limit_db)
+
+
 def converges_in_double_talk(limit_db: float, start_s: float) -> Check:
     """The echo over what the linear stage leaves of it, with the local sound taken out."""
 
@@ -75,6 +82,18 @@ def status_is(status: str, start_s: float) -> Check:
         return 100 * float(np.mean([stats.status == status for stats in trial.stats(start_s)]))
 
     return Check(f'status is "{status}" {_when(start_s, END)}', share, "at least", 90, "%")
+
+
+def removal_is_admitted(start_s: float, end_s: float) -> Check:
+    """The status must not deny an echo in a moment when most of the microphone is being removed."""
+
+    def denials(trial: Trial) -> float:
+        return sum(
+            trial.stats(at_s)[0].status == "no echo found" and _erle_db(trial, at_s, at_s + CALL_S, False) > 6
+            for at_s in np.arange(start_s, end_s - CALL_S / 2, CALL_S).tolist()
+        )
+
+    return Check('times that "no echo found" is shown while it is removed', denials, "at most", 0, "")
 
 
 def drift_reported(drift_ppm: float, limit_ppm: float) -> Check:

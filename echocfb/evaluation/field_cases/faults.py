@@ -10,6 +10,7 @@ from echocfb.evaluation.scenes import Scene
 
 Fault = Callable[[Scene], Scene]
 
+SPEECH_RMS = 0.05  # -26 dBFS
 GAIN_STEP_S = 0.01
 GAIN_ATTACK_S, GAIN_RELEASE_S = 0.05, 1.0
 GAIN_TARGET_RMS = 0.1
@@ -49,6 +50,61 @@ def played(waveform: Callable[[np.ndarray], np.ndarray], start_s: float, end_s: 
         return clipped_mic(scene)
 
     return fault
+
+
+def first_sound(
+    waveform: Callable[[np.ndarray], np.ndarray], seconds: float, *, overdrive: float = 0.0
+) -> Fault:
+    """A scene with no far talker opens with this sound, and its echo is as loud as speech.
+
+    `overdrive` is how far into a tanh curve its peaks drive the loudspeaker.
+    """
+
+    def fault(scene: Scene) -> Scene:
+        span = scene.span(0, seconds)
+        sound = np.zeros_like(scene.reference)
+        sound[span] = waveform(np.arange(span.stop) / scene.sample_rate)
+        radiated = np.tanh(overdrive * sound / np.abs(sound).max()) if overdrive else sound
+        echo = signal.oaconvolve(radiated, scene.echo_path)[: len(sound)]
+        echo *= SPEECH_RMS / np.sqrt(np.mean(echo[span] ** 2))
+        return replace(scene, mic=scene.mic + echo, reference=sound, echo=echo)
+
+    return fault
+
+
+def leaked(gain: float, lag_ms: float, *, through_room: bool = False, played: bool = False) -> Fault:
+    """The reference also holds the local voice. Only if it is `played` does the microphone hear it again."""
+
+    def fault(scene: Scene) -> Scene:
+        frames, leak = len(scene.near), gain * scene.near
+        if through_room:
+            room = np.trim_zeros(scene.echo_path, "f")
+            leak = signal.oaconvolve(leak, room)
+            leak *= gain * np.linalg.norm(scene.near) / np.linalg.norm(leak)
+        leak = np.pad(leak, (round(lag_ms * scene.sample_rate / 1000), 0))[:frames]
+        echo = signal.oaconvolve(leak, scene.echo_path)[:frames] * played
+        reference = (scene.reference.T + leak).T
+        return replace(scene, mic=scene.mic + echo, reference=reference, echo=scene.echo + echo)
+
+    return fault
+
+
+def mic_as_reference(scene: Scene) -> Scene:
+    return replace(scene, reference=scene.mic.copy())
+
+
+def ringback(time_s: np.ndarray) -> np.ndarray:
+    return 0.25 * np.sin(2 * np.pi * 500 * time_s)
+
+
+def chime(time_s: np.ndarray) -> np.ndarray:
+    """Three struck notes of a chord, each with an overtone."""
+    sound = np.zeros_like(time_s)
+    for start_s, pitch_hz in ((0.0, 523.0), (0.15, 659.0), (0.3, 784.0)):
+        age_s = np.maximum(time_s - start_s, 0)
+        phase = 2 * np.pi * pitch_hz * age_s
+        sound += (np.sin(phase) + 0.3 * np.sin(2 * phase)) * np.exp(-age_s / 0.3)
+    return 0.15 * sound
 
 
 def tone(time_s: np.ndarray) -> np.ndarray:
