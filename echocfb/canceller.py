@@ -2,6 +2,7 @@
 
 import pickle
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -14,6 +15,7 @@ from echocfb.engine.buffers import CAPACITY_FRAMES, Buffers, Views
 from echocfb.engine.report import read_stats
 from echocfb.engine.sample_engine import SampleEngine, process_samples
 from echocfb.errors import EchoCfbError
+from echocfb.mic_delay import MicDelay
 from echocfb.pcm import AnyAudio, Audio, as_frames, in_form_of
 from echocfb.settings import Settings
 from echocfb.stats import Stats
@@ -32,6 +34,8 @@ class EchoCanceller:
         tail_ms: How much of the room's response the filters model. By default 256 ms, lengthened if
             the room needs it.
         delay_ms: Fixes the delay from reference to echo. By default it is found and followed.
+        mic_delay_ms: Holds the microphone back, for a reference that comes up to this long after its echo.
+            It adds to `latency_samples`. `delay_ms`, here and in `stats`, does not include it.
         suppress: False gives the linear output, without the residual echo suppressor.
         strength: Of the suppressor, from 0 (spare the voice) to 1 (remove the echo).
         denoise: Also remove background noise, with or without playback.
@@ -53,6 +57,7 @@ class EchoCanceller:
         reference_channels: int = 1,
         tail_ms: float | None = None,
         delay_ms: float | None = None,
+        mic_delay_ms: float = 0.0,
         suppress: bool = True,
         strength: float = 0.5,
         denoise: bool = False,
@@ -68,6 +73,7 @@ class EchoCanceller:
             reference_channels=reference_channels,
             tail_ms=tail_ms,
             delay_ms=delay_ms,
+            mic_delay_ms=mic_delay_ms,
             suppress=suppress,
             strength=strength,
             denoise=denoise,
@@ -77,12 +83,16 @@ class EchoCanceller:
             steps=steps,
             cycle_samples=cycle_samples,
         )
-        self._engines = self._new_engines()
+        self._start_stream()
         self._connect_kernel()
 
-    def _new_engines(self) -> list[BlockEngine | SampleEngine]:
-        engine_class = BlockEngine if self._settings.components == "kalman" else SampleEngine
-        return [engine_class(self._settings) for _ in range(self.mic_channels)]
+    def _start_stream(self) -> None:
+        settings, held_frames = self._settings.behind_mic_delay(), self._settings.mic_delay_samples
+        engine_class = BlockEngine if settings.components == "kalman" else SampleEngine
+        self._engines: list[BlockEngine | SampleEngine] = [
+            engine_class(settings) for _ in range(self.mic_channels)
+        ]
+        self._mic_delay = MicDelay(self.mic_channels, held_frames) if held_frames else None
 
     def _connect_kernel(self) -> None:
         buffers = self._buffers = Buffers(self.mic_channels, self.reference_channels)
@@ -105,12 +115,16 @@ class EchoCanceller:
 
     @property
     def latency_samples(self) -> int:
-        """How far the output lags the microphone: at most 20 ms, and constant."""
-        return self._engines[0].latency_samples
+        """How far the output lags the microphone: at most 20 ms plus `mic_delay_ms`, and constant."""
+        return self._engines[0].latency_samples + self._settings.mic_delay_samples
 
     @property
     def stats(self) -> Stats:
-        return read_stats(self._engines[0], self.sample_rate)
+        stats = read_stats(self._engines[0], self.sample_rate)
+        if self._mic_delay and stats.delay_ms is not None:
+            held_ms = 1000 * self._settings.mic_delay_samples / self.sample_rate
+            return replace(stats, delay_ms=stats.delay_ms - held_ms)
+        return stats
 
     def process(self, mic: Audio, reference: AnyAudio) -> Audio:
         """Return `mic` without the echo of `reference`, in the same form and `latency_samples` late.
@@ -149,6 +163,8 @@ class EchoCanceller:
     def _run(self, mic: Any, reference: Any) -> Any:
         mic_view, reference_view, output_view = self._views
         mic_view[...], reference_view[...] = mic, reference
+        if self._mic_delay:
+            self._mic_delay.apply(self._buffers.mic[:, : len(mic)], mic.dtype.kind == "i")
         for channel, engine in enumerate(self._engines):
             self._process(engine, self._buffers, channel)
         return output_view.astype(mic.dtype, "C")
@@ -162,14 +178,14 @@ class EchoCanceller:
 
     def reset(self) -> None:
         """Forget the stream and all that was learned from it."""
-        self._engines = self._new_engines()
+        self._start_stream()
 
     def __getstate__(self) -> tuple[str, bytes]:
-        return source_digest(), pickle.dumps((self._settings, self._engines))
+        return source_digest(), pickle.dumps((self._settings, self._engines, self._mic_delay))
 
     def __setstate__(self, state: tuple[str, bytes]) -> None:
         # Kernels check no bounds, so they must never meet the state of other kernels.
         if state[0] != source_digest():
             raise EchoCfbError("this canceller was pickled by another version of echocfb; make a new one")
-        self._settings, self._engines = pickle.loads(state[1])
+        self._settings, self._engines, self._mic_delay = pickle.loads(state[1])
         self._connect_kernel()

@@ -1,6 +1,6 @@
 """A canceller's settings, checked."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral, Real
 
 from echocfb import limits
@@ -19,6 +19,7 @@ class Settings:
     reference_channels: int
     tail_ms: float | None
     delay_ms: float | None
+    mic_delay_ms: float
     suppress: bool
     strength: float
     denoise: bool
@@ -35,8 +36,9 @@ class Settings:
         if self.tail_ms is not None:
             self._check_range("tail_ms", 1000 / self.sample_rate, limits.MAX_TAIL_MS)
         self._check_range("strength", 0, 1)
+        self._check_range("mic_delay_ms", 0, limits.MAX_MIC_DELAY_MS)
         if self.delay_ms is not None:
-            self._check_range("delay_ms", 0, limits.MAX_DELAY_MS)
+            self._check_range("delay_ms", 0 - self.mic_delay_ms, limits.MAX_DELAY_MS - self.mic_delay_ms)
         for name in ("suppress", "denoise"):
             if getattr(self, name) not in (True, False):
                 raise EchoCfbError(f"{name} must be True or False, not {getattr(self, name)!r}")
@@ -51,6 +53,17 @@ class Settings:
     def first_tail_ms(self) -> float:
         """The tail to start with. It may grow only if `tail_ms` is None."""
         return FIRST_TAIL_MS if self.tail_ms is None else self.tail_ms
+
+    @property
+    def mic_delay_samples(self) -> int:
+        return round(self.mic_delay_ms * self.sample_rate / 1000)
+
+    def behind_mic_delay(self) -> "Settings":
+        """As an engine sees them: to it, the echo of a microphone that is held back just comes later."""
+        delay_ms = self.delay_ms
+        if delay_ms is not None:
+            delay_ms = min(delay_ms + self.mic_delay_ms, limits.MAX_DELAY_MS)
+        return replace(self, delay_ms=delay_ms, mic_delay_ms=0.0)
 
     def _check_range(self, name: str, lowest: float, highest: float, *, whole: bool = False) -> None:
         value = getattr(self, name)

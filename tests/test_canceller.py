@@ -168,6 +168,7 @@ def test_bad_audio_is_named_and_leaves_the_stream_as_it_was(mic, reference, caus
         "reference_channels": [0, 9],
         "tail_ms": [0, 2001, np.nan],
         "delay_ms": [-1, 1251],
+        "mic_delay_ms": [-1, 1001, None, np.nan],
         "strength": [-0.1, 2],
         "suppress": ["no"],
         "denoise": ["yes", None],

@@ -23,7 +23,7 @@ LAYERS = [
     {"engine"},
     {"suppression"},
     {"alignment", "combination"},
-    {"dsp", "theory", "reference_queue", "rate_converter"},
+    {"dsp", "theory", "reference_queue", "rate_converter", "mic_delay"},
     {"compiled", "settings", "pcm", "stats", "limits", "errors"},
 ]
 # A kernel in one file that uses a constant from another, which numba's own cache would not notice.

@@ -89,10 +89,16 @@ MAX_LATENCY_MS = 400  # playback and capture buffers together must stay inside t
     metavar="MS",
     help="Each device's buffer. Raise it if there are dropouts.",
 )
+@click.option(
+    "--mic-delay-ms",
+    type=float,
+    metavar="MS",
+    help="Hold the microphone back, for a reference that comes late.  [default: 0]",
+)
 @click.option("--json", "as_json", is_flag=True, help="End with a summary as JSON on stdout.")
 @canceller_options
 @click.pass_context
-def command(context: click.Context, /, as_json: bool, **flags: Any) -> None:
+def command(context: click.Context, /, as_json: bool, mic_delay_ms: float | None, **flags: Any) -> None:
     """Cancel the echo on audio devices, in real time.
 
     The reference is whatever the system plays, unless --play, --reference or --reference-channel is given.
@@ -102,6 +108,8 @@ def command(context: click.Context, /, as_json: bool, **flags: Any) -> None:
       echocfb live --virtual-mic
       echocfb live --play far.wav -o out.wav --duration 15 --record DIR
     """
+    if mic_delay_ms is not None:
+        flags["options"]["mic_delay_ms"] = mic_delay_ms
     settings = Settings(**flags)
     _check_flags(context, settings, as_json)
 
