@@ -28,8 +28,8 @@ BURST_FRAMES = SAMPLE_RATE // 10
 PERIOD_FRAMES = 24_179  # about 0.5 s, and in step with no buffer
 BURST_RMS = 0.05
 RECORDER_LATENCY_MS = 10  # what call programs ask for
-SETTLING_S = 2.0
-LONGEST_LAG_S = 1.5
+SETTLING_S = 1.0
+LONGEST_LAG_S = 0.75
 SMALLEST_LIKENESS = 0.5  # a burst that matches less was lost or torn
 MAX_MEDIAN_MS = 110.0
 
@@ -73,15 +73,18 @@ def measure_lags_ms(room: PulseRoom, count: int) -> np.ndarray:
     lags_ms = []
     for index, burst in enumerate(bursts):
         due_s = start_s + index * PERIOD_FRAMES / SAMPLE_RATE
-        span_s = due_s - LONGEST_LAG_S, due_s + 2 * LONGEST_LAG_S
+        span_s = due_s - SETTLING_S, due_s + SETTLING_S + 2 * LONGEST_LAG_S
         lags_ms.append(1000 * (virtual.arrival_s(burst, *span_s) - real.arrival_s(burst, *span_s)))
     return np.array(lags_ms)
 
 
-def _record(room: PulseRoom, sources: tuple[str, ...], player: subprocess.Popen[bytes]) -> list[Recording]:
+def recorder_command(source: str) -> list[str]:
     layout = ["--format=float32le", "--channels=1", f"--rate={SAMPLE_RATE}"]
-    command = ["parec", *layout, f"--latency-msec={RECORDER_LATENCY_MS}"]
-    recorders = [room.start([*command, f"--device={name}"], stdout=subprocess.PIPE) for name in sources]
+    return ["parec", *layout, f"--latency-msec={RECORDER_LATENCY_MS}", f"--device={source}"]
+
+
+def _record(room: PulseRoom, sources: tuple[str, ...], player: subprocess.Popen[bytes]) -> list[Recording]:
+    recorders = [room.start(recorder_command(name), stdout=subprocess.PIPE) for name in sources]
     recordings = [Recording() for _ in sources]
     with selectors.DefaultSelector() as selector:
         for recorder, recording in zip(recorders, recordings, strict=True):
@@ -127,7 +130,9 @@ def main(server: str, bursts: int, flags: tuple[str, ...]) -> None:
     if lost == bursts:
         raise click.ClickException("no burst came through")
     lowest, median, high, highest = np.nanpercentile(lags_ms, (0, 50, 95, 100))
-    print(f"lag: median {median:.1f} ms, lowest {lowest:.1f}, 95th percentile {high:.1f}, highest {highest:.1f}")
+    print(
+        f"lag: median {median:.1f} ms, lowest {lowest:.1f}, 95th percentile {high:.1f}, highest {highest:.1f}"
+    )
     print(f"bursts lost: {lost} of {bursts}; dropouts: {dropouts}")
     sys.exit(0 if median <= MAX_MEDIAN_MS and not lost and not dropouts else 1)
 

@@ -6,6 +6,7 @@ from pathlib import Path
 
 PROGRAMS = ("pipewire", "pipewire-pulse", "wireplumber")
 WIREPLUMBER_DEFAULTS = Path("/usr/share/wireplumber")
+GAIN = 0.25  # about what PulseAudio's own scaling of the response comes to
 STEREO = ["FL", "FR"]
 
 
@@ -38,7 +39,7 @@ def _speaker(response: Path) -> dict[str, object]:
             "type": "builtin",
             "label": "convolver",
             "name": side,
-            "config": {"filename": str(response), "channel": channel},
+            "config": {"filename": str(response), "channel": channel, "gain": GAIN},
         }
         for channel, side in enumerate(STEREO)
     ]

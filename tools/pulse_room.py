@@ -127,7 +127,9 @@ def missing_software(server: str = "pulseaudio") -> list[str]:
 
 
 @contextmanager
-def pulse_room(seed: int = 0, *, wired_loopback: bool = False, server: str = "pulseaudio") -> Iterator[PulseRoom]:
+def pulse_room(
+    seed: int = 0, *, wired_loopback: bool = False, server: str = "pulseaudio"
+) -> Iterator[PulseRoom]:
     """With `wired_loopback`, channel 2 of "air.monitor" carries the left loudspeaker's own signal."""
     response = np.zeros((RESPONSE_FRAMES, 2))
     for channel, rng in enumerate(np.random.default_rng(seed).spawn(2)):

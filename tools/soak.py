@@ -1,6 +1,7 @@
 """Run `echocfb live` for a long time in a simulated room, and report its memory, ERLE and callback times.
 
 python -m tools.soak --minutes 10
+python -m tools.soak --minutes 10 --virtual-mic --server pipewire
 """
 
 import json
@@ -14,18 +15,22 @@ from pathlib import Path
 import click
 import numpy as np
 import soundfile
+from scipy import signal
 
+from echocfb.audio.live.buffering import SMALL_BLOCK_MS, USUAL_BLOCK_MS
+from echocfb.audio.live.virtual_mic import SOURCE_NAME
 from echocfb.evaluation.levels import ratio_db
 from echocfb.evaluation.scenes import make_scene
-from tools.pulse_room import SAMPLE_RATE, missing_software, pulse_room
+from tools.lag import recorder_command
+from tools.pulse_room import SAMPLE_RATE, SERVERS, missing_software, pulse_room
 
-BLOCK_MS = 10
 PERIOD_S = 30  # the conversation repeats, so that periods can be compared
 FAR_ONLY_S = (5, 22)
 NEAR_TALK_S = (24, 27)
 MAX_GROWTH_MB = 2.0
 MAX_ERLE_LOSS_DB = 3.0
 ERLE_FLOOR_DB = 30.0
+MAX_SLIP_MS = 10.0  # what stretching may move, which is less than any dropout
 TARGET_SHARE_OF_BLOCK = 0.1
 
 
@@ -40,15 +45,21 @@ def resident_mb(process_id: int) -> float:
     return int(found[1]) / 1024 if found else float("nan")
 
 
-def run_live(folder: Path, periods: int, flags: tuple[str, ...]) -> tuple[dict[str, float], list[float]]:
+def run_live(
+    folder: Path, periods: int, server: str, virtual_mic: bool, flags: tuple[str, ...]
+) -> tuple[dict[str, float], list[float]]:
     """The run's summary, and its memory in the middle of each period."""
     command = [sys.executable, "-m", "echocfb", "live", "--json", f"--duration={periods * PERIOD_S}"]
-    command += [f"--play={folder}/far.wav", f"--record={folder}", f"--block-ms={BLOCK_MS}", *flags]
+    command += ["--virtual-mic" if virtual_mic else f"--play={folder}/far.wav", f"--record={folder}", *flags]
     memory_mb = []
-    with pulse_room() as room:
+    with pulse_room(server=server) as room:
         live = room.start(command, stdout=subprocess.PIPE)
         while live.poll() is None and not (folder / "output.wav").exists():
             time.sleep(0.1)
+        if virtual_mic and live.poll() is None:
+            with open(folder / "heard.raw", "wb") as heard:
+                room.start(recorder_command(SOURCE_NAME), stdout=heard)
+            room.play(folder / "far.wav", "speaker")
         room.play(folder / "near.wav", "air")
         start_s = time.monotonic()
         for period in range(periods):
@@ -70,28 +81,39 @@ def period_erle_db(folder: Path, period: int) -> float:
     return ratio_db(mic, output)
 
 
+def heard_offset_ms(folder: Path, period: int) -> float:
+    """Where the local talker is in what the call program heard, against where it is in the result."""
+    start, stop = ((period * PERIOD_S + time_s) * SAMPLE_RATE for time_s in NEAR_TALK_S)
+    voice = soundfile.read(folder / "output.wav", start=start, stop=stop)[0]
+    reach = 2 * SAMPLE_RATE
+    heard = np.memmap(folder / "heard.raw", "<f4", "r")[start - reach : stop + reach]
+    return 1000 * float(np.argmax(signal.correlate(heard, voice, "valid")) - reach) / SAMPLE_RATE
+
+
 @click.command(context_settings={"ignore_unknown_options": True})
 @click.option("--minutes", type=click.IntRange(min=1), default=10, show_default=True)
+@click.option("--server", type=click.Choice(SERVERS), default=SERVERS[0], show_default=True)
+@click.option("--virtual-mic", is_flag=True, help="Other programs play and record, as in a call.")
 @click.argument("flags", nargs=-1, type=click.UNPROCESSED)
-def main(minutes: int, flags: tuple[str, ...]) -> None:
-    """Exit with 1 if memory grows or cancellation is lost. Other FLAGS go to `echocfb live`."""
-    if missing := missing_software():
+def main(minutes: int, server: str, virtual_mic: bool, flags: tuple[str, ...]) -> None:
+    """Exit with 1 if memory grows, or cancellation or audio is lost. Other FLAGS go to `echocfb live`."""
+    if missing := missing_software(server):
         raise click.ClickException(f"not installed: {', '.join(missing)}")
     periods = minutes * 60 // PERIOD_S
     with tempfile.TemporaryDirectory() as name:
         write_conversation(Path(name), periods)
-        summary, memory_mb = run_live(Path(name), periods, flags)
+        summary, memory_mb = run_live(Path(name), periods, server, virtual_mic, flags)
         erle_db = [period_erle_db(Path(name), period) for period in range(periods)]
+        offsets_ms = [heard_offset_ms(Path(name), period) for period in range(periods) if virtual_mic]
 
     print("from (s)  ERLE (dB)  memory (MB)")
     for period in range(periods):
         print(f"{period * PERIOD_S:8} {erle_db[period]:10.1f} {memory_mb[period]:12.1f}")
     median_ms, p999_ms, worst_ms = (summary[f"callback_{which}_ms"] for which in ("median", "p999", "worst"))
-    print(f"dropouts: {summary['dropouts']}")
+    block_ms = SMALL_BLOCK_MS if virtual_mic else USUAL_BLOCK_MS
     print(f"callback: median {median_ms:.3f} ms, 99.9th percentile {p999_ms:.3f} ms, worst {worst_ms:.3f} ms")
-    print(
-        f"99.9th percentile: {p999_ms / BLOCK_MS:.1%} of a block (target: under {TARGET_SHARE_OF_BLOCK:.0%})"
-    )
+    share = p999_ms / block_ms
+    print(f"99.9th percentile: {share:.1%} of a default block (target: under {TARGET_SHARE_OF_BLOCK:.0%})")
 
     growth_mb = max(memory_mb) - memory_mb[0]
     loss_db = erle_db[1] - min(erle_db[1:])  # the first period includes the learning
@@ -99,7 +121,11 @@ def main(minutes: int, flags: tuple[str, ...]) -> None:
         f"memory grew by {growth_mb:.1f} MB (at most {MAX_GROWTH_MB})": growth_mb <= MAX_GROWTH_MB,
         f"lowest ERLE {min(erle_db):.1f} dB (at least {ERLE_FLOOR_DB})": min(erle_db) >= ERLE_FLOOR_DB,
         f"settled ERLE fell by {loss_db:.1f} dB (at most {MAX_ERLE_LOSS_DB})": loss_db <= MAX_ERLE_LOSS_DB,
+        f"dropouts: {summary['dropouts']} (none allowed)": summary["dropouts"] == 0,
     }
+    if virtual_mic:
+        slip_ms = max(offsets_ms) - min(offsets_ms)
+        checks[f"the call's audio slipped by {slip_ms:.1f} ms (under {MAX_SLIP_MS})"] = slip_ms < MAX_SLIP_MS
     for text, holds in checks.items():
         print(f"{'pass' if holds else 'FAIL'}: {text}")
     sys.exit(0 if all(checks.values()) else 1)

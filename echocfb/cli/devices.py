@@ -6,11 +6,14 @@ import click
 @click.command("devices")
 def command() -> None:
     """List the audio devices that `live` can use."""
-    from echocfb.audio.live.devices import default_device, list_devices
+    from echocfb.audio.live.devices import default_device, list_devices, why_pulse_is_hidden
 
     devices = list_devices()
+    reason = why_pulse_is_hidden(devices)
     if not devices:
-        raise click.ClickException("there are no audio devices")
+        raise click.ClickException("there are no audio devices" + (f": {reason}" if reason else ""))
+    if reason:
+        click.echo(f"Warning: the devices of PulseAudio or PipeWire are not listed: {reason}", err=True)
     default_input, default_output = default_device(devices, "input"), default_device(devices, "output")
     host_width = max(len(device.host) for device in devices)
     click.echo(f"  #   in  out    rate  {'host':{host_width}}  name")

@@ -9,7 +9,7 @@ from typing import Any
 import click
 from click.core import ParameterSource
 
-from echocfb.audio.live.settings import DEFAULT_BLOCK_MS, DEFAULT_LATENCY_MS, DEFAULT_PLAY_RATE, Settings
+from echocfb.audio.live.settings import DEFAULT_PLAY_RATE, Settings
 from echocfb.cli.options import canceller_options
 from echocfb.limits import MAX_REFERENCE_CHANNELS, MAX_SAMPLE_RATE, MIN_SAMPLE_RATE
 
@@ -76,18 +76,15 @@ MAX_LATENCY_MS = 400  # playback and capture buffers together must stay inside t
 @click.option(
     "--block-ms",
     type=click.FloatRange(1, 100),
-    default=DEFAULT_BLOCK_MS,
-    show_default=True,
     metavar="MS",
-    help="Audio in each callback.",
+    help="Audio in each callback.  [default: 10; 5 with --virtual-mic]",
 )
 @click.option(
     "--latency-ms",
     type=click.FloatRange(1, MAX_LATENCY_MS),
-    default=DEFAULT_LATENCY_MS,
-    show_default=True,
     metavar="MS",
-    help="Each device's buffer. Raise it if there are dropouts.",
+    help="Each device's buffer. Raise it if there are dropouts.  [default: 60; with --virtual-mic, small "
+    "and grown after dropouts]",
 )
 @click.option(
     "--mic-delay-ms",
@@ -136,7 +133,7 @@ def command(context: click.Context, /, as_json: bool, mic_delay_ms: float | None
 
 def _check_flags(context: click.Context, settings: Settings, as_json: bool) -> None:
     raw_layout = (context.get_parameter_source(name) for name in ("play_rate", "play_channels"))
-    numbers = (settings.duration_s or 0, settings.block_ms, settings.latency_ms)
+    numbers = (settings.duration_s or 0, settings.block_ms or 0, settings.latency_ms or 0)
     mistakes = {
         "say where the result goes: --virtual-mic, -o FILE, --output-device DEVICE or --record DIR": not (
             settings.output or settings.output_device or settings.virtual_mic or settings.record

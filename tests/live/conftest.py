@@ -11,7 +11,7 @@ import soundfile
 
 from echocfb import EchoCanceller
 from echocfb.evaluation.scenes import make_scene
-from tools.pulse_room import missing_software, pulse_room
+from tools.pulse_room import SERVERS, missing_software, pulse_room
 
 PROJECT = Path(__file__).parents[2]
 PATIENCE_S = 120  # only a hang takes this long, however busy the machine is
@@ -71,18 +71,21 @@ class Lab:
         return soundfile.read(self.folder / name, dtype="float32")[0]
 
 
-@pytest.fixture(scope="session")
-def _audio_software():
-    missing = missing_software()
-    if missing:
-        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"not installed: {', '.join(missing)}")
-    EchoCanceller(16000)  # fills the kernel cache for the runs
-
-
 @pytest.fixture
-def open_lab(_audio_software, tmp_path):
+def open_lab(tmp_path):
+    def open_(server="pulseaudio", **room):
+        if missing := missing_software(server):
+            (pytest.fail if os.environ.get("CI") else pytest.skip)(f"not installed: {', '.join(missing)}")
+        EchoCanceller(16000)  # fills the kernel cache for the runs
+        return Lab(stack.enter_context(pulse_room(server=server, **room)), tmp_path)
+
     with ExitStack() as stack:
-        yield lambda **room: Lab(stack.enter_context(pulse_room(**room)), tmp_path)
+        yield open_
+
+
+@pytest.fixture(params=SERVERS)
+def server(request):
+    return request.param
 
 
 @pytest.fixture

@@ -97,7 +97,8 @@ def test_a_monitor_at_another_rate_is_the_reference_and_a_stall_does_not_unpair_
     assert "cancelling" in lines[-1]
 
 
-def test_another_program_records_the_virtual_microphone(lab):
+def test_another_program_records_the_virtual_microphone(open_lab, server):
+    lab = open_lab(server)
     scene = lab.scene(8.5, near_talk=[(7, 8.5)])
     room = lab.room
     modules = room.pactl("list", "short", "modules")
@@ -200,3 +201,21 @@ def test_the_reference_follows_the_systems_playback_to_other_loudspeakers(lab):
     assert "speaker.monitor" in capturing_from(lab.room)
     lab.room.pactl("set-default-sink", "headphones")
     lab.wait_for(lambda: {"headphones.monitor", "microphone"} <= set(capturing_from(lab.room)))
+
+
+def test_a_loopback_that_is_late_is_waited_for(open_lab):
+    lab = open_lab()
+    scene = lab.scene(6, delay_ms=0)
+    # One player feeds both, so the reference comes exactly this long after its echo.
+    late = np.pad(scene.reference, (18 * 16, 0))[: len(scene.mic)]
+    soundfile.write(lab.folder / "both.wav", np.column_stack([scene.mic, late]), 16000, "FLOAT")
+    run = lab.live("--virtual-mic --reference air.monitor --reference-channel 2 --rate 16000 --record take")
+    lab.wait_for_audio(run, "take/mic.wav")
+    lab.room.play(lab.folder / "both.wav", "air").wait()
+    run.terminate()
+    lab.finish(run, 143)
+    mic = lab.read("take/mic.wav")
+    start_s = onset_s(mic, 16000)
+    assert (
+        erle_db(mic, replay(lab, 16000, suppress=False), start_s + 4, start_s + 5.5, 16000) > LINEAR_FLOOR_DB
+    )

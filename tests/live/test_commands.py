@@ -94,6 +94,42 @@ def test_a_missing_portaudio_gets_the_install_command(lab):
     assert lines == [f"Error: PortAudio is missing. Install it with: {portaudio.install_command()}"]
 
 
+def test_a_portaudio_that_cannot_start_gives_its_reason_in_one_line(lab):
+    # PortAudio lists this device, and gives up when it cannot read it.
+    (lab.folder / "asound.conf").write_text("pcm.default { type null }\npcm.broken { type 5 }\n")
+    lab.room.environment["ALSA_CONFIG_PATH"] = str(lab.folder / "asound.conf")
+    for command in ("devices", "live -o out.wav"):
+        _, lines = lab.finish(lab.python("-m", "echocfb", *command.split()), 1)
+        assert len(lines) == 1 and lines[0].startswith("Error: PortAudio cannot start: Error initializing")
+
+
+def test_a_pipewire_desktop_without_the_pulse_device_is_told_the_package(open_lab):
+    lab = open_lab("pipewire")
+    (lab.folder / "asound.conf").write_text("pcm.default { type null }\n")
+    lab.room.environment["ALSA_CONFIG_PATH"] = str(lab.folder / "asound.conf")
+    commands = {
+        "live --virtual-mic": 1,
+        "live -o out.wav": 1,
+        "live -o out.wav --mic microphone": 1,
+        "devices": 0,
+    }
+    for command, exit_code in commands.items():
+        _, lines = lab.finish(lab.python("-m", "echocfb", *command.split()), exit_code)
+        assert len(lines) == 1 and lines[0].endswith(portaudio.linux_packages().pulse_plugin)
+        assert "start" not in lines[0]
+
+
+@pytest.mark.parametrize("is_missing, words", [("pactl", "pactl is missing"), ("server", "start one")])
+def test_a_missing_tool_is_told_from_a_missing_server(lab, is_missing, words):
+    if is_missing == "pactl":
+        lab.room.environment["PATH"] = str(lab.folder)
+    else:
+        lab.room.server.kill()
+        lab.room.server.wait()
+    _, lines = lab.finish(lab.live("--virtual-mic"), 1)
+    assert len(lines) == 1 and words in lines[0]
+
+
 @pytest.mark.parametrize(
     "platform, program, words",
     [

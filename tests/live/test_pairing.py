@@ -26,7 +26,7 @@ def blocks(name, seconds, *, start_s=0.0, ppm=0.0, lost=(0, 0), stalled=(0, 0), 
             yield arrival_s, name, block
 
 
-def pair(seconds, mic=None, reference=None):
+def pair(seconds, mic=None, reference=None, hurried_until_s=0):
     """For each paired block: its time, the delay that an instant echo would seem to have, and its wait."""
     dropouts = Dropouts()
     pairing = Pairing(
@@ -37,6 +37,7 @@ def pair(seconds, mic=None, reference=None):
         latency_s=0.06,
         reference_is_played=False,
         dropouts=dropouts,
+        is_hurried=hurried_until_s > 0,
     )
     events = [
         *blocks("mic", seconds, start_s=0.0123, **mic or {}),
@@ -44,6 +45,8 @@ def pair(seconds, mic=None, reference=None):
     ]
     rows = []
     for now_s, name, block in sorted(events, key=lambda event: event[0]):
+        if now_s > hurried_until_s:
+            pairing.stop_hurrying()
         getattr(pairing, name).put(block, now_s)
         if name == "mic" and (taken := pairing.take(now_s)):
             mic_s, reference_s = (frames[-1, 0] for frames in taken)
@@ -57,6 +60,13 @@ def test_jitter_never_moves_the_pairing():
     assert 0.02 < delay_s[0] < 0.04
     assert wait_s.max() < 0.1
     assert dropouts == 0
+
+
+def test_a_hurried_pairing_hardly_waits_until_it_is_told_to():
+    time_s, delay_s, _, dropouts = pair(10, hurried_until_s=5)
+    assert np.abs(delay_s[time_s < 4.9]).max() < 0.012
+    assert delay_s[time_s > 5.5] == pytest.approx(pair(10)[1][0], abs=1 / RATE)
+    assert dropouts == 1
 
 
 @pytest.mark.parametrize("stalled", [["mic"], ["reference"], ["mic", "reference"]])

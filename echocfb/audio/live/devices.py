@@ -2,11 +2,13 @@
 
 import os
 import re
+import shutil
+import sys
 from dataclasses import dataclass
 from typing import Literal
 
 from echocfb.audio.live import pulse
-from echocfb.audio.live.portaudio import install_command, load_sounddevice
+from echocfb.audio.live.portaudio import linux_packages, load_sounddevice
 from echocfb.errors import EchoCfbError
 
 Direction = Literal["input", "output"]
@@ -51,10 +53,13 @@ def list_devices() -> list[Device]:
         )
         for index, found in enumerate(sounddevice.query_devices())
     ]
-    gateway = next((device for device in devices if (device.host, device.name) == ("ALSA", "pulse")), None)
-    if gateway and pulse.is_running():
+    if (gateway := _gateway(devices)) and pulse.is_running():
         devices += _pulse_devices(len(devices), gateway.portaudio_index)
     return devices
+
+
+def _gateway(devices: list[Device]) -> Device | None:
+    return next((device for device in devices if (device.host, device.name) == ("ALSA", "pulse")), None)
 
 
 def _pulse_devices(first_number: int, portaudio_index: int) -> list[Device]:
@@ -94,7 +99,7 @@ def find_device(devices: list[Device], wanted: str | None, direction: Direction)
     if wanted is None:
         if default := default_device(devices, direction):
             return default
-        raise EchoCfbError(f"there is no default {direction} device; `echocfb devices` lists the devices")
+        raise EchoCfbError(f"there is no default {direction} device; {_where_to_look(devices)}")
     if wanted.isdecimal():
         matches = [device for device in usable if device.number == int(wanted)]
     else:
@@ -103,16 +108,38 @@ def find_device(devices: list[Device], wanted: str | None, direction: Direction)
             device for device in usable if part in f"{device.name}\n{device.description}".casefold()
         ]
     if not matches:
-        raise EchoCfbError(f"no {direction} device matches '{wanted}'; `echocfb devices` lists them")
+        raise EchoCfbError(f"no {direction} device matches '{wanted}'; {_where_to_look(devices)}")
     if len(matches) > 1:
         choices = ", ".join(f"{device.number} ({device.name}, {device.host})" for device in matches)
         raise EchoCfbError(f"several {direction} devices match '{wanted}'; give a number: {choices}")
     return matches[0]
 
 
+def _where_to_look(devices: list[Device]) -> str:
+    return why_pulse_is_hidden(devices) or "`echocfb devices` lists them"
+
+
+def why_pulse_is_hidden(devices: list[Device]) -> str | None:
+    """Which package is missing, if that is why no Pulse server's devices are listed."""
+    if sys.platform != "linux" or any(device.on_pulse for device in devices):
+        return None
+    packages, has_gateway = linux_packages(), _gateway(devices) is not None
+    if not shutil.which("pactl"):
+        missing = [packages.pactl] if has_gateway else [packages.pulse_plugin, packages.pactl]
+        return f"pactl is missing. Install it with: {packages.install} {' '.join(missing)}"
+    if not has_gateway and pulse.is_running():
+        return (
+            "the audio server is running, but ALSA has no 'pulse' device to reach it through. "
+            f"Install it with: {packages.install} {packages.pulse_plugin}"
+        )
+    return None
+
+
 def require_pulse(devices: list[Device], purpose: str, alternative: str) -> None:
     if any(device.on_pulse for device in devices):
         return
-    if any(device.host == "ALSA" for device in devices):
-        alternative = f"start one, install its tools ({install_command()}), or {alternative}"
+    if reason := why_pulse_is_hidden(devices):
+        raise EchoCfbError(f"{purpose} cannot work: {reason}")
+    if sys.platform == "linux":
+        alternative = f"start one, or {alternative}"
     raise EchoCfbError(f"{purpose} needs a PulseAudio or PipeWire server: {alternative}")

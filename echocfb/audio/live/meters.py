@@ -11,14 +11,18 @@ OCTAVES = 24  # up to 16 s
 
 
 class Dropouts:
-    def __init__(self) -> None:
+    def __init__(self, total: "Dropouts | None" = None) -> None:
+        """`total` counts these too."""
         self.count = 0
+        self._total = total
         self._last_s = -math.inf
 
     def note(self, now_s: float) -> None:
         """Frames were lost, or silence took their place."""
         self.count += 1
         self._last_s = now_s
+        if self._total:
+            self._total.note(now_s)
 
     def suspect(self, now_s: float) -> None:
         """The timing shows a dropout, which a driver may have reported already."""

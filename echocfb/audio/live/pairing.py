@@ -16,6 +16,7 @@ from echocfb.audio.live.ring import Ring
 WINDOW_S = 0.4  # long enough to hold a block that arrived promptly
 MIN_TOLERANCE_S = 0.02  # above the scatter of the earliest arrivals
 HEADROOM_S = 0.01  # the reference leads its echo by this even at the edge of the tolerance
+HURRIED_WAIT_S = 0.005  # a loopback is nearly always ahead of the echo by itself
 MIN_PATIENCE_S = 0.2  # how long the microphone waits for a reference that has stalled
 CAPACITY_S = 4.0
 
@@ -54,6 +55,7 @@ class Pairing:
         latency_s: float,
         reference_is_played: bool,
         dropouts: Dropouts,
+        is_hurried: bool = False,
     ) -> None:
         self.mic = Feed(sample_rate, mic_channels, block_s)
         self.reference = Feed(sample_rate, reference_channels, block_s)
@@ -61,13 +63,19 @@ class Pairing:
         self._dropouts = dropouts
         self._tolerance_s = max(MIN_TOLERANCE_S, latency_s / 3, block_s)  # long buffers arrive in bursts
         # What we play is known a buffer ahead of its echo. A loopback is not: the microphone waits for it.
-        self._wait_s = max(self._tolerance_s + HEADROOM_S - reference_is_played * latency_s, 0.0)
+        self._safe_wait_s = max(self._tolerance_s + HEADROOM_S - reference_is_played * latency_s, 0.0)
+        self._wait_s = min(self._safe_wait_s, HURRIED_WAIT_S) if is_hurried else self._safe_wait_s
+        self._stops_hurrying = False
         self._patience_frames = round((MIN_PATIENCE_S + 2 * latency_s) * sample_rate)
         self._position = 0  # of the next microphone frame
         self._offset_frames: int | None = None  # from a microphone frame to its reference frame
         self._doubt_frames: int | None = None  # the offset that the last check preferred
         self._next_check_s = 0.0
         self._reference_missing = False
+
+    def stop_hurrying(self) -> None:
+        """From the next check on, wait for the reference as long as is safe. Any thread may call this."""
+        self._stops_hurrying = True
 
     def take(self, now_s: float) -> tuple[np.ndarray, np.ndarray] | None:
         """The microphone and reference frames that are ready, if any."""
@@ -91,6 +99,11 @@ class Pairing:
         return min(self.mic.ring.written, self.reference.ring.written - offset_frames)
 
     def _check_offset(self, now_s: float) -> None:
+        if self._stops_hurrying and self._wait_s < self._safe_wait_s:
+            if self._offset_frames is not None:
+                self._offset_frames += round((self._safe_wait_s - self._wait_s) * self._sample_rate)
+                self._dropouts.suspect(now_s)
+            self._wait_s = self._safe_wait_s
         wanted = round((self.mic.origin_s() - self.reference.origin_s() + self._wait_s) * self._sample_rate)
         tolerance = self._tolerance_s * self._sample_rate
         doubt, self._doubt_frames = self._doubt_frames, None

@@ -28,6 +28,9 @@ class Playout:
         self._lowest_spare = math.inf
         self._frames_in_window = 0
 
+    def would_run_dry(self, count: int) -> bool:
+        return not self._filling and self._ring.written - self._position < count
+
     def take(self, count: int, now_s: float) -> np.ndarray:
         spare = self._ring.written - self._position - count
         if spare < 0 and not self._filling:

@@ -6,17 +6,29 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from types import ModuleType
+from typing import NamedTuple
 
 from echocfb.errors import EchoCfbError
 
-# PortAudio, and the ALSA plugin and `pactl` through which it reaches a Pulse server.
-LINUX_INSTALL_COMMANDS = {
-    "apt-get": "sudo apt-get install libportaudio2 libasound2-plugins pulseaudio-utils",
-    "dnf": "sudo dnf install portaudio alsa-plugins-pulseaudio pulseaudio-utils",
-    "pacman": "sudo pacman -S portaudio pulseaudio-alsa libpulse",
-    "zypper": "sudo zypper install libportaudio2 alsa-plugins-pulse pulseaudio-utils",
-    "apk": "sudo apk add portaudio alsa-plugins-pulse pulseaudio-utils",
+
+class Packages(NamedTuple):
+    install: str
+    portaudio: str
+    pulse_plugin: str  # ALSA's, through which PortAudio reaches a Pulse server
+    pactl: str
+
+
+LINUX_PACKAGES = {
+    "apt-get": Packages("sudo apt-get install", "libportaudio2", "libasound2-plugins", "pulseaudio-utils"),
+    "dnf": Packages("sudo dnf install", "portaudio", "alsa-plugins-pulseaudio", "pulseaudio-utils"),
+    "pacman": Packages("sudo pacman -S", "portaudio", "pulseaudio-alsa", "libpulse"),
+    "zypper": Packages("sudo zypper install", "libportaudio2", "alsa-plugins-pulse", "pulseaudio-utils"),
+    "apk": Packages("sudo apk add", "portaudio", "alsa-plugins-pulse", "pulseaudio-utils"),
 }
+
+
+def linux_packages() -> Packages:
+    return LINUX_PACKAGES[next(filter(shutil.which, LINUX_PACKAGES), "apt-get")]
 
 
 def install_command() -> str:
@@ -25,7 +37,7 @@ def install_command() -> str:
         return "brew install portaudio"
     if sys.platform == "win32":
         return "pip install --force-reinstall sounddevice"  # its Windows wheel carries PortAudio
-    return LINUX_INSTALL_COMMANDS[next(filter(shutil.which, LINUX_INSTALL_COMMANDS), "apt-get")]
+    return " ".join(linux_packages())
 
 
 def load_sounddevice() -> ModuleType:
@@ -33,6 +45,10 @@ def load_sounddevice() -> ModuleType:
         import sounddevice
     except OSError as error:
         raise EchoCfbError(f"PortAudio is missing. Install it with: {install_command()}") from error
+    except Exception as error:
+        if type(error).__name__ != "PortAudioError":  # the class is lost with the module that failed to load
+            raise
+        raise EchoCfbError(f"PortAudio cannot start: {' '.join(str(error).split())}") from error
     return sounddevice
 
 

@@ -8,6 +8,7 @@ import re
 import subprocess
 from collections.abc import Iterator
 from contextlib import contextmanager
+from threading import Lock
 from typing import Any
 
 from echocfb.errors import EchoCfbError
@@ -15,6 +16,8 @@ from echocfb.errors import EchoCfbError
 ANSWER_TIMEOUT_S = 5.0
 EVENTS_READ_BYTES = 65_536  # a whole pipe, so that a burst of events is one change
 STREAM_TAG = "echocfb.stream"  # a property on each of our streams: "<process id>-<role>"
+
+_environment_lock = Lock()  # a stream may be reopened while another thread runs pactl
 
 
 class PulseError(EchoCfbError):
@@ -66,7 +69,8 @@ def subscription() -> Iterator[Iterator[None]]:
 
 
 def _in_english() -> dict[str, str]:
-    return os.environ | {"LC_ALL": "C"}  # the field names are translated otherwise
+    with _environment_lock:
+        return os.environ | {"LC_ALL": "C"}  # the field names are translated otherwise
 
 
 def is_running() -> bool:
@@ -75,6 +79,10 @@ def is_running() -> bool:
     except PulseError:
         return False
     return True
+
+
+def is_pipewire() -> bool:
+    return re.search(r"^Server Name: .*PipeWire", pactl("info"), re.MULTILINE) is not None
 
 
 def default_name(kind: str) -> str:
@@ -111,11 +119,12 @@ def routed_to(name: str, role: str) -> Iterator[None]:
         "PULSE_SINK": name,
         "PULSE_PROP_OVERRIDE": f"application.name=echocfb {STREAM_TAG}={stream_tag(role)}",
     }
-    before = {key: os.environ[key] for key in routing if key in os.environ}
-    os.environ.update(routing)
-    try:
-        yield
-    finally:
-        for key in routing:
-            del os.environ[key]
-        os.environ.update(before)
+    with _environment_lock:
+        before = {key: os.environ[key] for key in routing if key in os.environ}
+        os.environ.update(routing)
+        try:
+            yield
+        finally:
+            for key in routing:
+                del os.environ[key]
+            os.environ.update(before)

@@ -12,23 +12,29 @@ from echocfb.audio.live import pulse
 from echocfb.audio.live.devices import PULSE_KINDS
 from echocfb.audio.live.ending import Ending, ExitCode
 from echocfb.audio.live.streams import Stream
-from echocfb.audio.live.virtual_mic import OWN_DEVICE_NAMES
+from echocfb.audio.live.virtual_mic import OWN_DEVICE_NAMES, STREAM_ROLE
 
 SETTLING_S = 0.1  # one action of the user is a burst of events
 STREAM_KINDS = {"source": "source-output", "sink": "sink-input"}
 
 
 class RoutingWatch:
-    def __init__(self, streams: list[Stream], system_playback: Stream | None, ending: Ending) -> None:
-        """`system_playback` is the stream that follows the monitor of the default sink."""
+    def __init__(
+        self, streams: list[Stream], system_playback: Stream | None, own_source: str | None, ending: Ending
+    ) -> None:
+        """`system_playback` is the stream that follows the monitor of the default sink.
+
+        `own_source` names the virtual microphone, if there is one.
+        """
         self._streams = [stream for stream in streams if stream.device.on_pulse]
         self._wanted = {stream: stream.device.name for stream in self._streams}
         self._system_playback = system_playback
+        self._own_source = own_source
         self._ending = ending
 
     @contextmanager
     def running(self) -> Iterator[None]:
-        if not self._streams:
+        if not self._streams and not self._own_source:
             yield
             return
         with pulse.subscription() as changes:
@@ -43,6 +49,8 @@ class RoutingWatch:
                 self._check()
 
     def _check(self) -> None:
+        if self._own_source and all(words[1] != self._own_source for words in pulse.short_listing("sources")):
+            self._ending.end(f"the {STREAM_ROLE} device '{self._own_source}' has gone", ExitCode.DEVICE_LOST)
         if self._system_playback and (sink := pulse.default_name("sink")) not in OWN_DEVICE_NAMES:
             self._wanted[self._system_playback] = f"{sink}.monitor"
         for direction in {stream.direction for stream in self._streams}:

@@ -11,6 +11,7 @@ from threading import Thread
 
 from echocfb.audio.files.paths import STANDARD_STREAM
 from echocfb.audio.live import virtual_mic
+from echocfb.audio.live.buffering import FIRST_FEED_S, Buffering, Growth
 from echocfb.audio.live.devices import Device, find_device, list_devices
 from echocfb.audio.live.ending import Ending, ExitCode, Reason
 from echocfb.audio.live.meters import Dropouts, Durations
@@ -19,8 +20,8 @@ from echocfb.audio.live.routing import RoutingWatch
 from echocfb.audio.live.settings import Settings
 from echocfb.audio.live.signal_path import SignalPath
 from echocfb.audio.live.status import Status, latest_level_dbfs
-from echocfb.audio.live.streams import Streams
-from echocfb.audio.live.wiring import plan_wiring
+from echocfb.audio.live.streams import Handler, Stream, Streams
+from echocfb.audio.live.wiring import Capture, plan_wiring
 from echocfb.audio.live.writers import RECORDED_NAMES, Target, Writers, check_outputs
 from echocfb.errors import EchoCfbError
 
@@ -50,9 +51,9 @@ class Session:
         self._settings = settings
         self._ending = Ending()
         self._dropouts = Dropouts()
-        self._streams = Streams(
-            settings.block_ms / 1000, settings.latency_ms / 1000, self._ending, self._dropouts
-        )
+        self._buffering = Buffering.of(settings)
+        self._streams = Streams(self._buffering.block_s, self._ending)
+        self._growth: Growth | None = None
         self._playback: Playback | None = None
         reference_channels = len(wiring.loopback.columns if wiring.loopback else wiring.reference_columns)
         with ExitStack() as stack:
@@ -91,30 +92,51 @@ class Session:
         return Outcome(ending.reason or reason, self._status(), mic_callback, warnings, devices_closed)
 
     def _open_streams(self, stack: ExitStack) -> None:
-        wiring, path, streams = self.wiring, self.path, self._streams
-        streams.open("microphone", wiring.mic.device, "input", wiring.mic.opened_channels, path.mic_handler())
+        wiring, path, latency_s = self.wiring, self.path, self._buffering.latency_s
+        self._open_input("microphone", wiring.mic, path.mic_handler())
         system_playback = None
         if loopback := wiring.loopback:
-            listen = path.loopback_handler(loopback)
-            stream = streams.open("reference", loopback.device, "input", loopback.opened_channels, listen)
+            stream = self._open_input("reference", loopback, path.loopback_handler(loopback))
             system_playback = stream if wiring.follows_system_playback else None
-        if wiring.speaker and self._playback:
-            play = path.speaker_handler(wiring.speaker, self._playback)
-            streams.open("loudspeaker", wiring.speaker, "output", self._playback.device_channels, play)
+        if wiring.speaker and (playback := self._playback):
+            play, channels = path.speaker_handler(wiring.speaker, playback), playback.device_channels
+            self._streams.open(
+                Stream("loudspeaker", wiring.speaker, "output", channels, play, latency_s, self._dropouts)
+            )
         if wiring.output_device:
-            self._open_output("output", wiring.output_device)
+            self._open_output("output", wiring.output_device, is_hurried=False)
+        own_source = None
         if self._settings.virtual_mic:
-            stack.enter_context(virtual_mic.virtual_mic(path.sample_rate, path.output.channels))
-            feed = find_device(list_devices(), virtual_mic.SINK_NAME, "output")
-            self._open_output(virtual_mic.STREAM_ROLE, feed)
-        stack.enter_context(RoutingWatch(streams.opened, system_playback, self._ending).running())
+            own_source = virtual_mic.SOURCE_NAME
+            if pipe := stack.enter_context(virtual_mic.virtual_mic(path.sample_rate, path.output.channels)):
+                path.hand_on = pipe.write
+            else:
+                feed = find_device(list_devices(), virtual_mic.SINK_NAME, "output")
+                self._open_output(virtual_mic.STREAM_ROLE, feed, is_hurried=self._buffering.is_hurried)
+        stack.enter_context(
+            RoutingWatch(self._streams.opened, system_playback, own_source, self._ending).running()
+        )
 
-    def _open_output(self, role: str, device: Device) -> None:
+    def _open_input(self, role: str, capture: Capture, handle: Handler) -> Stream:
+        device, latency_s = capture.device, self._buffering.capture_s(capture.device)
+        return self._streams.open(
+            Stream(role, device, "input", capture.opened_channels, handle, latency_s, self._dropouts)
+        )
+
+    def _open_output(self, role: str, device: Device, *, is_hurried: bool) -> None:
         channels = self.path.output.channels
         if channels > device.output_channels:
             raise EchoCfbError(f"'{device.name}' has fewer than the result's {channels} channels")
         channels = max(channels, min(device.output_channels, 2))  # mono goes to both sides
-        self._streams.open(role, device, "output", channels, self.path.output_handler(device))
+        dropouts, buffering = Dropouts(self._dropouts), self._buffering
+        latency_s = FIRST_FEED_S if is_hurried else buffering.latency_s
+        cushion_s = buffering.block_s + (0 if is_hurried else latency_s / 2)
+        play = self.path.output_handler(device, cushion_s, dropouts, lambda: is_hurried * stream.latency_s)
+        stream: Stream = self._streams.open(
+            Stream(role, device, "output", channels, play, latency_s, dropouts)
+        )
+        if is_hurried:
+            self._growth = Growth(dropouts, partial(self._streams.reopen, stream))
 
     def _start_writers(self, writers: Writers) -> list[Thread]:
         settings, path = self._settings, self.path
@@ -143,10 +165,12 @@ class Session:
         while (reason := self._ending.reason) is None:
             time.sleep(TICK_S)
             self._streams.watch(TICK_S)
+            if self._growth:
+                self._growth.check(time.monotonic())
             if playback:
                 playback.is_playing = path.output.written > 0  # once the streams are paired
                 if playback.is_finished and self._settings.duration_s is None:
-                    after_s = AFTER_PLAYBACK_S + 2 * self._settings.latency_ms / 1000
+                    after_s = AFTER_PLAYBACK_S + 2 * self._buffering.latency_s
                     path.end_frame = min(
                         path.end_frame, path.output.written + round(after_s * path.sample_rate)
                     )
@@ -154,7 +178,9 @@ class Session:
                 self._ending.end("finished", ExitCode.DONE)
             elif path.output.written and time.monotonic() >= next_report_s:
                 next_report_s = time.monotonic() + STATUS_INTERVAL_S
-                report(self._status())
+                status = self._status()
+                path.heed_delay(status.stats.delay_ms)
+                report(status)
         return reason
 
     def _status(self) -> Status:

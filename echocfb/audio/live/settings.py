@@ -4,14 +4,12 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-DEFAULT_BLOCK_MS = 10.0
-DEFAULT_LATENCY_MS = 60.0
 DEFAULT_PLAY_RATE = 48_000
 
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """One field for each flag of `echocfb live`. Channels are numbered from 1; None is the default device."""
+    """One field for each flag of `echocfb live`. Channels are numbered from 1; None is the default."""
 
     mic: str | None = None
     mic_channels: tuple[int, ...] = ()
@@ -27,6 +25,6 @@ class Settings:
     record: Path | None = None
     duration_s: float | None = None
     sample_rate: int | None = None
-    block_ms: float = DEFAULT_BLOCK_MS
-    latency_ms: float = DEFAULT_LATENCY_MS
+    block_ms: float | None = None
+    latency_ms: float | None = None
     options: dict[str, Any] = field(default_factory=dict)  # for EchoCanceller

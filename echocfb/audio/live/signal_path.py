@@ -1,11 +1,14 @@
-"""What the callbacks do. Nothing here waits, compiles or touches a file."""
+"""What the callbacks do. Nothing here compiles or touches a file."""
 
 import math
 import sys
+import time
 from collections.abc import Callable
+from threading import Event
 
 import numpy as np
 
+from echocfb.audio.live.buffering import Buffering
 from echocfb.audio.live.devices import Device
 from echocfb.audio.live.meters import Dropouts
 from echocfb.audio.live.pairing import Pairing
@@ -19,6 +22,7 @@ from echocfb.canceller import EchoCanceller
 from echocfb.rate_converter import RateConverter
 
 HISTORY_S = 10.0  # how long a disk may stall
+LATE_MS = (-60, -2)  # echo delays that waiting for the reference would mend, and that need it
 
 
 class SignalPath:
@@ -38,17 +42,24 @@ class SignalPath:
         )
         self.end_frame = round(min((settings.duration_s or math.inf) * rate, sys.maxsize))
         self._wiring = wiring
-        self._dropouts = dropouts
-        self._cushion_s = (settings.latency_ms / 2 + settings.block_ms) / 1000
+        self._mic_delay_ms = settings.options.get("mic_delay_ms", 0)
+        self._has_output = Event()
+        self.hand_on: Handler | None = None  # gets each block of output at once
+        buffering = Buffering.of(settings)
         self._pairing = Pairing(
             rate,
             mic_channels=mic_channels,
             reference_channels=reference_channels,
-            block_s=settings.block_ms / 1000,
-            latency_s=settings.latency_ms / 1000,
+            block_s=buffering.block_s,
+            latency_s=buffering.latency_s,
             reference_is_played=wiring.speaker is not None,
             dropouts=dropouts,
+            is_hurried=buffering.is_hurried,
         )
+
+    def heed_delay(self, delay_ms: float | None) -> None:
+        if delay_ms is not None and LATE_MS[0] < delay_ms + self._mic_delay_ms < LATE_MS[1]:
+            self._pairing.stop_hurrying()
 
     def mic_handler(self) -> Handler:
         capture, reference_columns = self._wiring.mic, self._wiring.reference_columns
@@ -79,9 +90,12 @@ class SignalPath:
 
         return play
 
-    def output_handler(self, device: Device) -> Handler:
+    def output_handler(
+        self, device: Device, cushion_s: float, dropouts: Dropouts, patience_s: Callable[[], float]
+    ) -> Handler:
+        """It waits up to `patience_s()` for a late result, so the device's buffer serves as cushion too."""
         converter = RateConverter(self.sample_rate, device.sample_rate, self.output.channels)
-        playout = Playout(self.output, self.sample_rate, self._cushion_s, self._dropouts)
+        playout = Playout(self.output, self.sample_rate, cushion_s, dropouts)
         left_over = np.zeros((0, self.output.channels), np.float32)
 
         def play(block: np.ndarray, now_s: float) -> None:
@@ -90,6 +104,11 @@ class SignalPath:
                 block.fill(0)
                 return
             wanted = -((len(left_over) - len(block)) * self.sample_rate // device.sample_rate)
+            while (
+                playout.would_run_dry(wanted) and (left_s := now_s + patience_s() - time.perf_counter()) > 0
+            ):
+                self._has_output.wait(left_s)
+                self._has_output.clear()
             frames = np.concatenate([left_over, converter.convert(playout.take(max(wanted, 0), now_s))])
             while len(frames) < len(block):
                 frames = np.concatenate([frames, converter.convert(playout.take(1, now_s))])
@@ -112,3 +131,6 @@ class SignalPath:
             self.mic.write(mic)
             self.reference.write(reference)
             self.output.write(output)
+            self._has_output.set()
+            if self.hand_on:
+                self.hand_on(output, time.perf_counter())

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 from contextlib import nullcontext, suppress
+from dataclasses import dataclass, field
 from threading import Thread
 from typing import Any
 
@@ -21,47 +22,66 @@ CLOSE_TIMEOUT_S = 2.0
 Handler = Callable[[np.ndarray, float], None]  # reads or fills a block; gets the time of the call
 
 
+@dataclass(eq=False)
 class Stream:
-    def __init__(self, role: str, device: Device, direction: Direction) -> None:
-        self.role = role
-        self.device = device
-        self.direction = direction
-        self.durations = Durations()
-        self.quiet_s = 0.0  # since the last callback
-        self.portaudio: Any = None
+    role: str
+    device: Device
+    direction: Direction
+    channels: int
+    handle: Handler
+    latency_s: float
+    dropouts: Dropouts
+    durations: Durations = field(default_factory=Durations)
+    quiet_s: float = 0.0  # since the last callback
+    is_reopening: bool = False
+    portaudio: Any = None
 
 
 class Streams:
     """A stream for each device, at the device's own rate: duplex streams cannot span rates or host APIs."""
 
-    def __init__(self, block_s: float, latency_s: float, ending: Ending, dropouts: Dropouts) -> None:
+    def __init__(self, block_s: float, ending: Ending) -> None:
         self.opened: list[Stream] = []
         self._block_s = block_s
-        self._latency_s = latency_s
         self._ending = ending
-        self._dropouts = dropouts
         self._sounddevice = load_sounddevice()
 
-    def open(self, role: str, device: Device, direction: Direction, channels: int, handle: Handler) -> Stream:
-        sounddevice = self._sounddevice
-        stream = Stream(role, device, direction)
-        kind = sounddevice.InputStream if direction == "input" else sounddevice.OutputStream
+    def open(self, stream: Stream) -> Stream:
         try:
-            with pulse.routed_to(device.name, role) if device.on_pulse else nullcontext():
-                stream.portaudio = kind(
-                    device=device.portaudio_index,
-                    samplerate=device.sample_rate,
-                    channels=channels,
-                    dtype="float32",
-                    blocksize=round(self._block_s * device.sample_rate),
-                    latency=self._latency_s,
-                    callback=self._guarded(stream, handle),
-                    finished_callback=lambda: self._lose(stream, "has stopped"),
-                )
-        except sounddevice.PortAudioError as error:
-            raise EchoCfbError(f"cannot open the {role} device '{device.name}': {error}") from error
+            self._connect(stream)
+        except self._sounddevice.PortAudioError as error:
+            name = stream.device.name
+            raise EchoCfbError(f"cannot open the {stream.role} device '{name}': {error}") from error
         self.opened.append(stream)
         return stream
+
+    def reopen(self, stream: Stream, latency_s: float) -> None:
+        """PortAudio cannot resize the buffer of an open stream."""
+        stream.latency_s, stream.is_reopening = latency_s, True
+        if not self._close([stream]):
+            self._lose(stream, "is stuck")
+            return
+        stream.is_reopening = False
+        try:
+            self._connect(stream)
+            stream.portaudio.start()
+        except self._sounddevice.PortAudioError as error:
+            self._lose(stream, f"did not start again: {error}")
+
+    def _connect(self, stream: Stream) -> None:
+        sounddevice, device = self._sounddevice, stream.device
+        kind = sounddevice.InputStream if stream.direction == "input" else sounddevice.OutputStream
+        with pulse.routed_to(device.name, stream.role) if device.on_pulse else nullcontext():
+            stream.portaudio = kind(
+                device=device.portaudio_index,
+                samplerate=device.sample_rate,
+                channels=stream.channels,
+                dtype="float32",
+                blocksize=round(self._block_s * device.sample_rate),
+                latency=stream.latency_s,
+                callback=self._guarded(stream),
+                finished_callback=lambda: None if stream.is_reopening else self._lose(stream, "has stopped"),
+            )
 
     def start(self) -> None:
         for stream in self.opened:
@@ -79,9 +99,12 @@ class Streams:
 
     def close(self) -> bool:
         """Whether that worked: PortAudio can hang for ever on a device that has gone."""
+        closable = [stream for stream in self.opened if not stream.is_reopening]  # the others hang already
+        return self._close(closable) and closable == self.opened
 
+    def _close(self, streams: list[Stream]) -> bool:
         def close_all() -> None:
-            for stream in self.opened:
+            for stream in streams:
                 with suppress(self._sounddevice.PortAudioError):
                     stream.portaudio.close()
 
@@ -96,14 +119,14 @@ class Streams:
                 f"the {stream.role} device '{stream.device.name}' {problem}", ExitCode.DEVICE_LOST
             )
 
-    def _guarded(self, stream: Stream, handle: Handler) -> Callable[..., None]:
+    def _guarded(self, stream: Stream) -> Callable[..., None]:
         def callback(block: np.ndarray, _frames: int, _times: Any, flags: Any) -> None:
             now_s = time.perf_counter()
             stream.quiet_s = 0.0
             try:
                 if flags:
-                    self._dropouts.note(now_s)
-                handle(block, now_s)
+                    stream.dropouts.note(now_s)
+                stream.handle(block, now_s)
             except Exception as error:  # sounddevice would only print it
                 self._ending.end_on_error(f"the {stream.role} callback", error)
                 if stream.direction == "output":
