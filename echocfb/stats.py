@@ -3,7 +3,17 @@
 from dataclasses import dataclass
 from typing import Literal
 
-Status = Literal["starting", "cancelling", "silent reference", "no echo found", "reference late", "clipping"]
+Status = Literal[
+    "starting",
+    "cancelling",
+    "silent reference",
+    "no echo found",
+    "reference late",
+    "clipping",
+    "echo passing",
+    "voice in reference",
+    "same signal",
+]
 
 
 @dataclass(frozen=True)

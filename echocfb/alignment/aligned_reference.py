@@ -3,6 +3,7 @@
 from echocfb.alignment.interpolator import Interpolator, read_delayed
 from echocfb.compiled import Floats2, Floats4, State, routine, zeros
 from echocfb.dsp.history import History
+from echocfb.dsp.reserve import Allocate
 from echocfb.dsp.transform import Transform, to_spectrum
 from echocfb.dsp.vectors import copy
 
@@ -16,13 +17,18 @@ class AlignedReference(State):
     newest: int
     delay_samples: float
 
-    def __init__(self, history: History, partitions: int, block_samples: int, emphasis: float) -> None:
-        channels = len(history.samples)
-        self.history = history
-        self.interpolator = Interpolator(block_samples, emphasis)
-        self.transform = Transform(block_samples)
+    def __init__(
+        self,
+        history: History,
+        partitions: int,
+        interpolator: Interpolator,
+        transform: Transform,
+        allocate: Allocate,
+    ) -> None:
+        channels, block_samples = len(history.samples), len(interpolator.ramp)
+        self.history, self.interpolator, self.transform = history, interpolator, transform
         self.frames = zeros(channels, 2 * block_samples)
-        self.spectra = zeros(channels, partitions, 2, block_samples)
+        self.spectra = allocate(channels, partitions, 2, block_samples)
 
 
 @routine

@@ -23,6 +23,7 @@ from echocfb.compiled.lanes import (
 )
 from echocfb.dsp.framing import BLOCK_S, Framing
 from echocfb.dsp.history import ring_slot
+from echocfb.dsp.reserve import reserved
 from echocfb.dsp.transform import Transform, to_samples
 from echocfb.dsp.vectors import TINY_AMPLITUDE, TINY_POWER
 from echocfb.limits import MAX_DELAY_MS
@@ -69,15 +70,16 @@ class Correlation(State):
     peak_samples: float
     significance: float  # In standard deviations of a chance correlation.
 
-    def __init__(self, framing: Framing, channels: int) -> None:
-        late_blocks, early_blocks = framing.blocks(MAX_LATE_MS), framing.blocks(SEARCHED_MS)
+    def __init__(self, framing: Framing, channels: int, beside: "Correlation | None" = None) -> None:
+        """One made `beside` another shares its reference, and has no lags at which that is late."""
+        late_blocks, early_blocks = 0 if beside else framing.blocks(MAX_LATE_MS), framing.blocks(SEARCHED_MS)
         self.mic = Whitened(late_blocks + 1, 1)
-        self.reference = Whitened(early_blocks, channels)
-        self.cross = zeros(late_blocks + early_blocks, channels, 2, BINS)
+        self.reference = beside.reference if beside else Whitened(early_blocks, channels)
+        self.cross = (reserved if beside else zeros)(late_blocks + early_blocks, channels, 2, BINS)
         self.chance_energy = zeros(late_blocks + early_blocks)
         self.late_blocks = late_blocks
         self.block_samples = framing.block_samples
-        self.transform = Transform(STEPS_PER_BLOCK)
+        self.transform = beside.transform if beside else Transform(STEPS_PER_BLOCK)
         self.padded = zeros(2, STEPS_PER_BLOCK)
         self.curve = zeros(2 * STEPS_PER_BLOCK)
 
@@ -104,9 +106,15 @@ def _whiten(signal: Whitened, spectra: Floats3) -> None:
 @routine
 def correlate(state: Correlation, mic_spectrum: Floats3, reference_spectra: Floats3, stride: int) -> None:
     """Take in one block's windowed spectra. A `stride` of 2 updates half of the lags, in turn."""
+    _whiten(state.reference, reference_spectra)
+    correlate_heard(state, mic_spectrum, stride)
+
+
+@routine
+def correlate_heard(state: Correlation, mic_spectrum: Floats3, stride: int) -> None:
+    """The same, when the reference's block has been taken in already."""
     mic, reference, cross = state.mic, state.reference, state.cross
     _whiten(mic, mic_spectrum)
-    _whiten(reference, reference_spectra)
     state.blocks += 1
     late_blocks, forgetting = state.late_blocks, np.float32(FORGETTING * stride)
     for lag in range(state.blocks % stride, len(cross), stride):
@@ -129,7 +137,12 @@ def correlate(state: Correlation, mic_spectrum: Floats3, reference_spectra: Floa
 
 @routine
 def forget(state: Correlation) -> None:
-    for lag in range(len(state.cross)):
+    forget_lags(state, 0, len(state.cross))
+
+
+@routine
+def forget_lags(state: Correlation, first_lag: int, stop_lag: int) -> None:
+    for lag in range(max(first_lag, 0), min(stop_lag, len(state.cross))):
         state.chance_energy[lag] = 0
         for channel in range(state.cross.shape[1]):
             for k in range(0, BINS, LANES):

@@ -15,7 +15,19 @@ USUAL_COLUMNS = 80
 ADVICE = {
     "silent reference": "nothing is playing, or it plays on a device that is not the reference",
     "no echo found": "the microphone does not hear the reference: headphones, or a wrong device",
-    "reference late": "the reference arrives after its echo; use --play, or a loopback with less delay",
+    "reference late": (
+        "the reference arrives after its echo; use --play or a loopback with less delay, "
+        "or hold the microphone back with mic_delay_ms in EchoCanceller or PushCanceller"
+    ),
+    "voice in reference": (
+        "the reference also holds the local voice, which is kept; "
+        "turn off microphone monitoring, or take the reference from the far end alone"
+    ),
+    "same signal": "the reference is the microphone itself, so nothing is removed; choose another reference",
+    "echo passing": (
+        "much of the echo is not removed; leave --delay-ms, --tail-ms and --components unset, "
+        "and play through one loudspeaker"
+    ),
     "clipping": "lower the microphone's gain or the loudspeaker's volume",
 }
 

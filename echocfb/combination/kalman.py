@@ -31,6 +31,7 @@ from echocfb.compiled.lanes import (
     store_complex,
 )
 from echocfb.dsp.history import ring_slot
+from echocfb.dsp.reserve import Allocate
 from echocfb.dsp.transform import Transform, to_samples, to_spectrum
 from echocfb.dsp.vectors import TINY_POWER, dot
 
@@ -61,12 +62,12 @@ class KalmanFilter(State):
     error_weight: Floats1  # 1 / (R + N)
     scratch: Floats1
 
-    def __init__(self, process_noise: float, channels: int, bins: Counts) -> None:
+    def __init__(self, process_noise: float, channels: int, bins: Counts, allocate: Allocate = zeros) -> None:
         block = int(bins[0])
         self.process_noise = process_noise
         self.bins = bins
-        self.coefficients = zeros(channels, len(bins), 2, block)
-        self.uncertainty = zeros(channels, len(bins), block)
+        self.coefficients = allocate(channels, len(bins), 2, block)
+        self.uncertainty = allocate(channels, len(bins), block)
         self.estimate, self.error = zeros(2, block), zeros(2, block)
         self.residual_power, self.noise_power, self.error_weight = zeros(block), zeros(block), zeros(block)
         self.output = zeros(block)
@@ -184,3 +185,14 @@ def blend(target: KalmanFilter, source: KalmanFilter, share: float, uncertainty_
                 store_complex(target.coefficients, at, w + load_complex(source.coefficients, at) * share)
                 uncertainty = load(target.uncertainty, at) * (1 - uncertainty_share)
                 store(target.uncertainty, at, uncertainty + load(source.uncertainty, at) * uncertainty_share)
+
+
+@routine
+def clear(kalman: KalmanFilter) -> None:
+    """Zero the coefficients and their uncertainty."""
+    channels, partitions, _ = kalman.uncertainty.shape
+    for channel in range(channels):
+        for p in range(partitions):
+            for k in range(0, kalman.bins[p], LANES):
+                store_complex(kalman.coefficients, (channel, p, k), splat_complex(0))
+                store(kalman.uncertainty, (channel, p, k), splat(0))

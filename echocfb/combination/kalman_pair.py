@@ -6,7 +6,7 @@ import sys
 import numpy as np
 
 from echocfb.combination.block_mixing import mix_block
-from echocfb.combination.kalman import KalmanFilter, blend, constrain, observe, predict, update
+from echocfb.combination.kalman import Counts, KalmanFilter, blend, constrain, observe, predict, update
 from echocfb.combination.kalman_prior import Prior
 from echocfb.combination.rules import Supervisor
 from echocfb.combination.supervisor import SupervisorState, make_supervisor
@@ -22,6 +22,7 @@ from echocfb.compiled import Floats1, Floats4, State, routine, zeros
 from echocfb.compiled.lanes import LANES, load, store
 from echocfb.dsp.framing import Framing
 from echocfb.dsp.recursion import Recursion, run_recursion
+from echocfb.dsp.reserve import Allocate
 from echocfb.dsp.transform import Transform
 from echocfb.dsp.vectors import TINY_POWER
 from echocfb.errors import EchoCfbError
@@ -46,6 +47,18 @@ ADVANTAGE_SMOOTHING = 0.5  # Per cycle.
 LEAST_TRUST = 0.02
 # With the coefficients comes some of the fast filter's uncertainty: the room is evidently changing.
 UNCERTAINTY_FEEDBACK = 0.4
+
+
+def modelled_bins(partitions: int, block_samples: int) -> Counts:
+    bins = np.full(partitions, block_samples)
+    bins[max(FULL_BAND_MIN_PARTITIONS, int(FULL_BAND_SHARE * partitions)) :] = min(
+        block_samples, LOW_BAND_BINS
+    )
+    return bins
+
+
+def emphasis_at(sample_rate: int) -> float:
+    return math.exp(-2 * math.pi * EMPHASIS_HZ / sample_rate)
 
 
 class KalmanPair(State):
@@ -78,14 +91,14 @@ class KalmanPair(State):
         supervisor: object,
         topology: str,
         cycle_samples: int | None,
+        allocate: Allocate = zeros,
     ) -> None:
         block = framing.block_samples
         process_noises = DEFAULT_PROCESS_NOISES if steps is None else check_steps(steps)
         if len(process_noises) > 2 or process_noises[0] >= 1:
             raise EchoCfbError(f"kalman steps are one or two process noises below 1, not {process_noises}")
-        bins = np.full(partitions, block)
-        bins[max(FULL_BAND_MIN_PARTITIONS, int(FULL_BAND_SHARE * partitions)) :] = min(block, LOW_BAND_BINS)
-        self.filters = [KalmanFilter(noise, channels, bins) for noise in process_noises]
+        bins = modelled_bins(partitions, block)
+        self.filters = [KalmanFilter(noise, channels, bins, allocate) for noise in process_noises]
         self.prior = Prior(partitions, block)
         tuned = Supervisor(
             SUPERVISOR_STEP / block, normalized=True, beta=SUPERVISOR_SMOOTHING / block, epsilon=TINY_POWER
@@ -96,7 +109,7 @@ class KalmanPair(State):
         self.cycle_blocks = DEFAULT_CYCLE_BLOCKS
         if cycle_samples is not None:
             self.cycle_blocks = min(-(-check_count("cycle_samples", cycle_samples) // block), sys.maxsize)
-        self.emphasis = math.exp(-2 * math.pi * EMPHASIS_HZ / framing.sample_rate)
+        self.emphasis = emphasis_at(framing.sample_rate)
         self.de_emphasis = Recursion([1.0], [1.0, -self.emphasis])
         self.emphasised_mic, self.mixed, self.echo = zeros(block), zeros(block), zeros(block)
         self.mean_weight = self.supervisor.weight
@@ -116,9 +129,20 @@ def emphasise(pair: KalmanPair, mic: Floats1) -> None:
 
 @routine
 def estimate_echo(pair: KalmanPair, spectra: Floats4, newest: int) -> None:
-    """Run both filters over the emphasised block, mix them, and undo the emphasis into `pair.echo`."""
+    predict_echo(pair, spectra, newest)
+    mix_echo(pair)
+
+
+@routine
+def predict_echo(pair: KalmanPair, spectra: Floats4, newest: int) -> None:
     for index in range(len(pair.filters)):
         predict(pair.filters[index], pair.transform, spectra, newest)
+
+
+@routine
+def mix_echo(pair: KalmanPair) -> None:
+    """Compare both predictions with the emphasised block, mix them, and de-emphasise into `pair.echo`."""
+    for index in range(len(pair.filters)):
         observe(pair.filters[index], pair.transform, pair.emphasised_mic)
     pair.mean_weight = mix_block(
         pair.supervisor, pair.emphasised_mic, pair.filters[0].output, slow_filter(pair).output, pair.mixed

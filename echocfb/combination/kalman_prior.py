@@ -14,6 +14,7 @@ BROADBAND_SHARE = 0.9
 DECAY_PER_BLOCK = 0.75
 RISE_PER_BLOCK = 0.3
 LATE_SHARE = 5e-4
+HALL_SHARE, HALL_DECAY_PER_BLOCK = 0.12, 0.95  # The same for a hall's reverberation.
 # Per block of playback, the coefficients leak toward zero. In a bin that the reference barely
 # excites they would otherwise grow for minutes, until they spill into their neighbours.
 LEAK = 3e-5
@@ -32,6 +33,7 @@ class Prior(State):
     decay: Floats1  # Each partition's expected share of it.
     kept: Floats1  # What the leak leaves, by bin.
     peak_partition: int
+    is_hall: bool
 
     def __init__(self, partitions: int, bins: int) -> None:
         self.mic_power, self.reference_power = zeros(bins), zeros(bins)
@@ -96,15 +98,47 @@ def expect_peak_in(prior: Prior, partition: int) -> None:
     for p in range(len(prior.decay)):
         distance = float(p - prior.peak_partition)
         share = DECAY_PER_BLOCK**distance if distance >= 0 else RISE_PER_BLOCK**-distance
+        if prior.is_hall and distance > 0:
+            share = max(share, HALL_SHARE * HALL_DECAY_PER_BLOCK**distance)
         prior.decay[p] = share + LATE_SHARE
 
 
 @routine
-def doubt(kalman: KalmanFilter, prior: Prior, share: float) -> None:
-    """Make a filter at least `share` as uncertain as one that knows nothing."""
+def expect_reverberation(prior: Prior) -> None:
+    prior.peak_partition = 0
+    for p in range(len(prior.decay)):
+        prior.decay[p] = HALL_SHARE * HALL_DECAY_PER_BLOCK ** float(p)
+
+
+@routine
+def scale_gain(prior: Prior, share: float) -> None:
+    for k in range(0, len(prior.echo_gain), LANES):
+        store(prior.mic_power, k, load(prior.mic_power, k) * share + TINY_POWER)
+        store(prior.echo_gain, k, load(prior.echo_gain, k) * share + TINY_POWER)
+
+
+@routine
+def modelled_share(kalman: KalmanFilter, prior: Prior, first_partition: int) -> float:
+    """How much of the microphone's power a filter explains from that partition on."""
+    channels, partitions, bins = kalman.uncertainty.shape
+    echo = mic = splat(TINY_POWER)
+    for k in range(0, bins, LANES):
+        gain = splat(0)
+        for channel in range(channels):
+            for p in range(first_partition, partitions):
+                gain += power(load_complex(kalman.coefficients, (channel, p, k)))
+        echo += gain * load(prior.reference_power, k)
+        mic += load(prior.mic_power, k)
+    # The reference's spectra are of two blocks, and the microphone's of one.
+    return total(echo) / (2 * channels * total(mic))
+
+
+@routine
+def doubt(kalman: KalmanFilter, prior: Prior, share: float, first_partition: int) -> None:
+    """From that partition on, make a filter at least `share` as uncertain as one that knows nothing."""
     channels, partitions, bins = kalman.uncertainty.shape
     for channel in range(channels):
-        for p in range(partitions):
+        for p in range(first_partition, partitions):
             for k in range(0, bins, LANES):
                 least = load(prior.echo_gain, k) * (prior.decay[p] * INITIAL_UNCERTAINTY * share)
                 store(

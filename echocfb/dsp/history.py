@@ -4,6 +4,7 @@ import numpy as np
 
 from echocfb.compiled import Floats1, Floats2, State, routine, zeros
 from echocfb.compiled.lanes import LANES, load, store
+from echocfb.dsp.reserve import Allocate
 
 
 class History(State):
@@ -12,8 +13,8 @@ class History(State):
     samples: Floats2  # (channel, 2 * capacity)
     end: int  # Where the next block goes, in the first copy.
 
-    def __init__(self, channels: int, blocks: int, block_samples: int) -> None:
-        self.samples = zeros(channels, 2 * blocks * block_samples)
+    def __init__(self, channels: int, blocks: int, block_samples: int, allocate: Allocate = zeros) -> None:
+        self.samples = allocate(channels, 2 * blocks * block_samples)
 
 
 @routine
@@ -38,3 +39,13 @@ def recent(history: History, channel: int, length: int, age_samples: int) -> Flo
     """The `length` samples that ended `age_samples` ago."""
     stop = history.end + history.samples.shape[1] // 2 - age_samples
     return history.samples[channel, stop - length : stop]
+
+
+@routine
+def overwrite(history: History, channel: int, samples: Floats1, age_samples: int) -> None:
+    """Replace the samples that ended `age_samples` ago."""
+    capacity = history.samples.shape[1] // 2
+    at = (history.end + capacity - age_samples - len(samples)) % capacity
+    for sample in samples:
+        history.samples[channel, at] = history.samples[channel, at + capacity] = sample
+        at = at + 1 if at + 1 < capacity else 0

@@ -65,3 +65,14 @@ def dot(left: Floats1, right: Floats1) -> float:
 def multiply(left: Floats1, right: Floats1, product: Floats1) -> None:
     for n in range(0, len(product), LANES):
         store(product, n, load(left, n) * load(right, n))
+
+
+@routine
+def is_muted(samples: Floats1) -> bool:
+    return dot(samples, samples) <= len(samples) * TINY_POWER
+
+
+@routine
+def fill(target: Floats1, value: float) -> None:
+    for n in range(0, len(target), LANES):
+        store(target, n, splat(value))

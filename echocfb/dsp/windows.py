@@ -17,6 +17,11 @@ def _rise(length: int) -> Floats1:
     return np.sin(np.pi / 2 * (np.arange(length) + 0.5) / length).astype(np.float32)
 
 
+def quick_ramp(block_samples: int) -> Floats1:
+    """From 0 to 1 within the first quarter of a block, for changing a gain without a click."""
+    return np.minimum(np.arange(1, block_samples + 1, dtype=np.float32) * 4 / block_samples, 1)
+
+
 class Windows(State):
     transform: Transform
     analysis: Floats1

@@ -4,23 +4,30 @@ import numpy as np
 
 from echocfb.alignment.correlation import SEARCHED_MS
 from echocfb.alignment.delay_finder import was_chance
-from echocfb.combination.kalman_pair import KalmanPair, slow_filter
-from echocfb.compiled import Floats1, State, kernel, routine, zeros
+from echocfb.alignment.interpolator import Interpolator
+from echocfb.combination.kalman_pair import KalmanPair, emphasis_at
+from echocfb.compiled import Floats1, Floats3, State, kernel, routine, zeros
 from echocfb.compiled.jit import release_gil, take_gil
-from echocfb.compiled.lanes import LANES, load, store
 from echocfb.dsp.framing import Framing
 from echocfb.dsp.high_pass import high_pass
-from echocfb.dsp.history import recent
 from echocfb.dsp.recursion import Recursion, run_recursion
-from echocfb.dsp.vectors import copy, dot
+from echocfb.dsp.reserve import Allocate, reserved
+from echocfb.dsp.vectors import copy, dot, fill
+from echocfb.dsp.windows import analyse
 from echocfb.engine.briefing import brief
 from echocfb.engine.buffers import LONG_CALL_FRAMES, Buffers, write_out
-from echocfb.engine.echo_model import EchoModel, recent_erle, step
-from echocfb.engine.hypotheses import REPLAY_BLOCKS, Hypotheses, running_model
-from echocfb.engine.inputs import Inputs, close_block, take
+from echocfb.engine.echo_model import EchoModel, peak_delay, recent_erle, step
+from echocfb.engine.extension import IN_USE
+from echocfb.engine.extension_briefing import add_residual, earliest_delay, spread_reference
+from echocfb.engine.extensions import MAX_EXTENSIONS, Extensions, add_estimates, review, subtract_forecasts
+from echocfb.engine.hypotheses import REPLAY_BLOCKS, Hypotheses, running_model, unlearn_leak
+from echocfb.engine.inputs import Inputs, file_block, look_for_echo, take
+from echocfb.engine.leak import must_spare_voice
 from echocfb.engine.meters import Meters, meter_inputs, meter_outputs
 from echocfb.engine.onset_search import OnsetSearch, search_onset
+from echocfb.engine.played_leak import PlayedLeak, listen_for_leak
 from echocfb.engine.realignment import realign
+from echocfb.engine.residual_watch import ResidualWatch
 from echocfb.engine.subtraction import Subtraction, subtract
 from echocfb.settings import Settings
 from echocfb.suppression.suppressor import Suppressor, suppress
@@ -36,11 +43,14 @@ class BlockEngine(State):
     mic_high_pass: Recursion
     reference_high_passes: list[Recursion]
     hypotheses: Hypotheses
+    extensions: Extensions
+    played_leak: PlayedLeak
     onset: OnsetSearch
     subtraction: Subtraction
     suppress: bool
     suppressor: Suppressor
     inverse_emphasis: Floats1  # Power gain by bin.
+    spread_spectra: Floats3
     meters: Meters
     output: Floats1
 
@@ -54,10 +64,13 @@ class BlockEngine(State):
         self.inputs = Inputs(framing, channels, lookahead, mic_blocks, mic_blocks + delay_blocks + partitions)
         self.mic_high_pass = high_pass(framing.sample_rate)
         self.reference_high_passes = [high_pass(framing.sample_rate) for _ in range(channels)]
-        pairs = _make_pair(settings, partitions), _make_pair(settings, partitions)
         fixed_delay = None if settings.delay_ms is None else framing.samples(settings.delay_ms) + lookahead
-        models = [EchoModel(self.inputs, pair, delay_blocks * block) for pair in pairs]
-        self.hypotheses = Hypotheses(models, fixed_delay)
+        models = _make_models(settings, self.inputs, partitions)
+        self.hypotheses = Hypotheses(models[:2], fixed_delay)
+        watch = ResidualWatch(framing, self.inputs)
+        self.extensions = Extensions(models[2:], watch, tail_may_grow=settings.tail_ms is None)
+        self.spread_spectra = reserved((1 + MAX_EXTENSIONS) * channels, 2, block)
+        self.played_leak = PlayedLeak(self.model)
         self.onset = OnsetSearch(self.model)
         self.subtraction = Subtraction(block)
         self.suppress = settings.suppress
@@ -83,7 +96,14 @@ class BlockEngine(State):
     @property
     def delay_samples(self) -> float:
         """To the strongest arrival."""
-        return self.model.reference.delay_samples + self.model.peak_offset_samples
+        arrivals = [slot for slot in self.extensions.slots if slot.stage == IN_USE and not slot.stretch]
+        loudest = max(arrivals, key=lambda slot: slot.echo_energy, default=None)
+        is_louder = loudest is not None and loudest.echo_energy > self.model.mic_energy
+        return peak_delay(loudest.model if loudest and is_louder else self.model)
+
+    @property
+    def misses_arrival(self) -> bool:
+        return self.extensions.watch.hears_arrival
 
     @property
     def drift_rate(self) -> float:
@@ -94,30 +114,63 @@ class BlockEngine(State):
         return self.model.pair.mean_weight
 
 
-def _make_pair(settings: Settings, partitions: int) -> KalmanPair:
-    return KalmanPair(
-        framing=Framing(settings.sample_rate),
-        channels=settings.reference_channels,
-        partitions=partitions,
-        steps=settings.steps,
-        supervisor=settings.supervisor,
-        topology=settings.topology,
-        cycle_samples=settings.cycle_samples,
-    )
+def _make_models(settings: Settings, inputs: Inputs, partitions: int) -> list[EchoModel]:
+    """Two hypotheses, then the extensions. They run in turn, so they share tables and scratch space."""
+    framing = Framing(settings.sample_rate)
+    interpolator = Interpolator(framing.block_samples, emphasis_at(framing.sample_rate))
+    models: list[EchoModel] = []
+    for is_extension in [False] * 2 + [True] * MAX_EXTENSIONS:
+        allocate: Allocate = reserved if is_extension else zeros
+        # An extension replays nothing, so it can reach that much further into the history.
+        max_delay = (framing.blocks(SEARCHED_MS) + is_extension * REPLAY_BLOCKS) * framing.block_samples
+        pair = KalmanPair(
+            framing=framing,
+            channels=settings.reference_channels,
+            partitions=partitions,
+            steps=settings.steps,
+            supervisor=settings.supervisor,
+            topology=settings.topology,
+            cycle_samples=settings.cycle_samples,
+            allocate=allocate,
+        )
+        pair.transform = inputs.windows.transform
+        if models:
+            pair.low_band_transform = models[0].pair.low_band_transform
+        models.append(EchoModel(inputs, pair, interpolator, max_delay, allocate))
+    return models
 
 
 @routine
 def _brief_suppressor(engine: BlockEngine, model: EchoModel) -> None:
-    briefing, pair = engine.suppressor.briefing, model.pair
-    delay_samples = model.reference.delay_samples + model.peak_offset_samples
-    brief(briefing, engine.inputs.finder, engine.meters, engine.hypotheses.found, delay_samples)
-    briefing.mixing_weight, briefing.subtracted_share = pair.mean_weight, engine.subtraction.share
+    briefing, extensions, found = engine.suppressor.briefing, engine.extensions, engine.hypotheses.found
+    brief(briefing, engine.inputs.finder, engine.meters, found, peak_delay(model))
+    briefing.delay_blocks = earliest_delay(extensions, model) / len(engine.output)
+    briefing.mixing_weight, briefing.subtracted_share = model.pair.mean_weight, engine.subtraction.share
     briefing.restarts = engine.hypotheses.changes
     briefing.knows_residual = True
-    fast, slow = pair.filters[0].residual_power, slow_filter(pair).residual_power
-    for k in range(0, len(fast), LANES):
-        mixed = load(slow, k) + (load(fast, k) - load(slow, k)) * pair.mean_weight
-        store(briefing.residual_power, k, mixed * load(engine.inverse_emphasis, k))
+    fill(briefing.residual_power, 0.0)
+    add_residual(model, engine.inverse_emphasis, briefing.residual_power)
+    for index in range(len(extensions.slots)):
+        if extensions.slots[index].stage == IN_USE:
+            add_residual(extensions.slots[index].model, engine.inverse_emphasis, briefing.residual_power)
+
+
+@routine
+def _suppress(engine: BlockEngine, model: EchoModel) -> None:
+    inputs, played = engine.inputs, engine.inputs.reference_spectra
+    _brief_suppressor(engine, model)
+    if engine.extensions.in_use:
+        analyse(inputs.windows, engine.extensions.mic, inputs.mic_spectrum[0])
+        played = spread_reference(engine.extensions, model, inputs, engine.spread_spectra)
+    suppress(engine.suppressor, inputs.mic_spectrum[0], played, engine.subtraction.errors, engine.output)
+
+
+@routine
+def _may_subtract(engine: BlockEngine, model: EchoModel) -> bool:
+    leak, found, erle = engine.inputs.leak, engine.hypotheses.found, recent_erle(model)
+    spares_voice = must_spare_voice(leak, engine.inputs.finder, found, peak_delay(model), erle)
+    engine.suppressor.gate.must_spare_voice = spares_voice
+    return not spares_voice and (found or (erle > CONVINCING_ERLE and not leak.is_certain))
 
 
 @routine
@@ -130,24 +183,31 @@ def _process_block(engine: BlockEngine) -> None:
     for channel in range(len(inputs.reference_block)):
         samples = inputs.reference_block[channel]
         run_recursion(engine.reference_high_passes[channel], samples, samples)
-    if close_block(inputs):
+    file_block(inputs)
+    if inputs.leak.is_new:
+        unlearn_leak(hypotheses, inputs.leak)
+    subtract_forecasts(engine.extensions, running_model(hypotheses), inputs)
+    if look_for_echo(inputs):
         realign(hypotheses, inputs)
     elif was_chance(inputs.finder) and hypotheses.checkpoint.erle == 0:
         hypotheses.found = False
     model = running_model(hypotheses)
     search_onset(engine.onset, hypotheses, inputs)
     step(model, inputs, 0)
-    mic = recent(inputs.mic, 0, block, inputs.lookahead_samples)
-    trusted = hypotheses.found or recent_erle(model) > CONVINCING_ERLE
-    subtract(engine.subtraction, mic, model.pair.echo, trusted)
-    errors = engine.subtraction.errors
-    linear = errors[block:]
+    add_estimates(engine.extensions, model, inputs)
+    mic = engine.extensions.mic[block:]
+    subtract(engine.subtraction, mic, engine.extensions.echo, _may_subtract(engine, model))
+    linear = engine.subtraction.errors[block:]
     if engine.suppress:
-        _brief_suppressor(engine, model)
-        suppress(engine.suppressor, inputs.mic_spectrum[0], inputs.reference_spectra, errors, engine.output)
+        _suppress(engine, model)
     else:
         copy(linear, engine.output)
     meter_outputs(engine.meters, model.pair.prior.playing, mic, linear, engine.output)
+    review(engine.extensions, hypotheses, inputs, engine.subtraction.errors)
+    if inputs.leak.is_certain and hypotheses.found:
+        listen_for_leak(engine.played_leak, model, inputs)
+    else:
+        inputs.screening.leak_is_played = False
 
 
 @kernel

@@ -19,6 +19,7 @@ class Checkpoint(State):
     kalman: KalmanFilter
     delay_samples: float
     peak_offset_samples: float
+    drift_rate: float
     erle: float  # Zero until something is saved.
     searches: int
     # What the correlation looked like then.
@@ -47,6 +48,7 @@ def save_if_good(checkpoint: Checkpoint, model: EchoModel, correlation: Correlat
     checkpoint.erle = recent_erle(model)
     checkpoint.delay_samples = model.reference.delay_samples
     checkpoint.peak_offset_samples = model.peak_offset_samples
+    checkpoint.drift_rate = model.drift.rate
     checkpoint.channel = correlation.peak_channel
     checkpoint.lag_samples = (correlation.peak_lag - correlation.late_blocks) * correlation.block_samples
     for k in range(0, BINS, LANES):

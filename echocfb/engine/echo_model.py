@@ -2,13 +2,14 @@
 
 from echocfb.alignment.aligned_reference import AlignedReference, advance, rewind
 from echocfb.alignment.drift import Drift, follow_drift
-from echocfb.alignment.interpolator import MIN_DELAY_SAMPLES
-from echocfb.combination.kalman_pair import KalmanPair, adapt, emphasise, estimate_echo, slow_filter
+from echocfb.alignment.interpolator import MIN_DELAY_SAMPLES, Interpolator
+from echocfb.combination.kalman_pair import KalmanPair, adapt, emphasise, mix_echo, predict_echo, slow_filter
 from echocfb.combination.kalman_prior import expect_peak_in, follow_levels
 from echocfb.compiled import Floats1, Floats2, State, routine, zeros
 from echocfb.compiled.lanes import LANES, load, splat, total
 from echocfb.dsp.framing import BLOCK_S
 from echocfb.dsp.history import recent
+from echocfb.dsp.reserve import Allocate
 from echocfb.dsp.transform import to_spectrum
 from echocfb.dsp.vectors import TINY_POWER, dot
 from echocfb.engine.inputs import Inputs
@@ -30,9 +31,19 @@ class EchoModel(State):
     mic_energy: float
     error_energy: float
 
-    def __init__(self, inputs: Inputs, pair: KalmanPair, max_delay_samples: int) -> None:
+    def __init__(
+        self,
+        inputs: Inputs,
+        pair: KalmanPair,
+        interpolator: Interpolator,
+        max_delay_samples: int,
+        allocate: Allocate,
+    ) -> None:
         block = len(pair.echo)
-        self.reference = AlignedReference(inputs.reference, len(pair.prior.decay), block, pair.emphasis)
+        partitions = len(pair.prior.decay)
+        self.reference = AlignedReference(
+            inputs.reference, partitions, interpolator, pair.transform, allocate
+        )
         self.pair = pair
         self.drift = Drift(block)
         self.next_delay_samples = self.reference.delay_samples = MIN_DELAY_SAMPLES
@@ -58,6 +69,12 @@ def place_peak(model: EchoModel, offset_samples: float) -> None:
 
 
 @routine
+def peak_delay(model: EchoModel) -> float:
+    """To the strongest arrival, in samples."""
+    return model.reference.delay_samples + model.peak_offset_samples
+
+
+@routine
 def recent_erle(model: EchoModel) -> float:
     """A power ratio."""
     return (model.mic_energy + TINY_POWER) / (model.error_energy + TINY_POWER)
@@ -66,12 +83,24 @@ def recent_erle(model: EchoModel) -> float:
 @routine
 def step(model: EchoModel, inputs: Inputs, age_blocks: int) -> None:
     """Estimate the echo in the block that ended `age_blocks` ago, and learn from it."""
+    block = len(model.pair.echo)
+    predict_block(model, age_blocks)
+    learn_block(model, recent(inputs.mic, 0, block + 1, inputs.lookahead_samples + age_blocks * block))
+
+
+@routine
+def predict_block(model: EchoModel, age_blocks: int) -> None:
+    advance(model.reference, model.next_delay_samples, age_blocks)
+    predict_echo(model.pair, model.reference.spectra, model.reference.newest)
+
+
+@routine
+def learn_block(model: EchoModel, mic: Floats1) -> float:
+    """Mix the predictions and learn. `mic` starts one sample early. Returns the error's energy."""
     pair, reference = model.pair, model.reference
     block = len(pair.echo)
-    advance(reference, model.next_delay_samples, age_blocks)
-    mic = recent(inputs.mic, 0, block + 1, inputs.lookahead_samples + age_blocks * block)
     emphasise(pair, mic)
-    estimate_echo(pair, reference.spectra, reference.newest)
+    mix_echo(pair)
     errors = splat(0)
     for n in range(0, block, LANES):
         error = load(mic, n + 1) - load(pair.echo, n)
@@ -91,6 +120,7 @@ def step(model: EchoModel, inputs: Inputs, age_blocks: int) -> None:
         model.mic_energy += smoothing * (mic_energy - model.mic_energy)
         model.error_energy += smoothing * (error_energy - model.error_energy)
     model.next_delay_samples = allowed_delay(model, reference.delay_samples + correction * block)
+    return error_energy
 
 
 @routine

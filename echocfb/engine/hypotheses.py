@@ -7,7 +7,7 @@ have left clearly less echo, so a false peak in the correlation costs nothing th
 import math
 
 from echocfb.alignment.drift import INITIAL_RATE_VARIANCE, doubt_timing
-from echocfb.combination.kalman import KalmanFilter, blend, move_taps
+from echocfb.combination.kalman import blend, clear, move_taps
 from echocfb.combination.kalman_prior import copy_levels, doubt, forget_levels
 from echocfb.compiled import Floats1, State, routine, zeros
 from echocfb.dsp.history import recent
@@ -19,10 +19,12 @@ from echocfb.engine.echo_model import (
     allowed_delay,
     go_back,
     measure_levels,
+    peak_delay,
     place_peak,
     step,
 )
 from echocfb.engine.inputs import Inputs
+from echocfb.engine.leak import Leak
 
 REPLAY_BLOCKS = 48  # A fresh model learns from this much of the past.
 # The filters start this long before the strongest arrival, which need not be the first.
@@ -42,18 +44,18 @@ class Hypotheses(State):
     models: list[EchoModel]
     running: int
     checkpoint: Checkpoint
-    blank: KalmanFilter
     response: Floats1  # Scratch, as long as the tail.
     lead_samples: float
     found: bool
     delay_is_fixed: bool
+    awaits_arrival: bool  # Another peak is being tried as a second echo, so the running model stays.
     changes: int  # Of the running model.
+    rebuilds: int  # The times that its taps were moved or learned afresh.
 
     def __init__(self, models: list[EchoModel], fixed_delay_samples: float | None) -> None:
         first, kalman = models[0], models[0].pair.filters[0]
         self.models = models
         self.checkpoint = Checkpoint(kalman)
-        self.blank = KalmanFilter(0.0, len(kalman.coefficients), kalman.bins)
         self.response = zeros(kalman.uncertainty[0].size)
         self.lead_samples = min(LEAD_BLOCKS * len(kalman.output), MAX_LEAD_SHARE * len(self.response))
         self.delay_is_fixed = fixed_delay_samples is not None
@@ -74,17 +76,19 @@ def try_fresh(state: Hypotheses, inputs: Inputs) -> None:
     delay_samples = allowed_delay(running, peak_samples - state.lead_samples)
     if state.delay_is_fixed:
         delay_samples = running.reference.delay_samples
-    trial = _prepare_trial(state, state.blank, peak_samples - delay_samples)
+    trial = _prepare_trial(state, peak_samples - delay_samples)
     forget_levels(trial.pair.prior)
     go_back(trial, delay_samples, REPLAY_BLOCKS)
     measure_levels(trial, inputs, REPLAY_BLOCKS)
-    _run_trial(state, inputs, delay_samples, REPLAY_BLOCKS, 1.0)
+    state.rebuilds += _run_trial(state, inputs, delay_samples, REPLAY_BLOCKS, 1.0)
 
 
 @routine
 def try_checkpoint(state: Hypotheses, inputs: Inputs, delay_samples: float) -> bool:
     """Try the saved filter at a new delay. True if it won."""
-    trial = _prepare_trial(state, state.checkpoint.kalman, state.checkpoint.peak_offset_samples)
+    trial = _prepare_trial(state, state.checkpoint.peak_offset_samples)
+    for index in range(len(trial.pair.filters)):
+        blend(trial.pair.filters[index], state.checkpoint.kalman, 1.0, 1.0)
     return _run_trial(state, inputs, _fit_delay(state, trial, delay_samples), RECENT_BLOCKS, RESTORED_DOUBT)
 
 
@@ -97,6 +101,41 @@ def restore_checkpoint(state: Hypotheses, peak_samples: float) -> None:
     place_peak(model, checkpoint.peak_offset_samples)
     doubt_timing(model.drift)
     go_back(model, _fit_delay(state, model, peak_samples - checkpoint.peak_offset_samples), 0)
+
+
+@routine
+def take_over(state: Hypotheses, source: EchoModel) -> None:
+    """Make the running model a copy of another."""
+    model = running_model(state)
+    for index in range(len(model.pair.filters)):
+        blend(model.pair.filters[index], source.pair.filters[index], 1.0, 1.0)
+    copy_levels(source.pair.prior, model.pair.prior)
+    place_peak(model, source.peak_offset_samples)
+    model.drift.rate, model.mic_energy, model.error_energy = (
+        source.drift.rate,
+        source.mic_energy,
+        source.error_energy,
+    )
+    doubt_timing(model.drift)
+    go_back(model, allowed_delay(model, source.reference.delay_samples), -1)
+    state.checkpoint.erle = 0.0
+    state.rebuilds += 1
+
+
+@routine
+def unlearn_leak(state: Hypotheses, leak: Leak) -> None:
+    """Go back to the last filter of a true echo, or to none."""
+    model, checkpoint = running_model(state), state.checkpoint
+    if state.found and peak_delay(model) >= leak.mic_first_samples and leak.unrelated_s > 0:
+        return  # The far end is talking, and the filters are at its echo.
+    saved_peak_samples = checkpoint.delay_samples + checkpoint.peak_offset_samples
+    if checkpoint.erle > 0 and saved_peak_samples >= leak.mic_first_samples:
+        model.drift.rate = checkpoint.drift_rate
+        restore_checkpoint(state, saved_peak_samples)
+        return
+    for index in range(len(model.pair.filters)):
+        clear(model.pair.filters[index])
+    state.found, checkpoint.erle, model.mic_energy, model.error_energy = False, 0.0, 0.0, 0.0
 
 
 @routine
@@ -121,15 +160,17 @@ def _move_filters(state: Hypotheses, model: EchoModel, earlier_samples: int) -> 
     for index in range(len(model.pair.filters)):
         move_taps(model.pair.filters[index], model.pair.transform, earlier_samples, state.response)
     place_peak(model, model.peak_offset_samples - earlier_samples)
+    state.rebuilds += 1
 
 
 @routine
-def _prepare_trial(state: Hypotheses, start: KalmanFilter, peak_offset_samples: float) -> EchoModel:
+def _prepare_trial(state: Hypotheses, peak_offset_samples: float) -> EchoModel:
     running, trial = running_model(state), state.models[1 - state.running]
     for index in range(len(trial.pair.filters)):
-        blend(trial.pair.filters[index], start, 1.0, 1.0)
+        clear(trial.pair.filters[index])
         copy(running.pair.filters[index].noise_power, trial.pair.filters[index].noise_power)
     copy_levels(running.pair.prior, trial.pair.prior)
+    trial.pair.prior.is_hall = running.pair.prior.is_hall
     place_peak(trial, peak_offset_samples)
     trial.mic_energy = trial.error_energy = 0.0
     trial.drift.rate = running.drift.rate if state.found else 0.0
@@ -144,7 +185,7 @@ def _run_trial(
 ) -> bool:
     running, trial = running_model(state), state.models[1 - state.running]
     for index in range(len(trial.pair.filters)):
-        doubt(trial.pair.filters[index], trial.pair.prior, doubt_share)
+        doubt(trial.pair.filters[index], trial.pair.prior, doubt_share, 0)
     go_back(trial, delay_samples, blocks)
     for age in range(blocks, 0, -1):
         step(trial, inputs, age)

@@ -6,6 +6,8 @@ from echocfb.dsp.framing import BLOCK_S
 from echocfb.dsp.vectors import SILENT_POWER, TINY_POWER, dot
 
 ERLE_SMOOTHING = BLOCK_S / 1.0
+MOMENT_SMOOTHING, SHARE_SMOOTHING = BLOCK_S / 0.05, BLOCK_S / 1.5
+REMOVED_ERLE = 4.0
 FULL_SCALE = 0.998
 CLIPPED_SAMPLES = 3  # In one block. Fewer are peaks that merely touch full scale.
 
@@ -20,6 +22,11 @@ class Meters(State):
     mic_energy: float
     linear_energy: float
     output_energy: float
+    # Over the last moment.
+    moment_mic_energy: float
+    moment_output_energy: float
+    is_removing: bool
+    passed_share: float  # Of the recent playback, in which little was removed.
 
 
 @routine
@@ -43,6 +50,12 @@ def meter_inputs(meters: Meters, mic: Floats1, reference: Floats2) -> None:
 @routine
 def meter_outputs(meters: Meters, playing: float, mic: Floats1, linear: Floats1, output: Floats1) -> None:
     smoothing = ERLE_SMOOTHING * playing
-    meters.mic_energy += smoothing * (dot(mic, mic) + TINY_POWER - meters.mic_energy)
+    mic_energy, output_energy = dot(mic, mic) + TINY_POWER, dot(output, output) + TINY_POWER
+    meters.mic_energy += smoothing * (mic_energy - meters.mic_energy)
     meters.linear_energy += smoothing * (dot(linear, linear) + TINY_POWER - meters.linear_energy)
-    meters.output_energy += smoothing * (dot(output, output) + TINY_POWER - meters.output_energy)
+    meters.output_energy += smoothing * (output_energy - meters.output_energy)
+    meters.moment_mic_energy += MOMENT_SMOOTHING * (mic_energy - meters.moment_mic_energy)
+    meters.moment_output_energy += MOMENT_SMOOTHING * (output_energy - meters.moment_output_energy)
+    meters.is_removing = meters.moment_mic_energy > REMOVED_ERLE * meters.moment_output_energy
+    passed = TINY_POWER if meters.is_removing else 1.0
+    meters.passed_share += SHARE_SMOOTHING * playing * (passed - meters.passed_share)

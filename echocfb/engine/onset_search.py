@@ -11,6 +11,7 @@ from echocfb.compiled import Floats1, Floats2, State, routine, zeros
 from echocfb.compiled.lanes import LANES, load, repeat, splat, store
 from echocfb.dsp.framing import BLOCK_S
 from echocfb.dsp.history import History, append, recent
+from echocfb.dsp.reserve import reserved
 from echocfb.dsp.vectors import TINY_POWER, copy
 from echocfb.engine.echo_model import EchoModel, allowed_delay
 from echocfb.engine.hypotheses import Hypotheses, restore_checkpoint, running_model
@@ -36,8 +37,11 @@ class OnsetSearch(State):
 
     def __init__(self, model: EchoModel) -> None:
         like, block = model.pair.filters[0], len(model.pair.echo)
-        self.reference = AlignedReference(model.reference.history, len(like.bins), block, model.pair.emphasis)
-        self.kalman = KalmanFilter(0.0, len(like.coefficients), like.bins)
+        history, interpolator = model.reference.history, model.reference.interpolator
+        self.reference = AlignedReference(
+            history, len(like.bins), interpolator, model.pair.transform, reserved
+        )
+        self.kalman = KalmanFilter(0.0, len(like.coefficients), like.bins, reserved)
         self.predictions = History(1, 2 * REACH_BLOCKS + 1, block)
         self.block = zeros(1, block)
         self.errors = zeros(2 * REACH_BLOCKS * block)

@@ -3,9 +3,10 @@
 from echocfb.alignment.interpolator import MIN_DELAY_SAMPLES
 from echocfb.compiled import routine
 from echocfb.engine.checkpoint import matching_delay, save_if_good
-from echocfb.engine.echo_model import allowed_delay, recent_erle
+from echocfb.engine.echo_model import allowed_delay, peak_delay, recent_erle
 from echocfb.engine.hypotheses import Hypotheses, running_model, slide, try_checkpoint, try_fresh
 from echocfb.engine.inputs import Inputs
+from echocfb.engine.leak import may_be_leak
 
 # A peak that has outlasted every trial is one more arrival of the same echo.
 CONFIRMATIONS_TO_RECENTRE = 32
@@ -20,6 +21,8 @@ def realign(state: Hypotheses, inputs: Inputs) -> None:
     finder, model = inputs.finder, running_model(state)
     if finder.delay_samples < 0:  # The reference is late, and no delay can mend that.
         return
+    if may_be_leak(inputs.leak, finder, state.found and peak_delay(model) >= inputs.leak.mic_first_samples):
+        return
     if not state.found:
         if _trial_is_due(finder.confirmations, 2):
             try_fresh(state, inputs)
@@ -31,6 +34,8 @@ def realign(state: Hypotheses, inputs: Inputs) -> None:
     moved = abs(offset_samples - model.peak_offset_samples) > finder.same_peak_samples
     if not moved:
         save_if_good(state.checkpoint, model, finder.correlation)
+    if state.awaits_arrival:
+        return
     if finder.confirmations % CONFIRMATIONS_TO_RECENTRE == 0:
         _recentre(state, offset_samples)
     elif moved and _trial_is_due(finder.confirmations, 4):

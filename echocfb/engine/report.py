@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 from echocfb.dsp.framing import BLOCK_S
 from echocfb.dsp.vectors import TINY_POWER
+from echocfb.engine.leak import is_likely
 from echocfb.stats import Stats, Status
 
 if TYPE_CHECKING:
@@ -19,6 +20,11 @@ SEARCH_S = 3.0  # Of playback: enough to find an echo at the longest delay.
 # An echo is gone, as when headphones are plugged in, after this much playback with no peak and no ERLE.
 LOST_S, IDLE_ERLE_DB = 5.0, 1.0
 CONFIRMATIONS_OF_LATENESS = 6
+LEAK_SHOWN_S = 10.0  # After it was last heard: longer than most turns of the far end.
+WORKING_ERLE_DB = 6.0
+# A local voice lowers the ERLE too, so a low one counts only with proof that the rest is echo: an arrival
+# in what the filters leave, or a peak as clear as this while hardly a moment is cleaned.
+POOR_ERLE_DB, CLEAR_SIGNIFICANCE, PASSED_SHARE = 10.0, 20.0, 0.85
 
 
 def _ratio_db(before: float, after: float) -> float:
@@ -27,21 +33,46 @@ def _ratio_db(before: float, after: float) -> float:
 
 def _is_late(engine: "Engine") -> bool:
     finder = engine.inputs.finder
-    return finder.confirmations >= CONFIRMATIONS_OF_LATENESS and finder.delay_samples < -1
+    is_confirmed = finder.confirmations >= CONFIRMATIONS_OF_LATENESS
+    return is_confirmed and finder.delay_samples < -1 and not _hears_leak(engine)
+
+
+def _hears_leak(engine: "Engine") -> bool:
+    leak = engine.inputs.leak
+    is_doubted = is_likely(leak) and engine.suppressor.gate.must_spare_voice
+    return is_doubted or (leak.is_certain and engine.inputs.screening.unheard_s < LEAK_SHOWN_S)
+
+
+def _echo_passes(engine: "Engine") -> bool:
+    meters = engine.meters
+    is_clear = engine.inputs.finder.correlation.significance > CLEAR_SIGNIFICANCE
+    is_echo = engine.misses_arrival or (is_clear and meters.passed_share > PASSED_SHARE)
+    return is_echo and _ratio_db(meters.mic_energy, meters.output_energy) < POOR_ERLE_DB
 
 
 def _status(engine: "Engine") -> Status:
     meters = engine.meters
     if meters.silent_blocks * BLOCK_S >= SILENCE_S:
         return "silent reference"
+    if engine.inputs.screening.is_same_signal:
+        return "same signal"
+    if _hears_leak(engine):
+        return "voice in reference"
     if _is_late(engine):
         return "reference late"
     if meters.last_clipped_block and (meters.blocks - meters.last_clipped_block) * BLOCK_S < CLIPPING_SHOWN_S:
         return "clipping"
-    idle = _ratio_db(meters.mic_energy, meters.linear_energy) < IDLE_ERLE_DB
-    if engine.found and not (idle and engine.inputs.finder.fruitless_s > LOST_S):
+    linear_erle_db = _ratio_db(meters.mic_energy, meters.linear_energy)
+    is_lost = linear_erle_db < IDLE_ERLE_DB and engine.inputs.finder.fruitless_s > LOST_S
+    if engine.found and not is_lost:
+        return "echo passing" if _echo_passes(engine) else "cancelling"
+    if meters.played_blocks * BLOCK_S < SEARCH_S:
+        return "starting"
+    # A steady tone gives no delay, and is removed all the same.
+    if linear_erle_db > (IDLE_ERLE_DB if meters.is_removing else WORKING_ERLE_DB):
         return "cancelling"
-    return "no echo found" if meters.played_blocks * BLOCK_S >= SEARCH_S else "starting"
+    is_suppressing = meters.is_removing and not engine.found and engine.suppressor.gate.echo_free < 1
+    return "starting" if is_suppressing else "no echo found"
 
 
 def read_stats(engine: "Engine", sample_rate: int) -> Stats:

@@ -7,10 +7,11 @@ from echocfb.compiled import Floats1, Floats2, State, kernel, routine, zeros
 from echocfb.compiled.jit import release_gil, take_gil
 from echocfb.dsp.framing import Framing
 from echocfb.dsp.history import recent
-from echocfb.dsp.vectors import copy
+from echocfb.dsp.vectors import TINY_POWER, copy
 from echocfb.engine.briefing import brief
 from echocfb.engine.buffers import LONG_CALL_FRAMES, Buffers, write_out
 from echocfb.engine.inputs import Inputs, close_block, take
+from echocfb.engine.leak import may_be_leak, must_spare_voice
 from echocfb.engine.meters import Meters, meter_inputs, meter_outputs
 from echocfb.settings import Settings
 from echocfb.suppression.suppressor import Suppressor, suppress
@@ -70,6 +71,11 @@ class SampleEngine(State):
         return 0.0
 
     @property
+    def misses_arrival(self) -> bool:
+        """This engine does not look for a second one."""
+        return False
+
+    @property
     def mixing_weight(self) -> float:
         return self.combination.mixing_weight
 
@@ -92,6 +98,8 @@ def _follow_peak(engine: SampleEngine) -> None:
     needed = CONFIRMATIONS_TO_MOVE if engine.found else CONFIRMATIONS_TO_LOCK
     if finder.confirmations < needed or finder.delay_samples < -1:
         return
+    if may_be_leak(engine.inputs.leak, finder, False):
+        return
     engine.found, engine.delay_samples = True, finder.delay_samples
     peak = round(finder.delay_samples)
     shift = max(peak - lead, 0) - engine.bulk_delay_samples
@@ -113,8 +121,13 @@ def _finish_block(engine: SampleEngine) -> None:
         _follow_peak(engine)
     elif was_chance(inputs.finder):
         engine.found = False
+    if inputs.leak.is_new and engine.delay_samples < inputs.leak.mic_first_samples:
+        engine.found = False
     linear, reference = engine.errors[block:], inputs.finder.correlation.reference
     if engine.suppress:
+        erle = engine.meters.mic_energy / (engine.meters.linear_energy + TINY_POWER)
+        spares_voice = must_spare_voice(inputs.leak, inputs.finder, engine.found, engine.delay_samples, erle)
+        engine.suppressor.gate.must_spare_voice = spares_voice
         briefing = engine.suppressor.briefing
         brief(briefing, inputs.finder, engine.meters, engine.found, engine.delay_samples)
         briefing.mixing_weight, briefing.subtracted_share = engine.combination.mixing_weight, 1.0

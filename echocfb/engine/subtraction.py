@@ -2,11 +2,10 @@
 
 import math
 
-import numpy as np
-
 from echocfb.compiled import Floats1, State, routine, zeros
 from echocfb.compiled.lanes import LANES, load, store
 from echocfb.dsp.vectors import TINY_POWER, copy, dot
+from echocfb.dsp.windows import quick_ramp
 
 SMOOTHING = 0.25  # Per block.
 # A voice correlates with the estimate by chance, so a little more energy must be allowed.
@@ -24,7 +23,7 @@ class Subtraction(State):
 
     def __init__(self, block_samples: int) -> None:
         self.errors = zeros(2 * block_samples)
-        self.ramp = np.minimum(np.arange(1, block_samples + 1, dtype=np.float32) * 4 / block_samples, 1)
+        self.ramp = quick_ramp(block_samples)
 
 
 @routine

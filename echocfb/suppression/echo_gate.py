@@ -15,6 +15,7 @@ class EchoGate(State):
     silent_level: float
     searched_s: float
     searched_level: float
+    must_spare_voice: bool  # Set by the engine while the reference may be the local voice.
     echo_expected: bool
     echo_left: float
     echo_free: float  # 1 when there can be none.
@@ -30,4 +31,6 @@ def follow_playback(gate: EchoGate, found: bool, playing: float, reference_level
     gate.searched_s += BLOCK_S * playing
     gate.echo_expected = found or (gate.searched_s < SEARCH_S and reference_level > gate.silent_level)
     gate.echo_left = max(playing * gate.echo_expected, gate.echo_left * ECHO_DECAY) + TINY_POWER
+    if gate.must_spare_voice:
+        gate.echo_expected, gate.echo_left = False, TINY_POWER
     gate.echo_free = min(max(2 - gate.echo_left / INAUDIBLE_ECHO, 0.0), 1.0)

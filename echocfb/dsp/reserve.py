@@ -1,0 +1,22 @@
+"""Memory that is set aside now, and costs nothing until it is written to."""
+
+import math
+import mmap
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Allocate = Callable[..., NDArray[Any]]  # `zeros` or `reserved`.
+
+
+def reserved(*shape: int) -> NDArray[Any]:
+    """Float32 zeros in pages of their own. The heap would clear small arrays, which makes them resident."""
+    size_bytes = math.prod(shape) * np.dtype(np.float32).itemsize
+    if sys.platform == "win32":
+        pages = mmap.mmap(-1, size_bytes)
+    else:
+        pages = mmap.mmap(-1, size_bytes, flags=mmap.MAP_PRIVATE)  # A forked process gets its own copy.
+    return np.frombuffer(pages, np.float32).reshape(shape)

@@ -1,0 +1,77 @@
+"""Remembers the loud playback that the microphone heard least of. No echo path can be much stronger."""
+
+from echocfb.alignment.correlation import BINS, FIRST_BIN
+from echocfb.compiled import Floats3, State, routine
+from echocfb.compiled.lanes import LANES, load_complex, power, splat, total
+from echocfb.dsp.framing import BLOCK_S
+from echocfb.dsp.vectors import SILENT_POWER, TINY_POWER
+
+SMOOTHING = BLOCK_S / 0.1
+MIC_RELEASE = 1 - BLOCK_S / 0.25  # An echo that is ahead of its reference still counts.
+LEVEL_RELEASE = 1 - BLOCK_S / 20.0
+LOUD_SHARE = 0.1  # Of the reference's level. Devices gate what is much fainter.
+STRETCH_S = 0.4  # Of loud playback, so that an echo still on its way is not missed.
+# A path is ruled out if it is this many times stronger, in power. One path varies less from sound to sound.
+IMPOSSIBLE_FACTOR = 30.0
+
+
+class PlaybackRecord(State):
+    """Powers are in the speech band."""
+
+    mic_power: float
+    held_mic_power: float
+    reference_power: float
+    reference_level: float
+    stretch_s: float
+    stretch_mic_energy: float
+    stretch_reference_energy: float
+    least_gain: float
+    its_power: float  # The reference's, then. Zero if there is no record.
+    was_in_line: bool  # The microphone has kept near the record since the last surge.
+    surges: bool  # In this block, it became louder than any echo of the reference could be.
+
+
+@routine
+def note_playback(record: PlaybackRecord, mic_spectrum: Floats3, reference_spectra: Floats3) -> None:
+    record.mic_power += SMOOTHING * (_band_power(mic_spectrum) - record.mic_power)
+    record.reference_power += SMOOTHING * (_band_power(reference_spectra) - record.reference_power)
+    record.held_mic_power = max(record.mic_power, record.held_mic_power * MIC_RELEASE)
+    record.reference_level = max(record.reference_power, record.reference_level * LEVEL_RELEASE)
+    loud_power = max(LOUD_SHARE * record.reference_level, SILENT_POWER * BINS * mic_spectrum.shape[2])
+    record.surges = record.was_in_line and rules_out(record, record.mic_power / record.reference_power)
+    record.was_in_line &= not record.surges
+    is_muted = record.mic_power < 10 * TINY_POWER
+    if record.reference_power < loud_power or is_muted:
+        return
+    record.stretch_s += BLOCK_S
+    record.stretch_mic_energy += BLOCK_S * record.held_mic_power
+    record.stretch_reference_energy += BLOCK_S * record.reference_power
+    if record.stretch_s >= STRETCH_S:
+        gain = record.stretch_mic_energy / record.stretch_reference_energy
+        if gain < record.least_gain or record.its_power < loud_power:
+            record.least_gain, record.its_power = gain, record.stretch_reference_energy / record.stretch_s
+        record.was_in_line = not rules_out(record, gain)
+        record.stretch_s = record.stretch_mic_energy = record.stretch_reference_energy = 0.0
+
+
+@routine
+def rules_out(record: PlaybackRecord, echo_gain: float) -> bool:
+    """Whether playback has gone unheard that a path of this power gain would have carried."""
+    was_loud = record.its_power > LOUD_SHARE * record.reference_level
+    return was_loud and echo_gain > IMPOSSIBLE_FACTOR * record.least_gain
+
+
+@routine
+def goes_unheard(record: PlaybackRecord, echo_gain: float) -> bool:
+    """The same of the playback at this moment."""
+    is_loud = record.reference_power > LOUD_SHARE * record.reference_level
+    return is_loud and echo_gain * record.reference_power > IMPOSSIBLE_FACTOR * record.held_mic_power
+
+
+@routine
+def _band_power(spectra: Floats3) -> float:
+    powers = splat(0)
+    for channel in range(len(spectra)):
+        for k in range(FIRST_BIN, FIRST_BIN + BINS, LANES):
+            powers += power(load_complex(spectra, (channel, k)))
+    return total(powers) + TINY_POWER

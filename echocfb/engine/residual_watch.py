@@ -1,0 +1,68 @@
+"""Listens now and then for an arrival that the filters miss: a peak in what they leave."""
+
+from echocfb.alignment.correlation import Correlation, correlate_heard, find_peak, forget, forget_lags
+from echocfb.compiled import Floats1, Floats3, State, routine, zeros
+from echocfb.dsp.framing import BLOCK_S, Framing
+from echocfb.dsp.windows import analyse
+from echocfb.engine.inputs import Inputs
+
+GOOD_ERLE = 300.0  # Filters that do this well miss nothing worth a search.
+# Of playback. Each fruitless search doubles the rest, so that an ordinary call pays little.
+LISTENING_S, SHORTEST_REST_S, LONGEST_REST_S = 0.8, 0.5, 8.0
+SIGNIFICANT = 7.0
+# Around a modelled arrival, a peak is only what its filters have yet to learn.
+OWN_BLOCKS_BEFORE, OWN_BLOCKS_AFTER = 3, 10
+
+
+class ResidualWatch(State):
+    correlation: Correlation
+    spectrum: Floats3
+    rest_s: float
+    played_s: float  # Since the last search.
+    hears_arrival: bool  # In the last search.
+
+    def __init__(self, framing: Framing, inputs: Inputs) -> None:
+        self.correlation = Correlation(framing, len(inputs.reference_block), inputs.finder.correlation)
+        self.spectrum = zeros(1, 2, framing.block_samples)
+        self.rest_s = SHORTEST_REST_S
+
+
+@routine
+def listen(watch: ResidualWatch, inputs: Inputs, errors: Floats1, playing: float, erle: float) -> bool:
+    """`errors` is the last two blocks of the linear output. True when enough was heard for `search`."""
+    if watch.played_s < watch.rest_s:
+        watch.played_s += BLOCK_S * playing * (erle < GOOD_ERLE)
+        watch.hears_arrival &= erle < GOOD_ERLE
+        return False
+    watch.played_s += BLOCK_S * playing
+    analyse(inputs.windows, errors, watch.spectrum[0])
+    correlate_heard(watch.correlation, watch.spectrum, 2)
+    return watch.played_s > watch.rest_s + LISTENING_S
+
+
+@routine
+def ignore_arrival(watch: ResidualWatch, delay_samples: float) -> None:
+    lag = round(delay_samples / watch.correlation.block_samples)
+    forget_lags(watch.correlation, lag - OWN_BLOCKS_BEFORE, lag + OWN_BLOCKS_AFTER + 1)
+
+
+@routine
+def search(watch: ResidualWatch, inputs: Inputs) -> bool:
+    """True if there is an arrival at `correlation.peak_samples`."""
+    correlation = watch.correlation
+    find_peak(correlation, inputs.finder.flat_shape)
+    forget(correlation)
+    # With an echo elsewhere, a peak with the microphone first is the local voice's leak.
+    earliest_samples = (
+        inputs.leak.mic_first_samples if inputs.leak.is_suspected else inputs.lookahead_samples - 1
+    )
+    watch.hears_arrival = (
+        correlation.significance > SIGNIFICANT and correlation.peak_samples > earliest_samples
+    )
+    watch.played_s, watch.rest_s = 0.0, min(2 * watch.rest_s, LONGEST_REST_S)
+    return watch.hears_arrival
+
+
+@routine
+def listen_soon(watch: ResidualWatch) -> None:
+    watch.played_s, watch.rest_s, watch.hears_arrival = 0.0, SHORTEST_REST_S, False

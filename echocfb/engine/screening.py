@@ -1,0 +1,105 @@
+"""Takes the local voice out of the reference, so that every later stage sees an ordinary call."""
+
+from echocfb.compiled import Floats1, Floats2, State, routine
+from echocfb.compiled.lanes import LANES, load, splat, store, total
+from echocfb.dsp.framing import BLOCK_S
+from echocfb.dsp.vectors import SILENT_POWER, TINY_POWER, dot
+from echocfb.dsp.windows import quick_ramp
+from echocfb.engine.leak import Leak
+
+# No loudspeaker and room leave a sound this close to what was sent, in level, shape and time.
+SAME_SHARE, SAME_SMOOTHING = 0.01, BLOCK_S / 1.0
+DOMINANT_SHARE = 0.5  # A leak dominates the reference if the filter leaves less of it.
+ONSET_SMOOTHING = 0.4  # Per block.
+ESTIMATE_RELEASE = 0.85  # Per block: the part of a leak that the filter misses dies away like a room.
+# The share of a leak that the filter leaves is followed near its lowest: the far voice only raises it.
+LEFT_SHARE_FALL, LEFT_SHARE_RISE = 0.95, 1.02
+# What is left counts as the far voice if it is this many times the usual, and never under this share.
+FAR_VOICE_FACTOR, LEAST_FAR_VOICE_SHARE = 8.0, 0.03
+FAR_SMOOTHING = BLOCK_S / 1.0
+LARGEST_LOOP_GAIN = 0.05  # In power, from the reference through the microphone and back.
+
+
+class Screening(State):
+    ramp: Floats1
+    mic_energy: float
+    difference_energy: float
+    is_same_signal: bool
+    reference_energy: float
+    error_energy: float
+    held_estimate_energy: float
+    usual_left_share: float
+    holds_only_leak: bool
+    leak_is_played: bool
+    unheard_s: float  # Since the leak was last heard.
+    # Smoothed over the blocks that hold the far voice.
+    far_energy: float
+    far_estimate_energy: float
+    subtracted_share: float
+    gain: float
+
+    def __init__(self, block_samples: int) -> None:
+        self.ramp = quick_ramp(block_samples)
+        self.usual_left_share, self.gain = DOMINANT_SHARE / FAR_VOICE_FACTOR, 1.0
+
+
+@routine
+def compare_signals(state: Screening, mic: Floats1, reference: Floats2) -> None:
+    """Follow whether a channel of the reference is the microphone itself."""
+    mic_energy, least_energy = dot(mic, mic), 0.0
+    for channel in range(len(reference)):
+        energies = splat(0)
+        for n in range(0, len(mic), LANES):
+            difference = load(reference, (channel, n)) - load(mic, n)
+            energies += difference * difference
+        least_energy = min(least_energy, total(energies)) if channel else total(energies)
+    if mic_energy + least_energy > SILENT_POWER * len(mic):
+        state.mic_energy += SAME_SMOOTHING * (mic_energy + TINY_POWER - state.mic_energy)
+        state.difference_energy += SAME_SMOOTHING * (least_energy + TINY_POWER - state.difference_energy)
+        state.is_same_signal = state.difference_energy < SAME_SHARE * state.mic_energy
+
+
+@routine
+def screen(state: Screening, leak: Leak, reference: Floats2) -> bool:
+    """Mute a block that holds only the leak, or subtract the leak from it. True if it was changed."""
+    state.holds_only_leak = leak.is_certain and _holds_only_leak(state, leak)
+    state.unheard_s = 0.0 if state.holds_only_leak or leak.is_new else state.unheard_s + BLOCK_S
+    screens = leak.is_certain and not state.leak_is_played
+    gain = 0.0 if (screens and state.holds_only_leak) or state.is_same_signal else 1.0
+    share = 1.0 if screens and _may_subtract(state, leak) else 0.0
+    if gain == state.gain == 1 and share == state.subtracted_share == 0:
+        return False
+    for channel in range(len(reference)):
+        estimate = leak.filter.paths[channel].estimate
+        for n in range(0, len(estimate), LANES):
+            ramp = load(state.ramp, n)
+            leaked = load(estimate, n) * (ramp * (share - state.subtracted_share) + state.subtracted_share)
+            kept = (load(reference, (channel, n)) - leaked) * (ramp * (gain - state.gain) + state.gain)
+            store(reference, (channel, n), kept)
+    state.gain, state.subtracted_share = gain, share
+    return True
+
+
+@routine
+def _may_subtract(state: Screening, leak: Leak) -> bool:
+    """The estimate also holds the echo, which must not get into the reference unless it is faint there."""
+    block = leak.filter
+    if not state.holds_only_leak and leak.unrelated_s > 0:
+        state.far_energy += FAR_SMOOTHING * (block.reference_energy - state.far_energy)
+        state.far_estimate_energy += FAR_SMOOTHING * (block.estimate_energy - state.far_estimate_energy)
+    return state.far_estimate_energy < LARGEST_LOOP_GAIN * state.far_energy
+
+
+@routine
+def _holds_only_leak(state: Screening, leak: Leak) -> bool:
+    block = leak.filter
+    state.reference_energy += ONSET_SMOOTHING * (block.reference_energy - state.reference_energy)
+    state.error_energy += ONSET_SMOOTHING * (block.error_energy - state.error_energy)
+    state.held_estimate_energy = max(block.estimate_energy, state.held_estimate_energy * ESTIMATE_RELEASE)
+    left_share = state.error_energy / state.reference_energy
+    if left_share < DOMINANT_SHARE:
+        state.usual_left_share *= LEFT_SHARE_FALL if left_share < state.usual_left_share else LEFT_SHARE_RISE
+    far_voice_share = max(FAR_VOICE_FACTOR * state.usual_left_share, LEAST_FAR_VOICE_SHARE)
+    if state.holds_only_leak:
+        return block.error_energy < far_voice_share * state.held_estimate_energy
+    return left_share < min(far_voice_share, DOMINANT_SHARE)
