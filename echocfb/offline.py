@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from echocfb.audio.files.aligned import AlignedCancellation
+from echocfb.audio.files.arrays import array_source
 from echocfb.audio.files.sample_formats import quantize
-from echocfb.audio.files.source import BLOCK_FRAMES, Blocks, Source
 from echocfb.errors import EchoCfbError
 from echocfb.limits import MAX_MIC_CHANNELS, MAX_REFERENCE_CHANNELS
-from echocfb.pcm import AnyAudio, Audio, as_frames, in_form_of, to_float32
+from echocfb.pcm import AnyAudio, Audio, as_frames, in_form_of
 
 
 def cancel(mic: Audio, reference: AnyAudio, sample_rate: int, **options: Any) -> Audio:
@@ -34,8 +34,8 @@ def cancel(mic: Audio, reference: AnyAudio, sample_rate: int, **options: Any) ->
         reference, "reference", options.pop("reference_channels", None), MAX_REFERENCE_CHANNELS
     )
     sources = (
-        _source(mic_frames, "mic", int(sample_rate)),
-        _source(reference_frames, "reference", int(sample_rate)),
+        array_source(mic_frames, "mic", int(sample_rate)),
+        array_source(reference_frames, "reference", int(sample_rate)),
     )
     output = np.empty(mic_frames.shape, mic_frames.dtype)
     position = 0
@@ -56,11 +56,3 @@ def _frames(audio: object, name: str, channels: int | None, max_channels: int) -
             "arrays are shaped (frames, channels)"
         )
     return as_frames(audio, channels, name)
-
-
-def _source(frames: np.ndarray, name: str, sample_rate: int) -> Source:
-    def blocks() -> Blocks:
-        for start in range(0, len(frames), BLOCK_FRAMES):
-            yield to_float32(frames[start : start + BLOCK_FRAMES])
-
-    return Source(name, sample_rate, frames.shape[1], "FLOAT", len(frames), blocks)

@@ -77,11 +77,13 @@ class AlignedCancellation:
         process: Process = (
             self._tap(canceller, lambda: scout.shift_samples) if self._tap else canceller.process
         )
+        self._prepare_for_leak()
         position = 0
         while frames := self._mic_tape.frames_from(position, self._rate):
             if position and position % scout.window_samples == 0:
                 if shift := scout.advance():
                     self._adopt(shift, position)
+                self._announce_leak()
                 oldest_needed = position - REPLAY_WINDOWS * scout.window_samples
                 self._mic_tape.forget_before(oldest_needed)
                 self._reference_tape.forget_before(oldest_needed - round((LATEST_LAG_S + 1) * self._rate))
@@ -93,10 +95,24 @@ class AlignedCancellation:
         if canceller.latency_samples:
             yield process(*self._read(position, canceller.latency_samples))
 
+    def _prepare_for_leak(self) -> None:
+        """A stream loses the voice's first moment to a leak. Here the canceller can hear it beforehand."""
+        self._announce_leak()
+        for leak in self._scout.watch.leaks[:1]:
+            self._canceller.process(*self._read(leak.start_samples, self._scout.window_samples))
+            pause = self._read(0, self._rate // 2)  # lets the filters ring out
+            self._canceller.process(*map(np.zeros_like, pause))
+
+    def _announce_leak(self) -> None:
+        if self._scout.watch.leaks:
+            for engine in self._canceller._engines:
+                engine.inputs.leak.is_announced = True
+
     def _adopt(self, shift: Shift, position: int) -> None:
         """Relearning from audio already cancelled hides the step that the reference is about to take."""
         if shift.replay_samples:
             self._canceller.reset()
+            self._announce_leak()
             self._canceller.process(*self._read(position - shift.replay_samples, shift.replay_samples))
         else:
             self._canceller.expect_delay_change()

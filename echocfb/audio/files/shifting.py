@@ -6,6 +6,7 @@ from itertools import pairwise
 
 from echocfb.audio.files.direction import Direction
 from echocfb.audio.files.lag import EARLIEST_LAG_S, LATEST_LAG_S, WINDOW_S, ZERO_LAG_S, Lag, measure_lag
+from echocfb.audio.files.leak_watch import LeakWatch
 from echocfb.audio.files.tape import Tape
 from echocfb.limits import MAX_DELAY_MS
 
@@ -39,6 +40,7 @@ class LagScout:
         self.shift_samples = 0
         self.last_lag: Lag | None = None
         self.direction = Direction()
+        self.watch = LeakWatch(mic, reference, sample_rate)
         self._mic, self._reference, self._sample_rate = mic, reference, sample_rate
         self._may_shift = may_shift
         self._measured_samples = 0
@@ -53,6 +55,7 @@ class LagScout:
             self._ahead.append(lag := self._measure_next())
             if lag:
                 self.direction.add(lag)
+        self._set_leaks_aside()
         if _is_shrinking([lag for lag in (*self._behind, *self._ahead) if lag]):
             self._shortest_s = DRIFT_ROOM_S
         upcoming = [lag if lag and self._is_trusted(lag) else None for lag in self._ahead]
@@ -65,6 +68,13 @@ class LagScout:
             self.last_lag = lag
             self._has_learned |= self._can_follow(lag, self.shift_samples)
         return shift
+
+    def _set_leaks_aside(self) -> None:
+        """Lining a leak up would cancel the local voice by its copy."""
+        lags = [*self._behind, *self._ahead]
+        first_window = self._measured_samples // self.window_samples - len(lags)
+        self.watch.judge(lags, first_window, self.shift_samples / self._sample_rate)
+        self._ahead = deque(None if lag and self.watch.is_leak(lag) else lag for lag in self._ahead)
 
     def _measure_next(self) -> Lag | None:
         start, rate = self._measured_samples, self._sample_rate
@@ -100,6 +110,8 @@ class LagScout:
 
     def _choose_shift(self, upcoming: list[Lag | None]) -> Shift | None:
         run = _leading_run([lag for lag in upcoming if lag])
+        if parting := self._part_from_leak(run):
+            return parting if parting.samples != self.shift_samples else None
         if all(self._can_follow(lag, self.shift_samples) for lag in run):
             return None
         shortest_s, longest_s = min(lag.seconds for lag in run), max(lag.seconds for lag in run)
@@ -114,6 +126,17 @@ class LagScout:
         if len(recent) == REPLAY_WINDOWS or (recent and next_is_lost):
             return Shift(centred.samples, len(self._behind) * self.window_samples)
         return centred if next_is_lost and upcoming[0] else None
+
+    def _part_from_leak(self, run: list[Lag]) -> Shift | None:
+        """A shift that leaves a leak before zero and the echo after it, where the usual one would not."""
+        if not (run and self.watch.leaks):
+            return None
+        leak_s, echo_s = self.watch.leaks[-1].lag_s, min(lag.seconds for lag in run)
+        shift_s = self.shift_samples / self._sample_rate
+        is_parted = leak_s < shift_s and all(self._can_follow(lag, self.shift_samples) for lag in run)
+        if is_parted or echo_s <= leak_s:
+            return None
+        return self._shift_to(max((leak_s + echo_s) / 2, echo_s - HEADROOM_S))
 
     def _shift_to(self, shift_s: float) -> Shift:
         return Shift(round(shift_s * self._sample_rate))

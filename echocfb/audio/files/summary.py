@@ -1,6 +1,7 @@
 """What happened to a pair: the figures, and warnings about what the user probably did not intend."""
 
 import math
+from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,12 +9,15 @@ import numpy as np
 from echocfb.audio.files.lag import MAX_OFFSET_S
 from echocfb.audio.files.shifting import LagScout
 from echocfb.audio.files.source import Source
-from echocfb.stats import Stats
+from echocfb.stats import Stats, Status
 
 SILENT_POWER = 1e-8  # -80 dBFS, above the dither of 16-bit silence
 CANCELLING_DB = 3.0
 LEAST_ENERGY = 1e-12  # keeps the ratio of two silences finite
 DELAY_TOLERANCE_MS = 5.0
+LEAK_S = 3  # of a status; less was a doubt that passed
+PASSING_SHARE = 0.3  # of the recording
+PASSING_ADVICE = "leave the tail and the components unset, and play through one loudspeaker"
 
 
 @dataclass(frozen=True)
@@ -33,6 +37,7 @@ class Tally:
     def __init__(self) -> None:
         self._mic_energy = self._output_energy = 0.0
         self._reference_played = self._mic_sounded = self._cancelled = False
+        self._statuses: Counter[Status] = Counter()
         self._delay_ms: float | None = None
         self._drift_ppm: float | None = None
 
@@ -40,6 +45,7 @@ class Tally:
         self, mic: np.ndarray, reference: np.ndarray, output: np.ndarray, stats: Stats, shift_ms: float
     ) -> None:
         mic_energy = _energy(mic)
+        self._statuses[stats.status] += 1
         self._mic_sounded |= mic_energy > SILENT_POWER * len(mic)
         self._cancelled |= stats.linear_erle_db > CANCELLING_DB
         if _energy(reference) > SILENT_POWER * len(reference):
@@ -65,8 +71,10 @@ class Tally:
         )
 
     def _doubt(self, mic: str, reference: str, scout: LagScout, fixed_delay_ms: float | None) -> str | None:
-        if scout.direction.looks_swapped:
-            return f"the inputs look swapped: {reference} holds an echo of {mic}; give the microphone first"
+        if doubt := self._doubt_reference(mic, reference, scout):
+            return doubt
+        if fixed_delay_ms is None and self._statuses["echo passing"] > PASSING_SHARE * self._statuses.total():
+            return f"much of the echo is still in the output: {PASSING_ADVICE}"
         if scout.last_lag is not None:
             return (
                 None
@@ -84,6 +92,22 @@ class Tally:
             f"no echo found: {mic} holds no trace of {reference}; "
             f"do they belong together, and start within {MAX_OFFSET_S} s of each other?"
         )
+
+    def _doubt_reference(self, mic: str, reference: str, scout: LagScout) -> str | None:
+        if self._statuses["same signal"] > self._statuses.total() / 2:
+            return f"{mic} and {reference} are the same signal, so nothing was removed; give what was played"
+        is_copy = any(leak.evidence == "copy" for leak in scout.watch.leaks)
+        if scout.direction.looks_swapped and not is_copy:
+            return (
+                f"the inputs look swapped: {reference} holds an echo of {mic}; give the microphone first, "
+                "or if it is, use a reference that does not hear the local voice"
+            )
+        if scout.watch.leaks or self._statuses["voice in reference"] >= LEAK_S:
+            return (
+                f"{reference} also holds the local voice of {mic}; that voice was kept, "
+                "but a reference with the far end alone gives a cleaner result"
+            )
+        return None
 
     def _doubt_delay(self, lag_ms: float, fixed_ms: float) -> str | None:
         is_early = lag_ms < fixed_ms - DELAY_TOLERANCE_MS

@@ -10,6 +10,7 @@ import numpy as np
 
 from echocfb.evaluation.field_cases import checks, faults
 from echocfb.evaluation.field_cases.checks import FINITE, NO_DIVERGENCE, removed, voice_loses
+from echocfb.evaluation.field_cases.crosstalk import crosstalk_cases
 from echocfb.evaluation.field_cases.runner import Case
 from echocfb.evaluation.scenes import ALWAYS
 
@@ -134,7 +135,7 @@ def _faint_voices() -> Iterator[Case]:
     yield Case("short-words", scene, [checks.worst_word_loses(7, words)])
 
 
-_GROUPS = (_delays, _drifts, _conversations, _devices, _bad_input, _faint_voices)
+_GROUPS = (_delays, _drifts, _conversations, _devices, _bad_input, _faint_voices, crosstalk_cases)
 _ALL_CASES = {case.name: case for group in _GROUPS for case in group()}
 # Required, but not met by today's suppressor. Only `python -m tools.field_cases` runs them.
 NOT_YET_MET: tuple[str, ...] = ("first-sound/tone-16000", "first-sound/tone-8000")

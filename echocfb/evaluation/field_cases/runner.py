@@ -16,6 +16,7 @@ class Case:
     scene: Mapping[str, Any]  # keywords of make_scene
     checks: Sequence[Check]
     fault: Fault | None = None
+    as_file: bool = False  # through the alignment of files, not as a stream
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,7 @@ class Result:
 
 def run_case(case: Case, seed: int = 0, material: Material | None = None, **options: Any) -> list[Result]:
     """The case's own checks, and the one that holds everywhere. `options` go to `EchoCanceller`."""
-    trial = Trial({**case.scene, "seed": seed, "material": material}, options, case.fault)
+    trial = Trial({**case.scene, "seed": seed, "material": material}, options, case.fault, case.as_file)
     return [
         Result(case.name, check.name, check.measure(trial), check.bound, check.limit, check.unit)
         for check in (*case.checks, never_louder())
