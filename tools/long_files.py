@@ -49,14 +49,13 @@ def erle_by_minute_db(folder: Path, sample_rate: int) -> list[float]:
     ]
 
 
-def run_cancel(folder: Path, flags: tuple[str, ...]) -> tuple[float, float]:
+def run_echocfb(command: str, *arguments: str | Path) -> tuple[float, float]:
     """The command's CPU seconds and peak resident megabytes."""
-    paths = [folder / "mic.wav", folder / "ref.wav", "-o", folder / "out.wav"]
-    run = subprocess.Popen([sys.executable, "-m", "echocfb", "cancel", "--quiet", *map(str, paths), *flags])
+    run = subprocess.Popen([sys.executable, "-m", "echocfb", command, "--quiet", *map(str, arguments)])
     _, status, usage = os.wait4(run.pid, 0)
     run.returncode = os.waitstatus_to_exitcode(status)
     if run.returncode:
-        raise click.ClickException(f"echocfb cancel ended with exit code {run.returncode}")
+        raise click.ClickException(f"echocfb {command} ended with exit code {run.returncode}")
     return usage.ru_utime + usage.ru_stime, usage.ru_maxrss * BYTES_PER_RSS_UNIT / 1e6
 
 
@@ -74,7 +73,8 @@ def main(sample_rate: int, drift_ppm: float, flags: tuple[str, ...]) -> None:
     ):
         for minutes in (1, SHORT_MINUTES, LONG_MINUTES):  # the first run compiles the kernels
             aside.submit(write_pair, Path(name), minutes, sample_rate, drift_ppm).result()
-            costs[minutes] = run_cancel(Path(name), flags)
+            mic, reference, output = (Path(name, f"{stem}.wav") for stem in ("mic", "ref", "out"))
+            costs[minutes] = run_echocfb("cancel", mic, reference, "-o", output, *flags)
         erles_db = aside.submit(erle_by_minute_db, Path(name), sample_rate).result()
     (short_s, short_mb), (long_s, long_mb) = costs[SHORT_MINUTES], costs[LONG_MINUTES]
     memory_ratio, time_ratio = long_mb / short_mb, long_s / short_s

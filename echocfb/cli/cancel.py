@@ -1,7 +1,11 @@
 """`echocfb cancel`: remove the echo from one recording."""
 
 import json
-from contextlib import nullcontext
+import os
+import shlex
+import subprocess
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +16,8 @@ from echocfb.audio.files.signals import unwinding_on_termination
 from echocfb.cli.options import canceller_options, channel_options
 from echocfb.cli.progress import showing_progress
 from echocfb.cli.study_options import study_options
+from echocfb.cli.track_options import track_options
+from echocfb.errors import EchoCfbError
 from echocfb.evaluation.study import Study
 
 if TYPE_CHECKING:
@@ -25,8 +31,13 @@ ANY_FILE = click.Path(readable=False, allow_dash=True)  # checked on opening, wh
 @click.argument("mic", type=ANY_FILE)
 @click.argument("reference", type=ANY_FILE, required=False)
 @click.option(
-    "-o", "--output", type=ANY_FILE, required=True, help="A .wav, .flac, .aiff, .ogg, .opus or .mp3 file."
+    "-o",
+    "--output",
+    type=ANY_FILE,
+    required=True,
+    help="Audio: .wav, .flac, .aiff, .ogg, .opus, .mp3 or .m4a. Video: .mkv, .mp4, .mov or .webm.",
 )
+@track_options
 @channel_options
 @click.option("--json", "as_json", is_flag=True, help="Print the summary as JSON.")
 @click.option("-q", "--quiet", is_flag=True, help="Print no progress and no text summary.")
@@ -36,6 +47,8 @@ def command(
     mic: str,
     reference: str | None,
     output: str,
+    mic_track: int | None,
+    reference_track: int | None,
     mic_channels: tuple[int, ...],
     reference_channels: tuple[int, ...],
     as_json: bool,
@@ -46,7 +59,8 @@ def command(
     """Remove from MIC the echo of REFERENCE, which is what the loudspeaker played.
 
     The output has the rate, length and timing of MIC. If one file holds both, leave out REFERENCE and give
-    --reference-channel. "-" is standard input or output.
+    --mic-track and --reference-track, or --reference-channel. A video output is MIC with only the
+    microphone's track replaced. "-" is standard input or output.
     """
     from echocfb.audio.files.pipeline import cancel_files
 
@@ -55,6 +69,7 @@ def command(
         refuse_overwrite([output, *study.outputs], [mic, reference or mic, *study.inputs])
     with (
         unwinding_on_termination(),
+        _advising_with_command(mic, output),
         study.recording() if study else nullcontext() as tap,
         showing_progress("Cancelling", "s", quiet=quiet) as report,
     ):
@@ -65,6 +80,8 @@ def command(
             options=options,
             mic_channels=mic_channels,
             reference_channels=reference_channels,
+            mic_track=mic_track,
+            reference_track=reference_track,
             on_progress=report,
             tap=tap,
         )
@@ -78,6 +95,18 @@ def command(
     elif not quiet:
         lines = _summary_lines(summary, output) + (study.summary_lines() if study else [])
         click.echo("\n".join(lines), err=audio_on_stdout)
+
+
+@contextmanager
+def _advising_with_command(mic: str, output: str) -> Iterator[None]:
+    from echocfb.audio.files.tracks import TracksNotChosenError
+
+    try:
+        yield
+    except TracksNotChosenError as error:
+        quoted = subprocess.list2cmdline if os.name == "nt" else shlex.join
+        words = ["echocfb", "cancel", mic, *error.flags.split(), "-o", output]
+        raise EchoCfbError(f"{error.problem} {quoted(words)}") from error
 
 
 def _summary_lines(summary: "Summary", output: str) -> list[str]:

@@ -1,6 +1,8 @@
 """The command group: finds each command, and turns a failure into one line and an exit code."""
 
+import io
 import signal
+import sys
 from importlib import import_module
 from typing import Any
 
@@ -61,3 +63,6 @@ def _print_version(context: click.Context, _option: click.Parameter, wanted: boo
 )
 def main() -> None:
     """Remove loudspeaker echo from a microphone, in files or live."""
+    # Redirected output on Windows has a legacy encoding, which lacks the letters of many file names.
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")

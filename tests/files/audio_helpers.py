@@ -34,3 +34,13 @@ def streamed(mic, reference, sample_rate, **options):
     canceller = echocfb.EchoCanceller(sample_rate, **options)
     late = canceller.latency_samples
     return canceller.process(np.pad(mic, (0, late)), np.pad(reference, (0, late)))[late:]
+
+
+def screen_recording(path, *inputs, seconds, options=""):
+    """Tiny video, and a stereo track for each input: a file's name, after any options of its own."""
+    arguments = ["-f", "lavfi", "-i", f"testsrc=s=32x32:r=10:d={seconds}"]
+    for words in map(str.split, inputs):
+        arguments += [*words[:-1], "-i", words[-1]]
+    for index in range(len(inputs) + 1):
+        arguments += ["-map", index]
+    ffmpeg("-y", *arguments, "-ac", 2, "-pix_fmt", "yuv420p", *options.split(), path)

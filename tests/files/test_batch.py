@@ -1,15 +1,19 @@
 import csv
+import json
 import os
+import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
 import soundfile
+from audio_helpers import ffmpeg, screen_recording
 from click.testing import CliRunner
 from hypothesis import given
 from hypothesis import strategies as st
 
 from echocfb import EchoCfbError
+from echocfb.audio.files.atomic import replacing
 from echocfb.audio.files.batch import folder
 from echocfb.audio.files.batch.journal import JOURNAL_NAME
 from echocfb.audio.files.batch.pairs import find_pairs
@@ -141,3 +145,65 @@ def test_a_worker_that_dies_costs_only_its_own_job():
     results = dict(run_jobs(reciprocal_unless_negative, [-1, 0, 2, 4], 2))
     assert "exit code 7" in str(results.pop(-1)) and "ZeroDivisionError" in str(results.pop(0))
     assert results == {2: 0.5, 4: 0.25}
+
+
+def test_every_format_counts_and_the_rest_is_counted():
+    for extension in ("mkv", "mov", "3gp", "ts"):
+        for side, source in (("mic", "in/a_mic.wav"), ("ref", "in/a_lpb.wav")):
+            ffmpeg("-i", source, "-c:a", "aac", f"in/{extension}_{side}.{extension}")
+    ffmpeg("-i", "in/a_mic.wav", "in/a_mic.mkv")  # what a_mic.wav was taken from
+    Path("in/a_mic.json").write_text("{}")
+    result = batch()
+    assert "2 files passed over" in result.stdout and "6 cleaned, 0 already done, 0 failed" in result.stdout
+    assert all(float(row["erle_db"]) > 10 for row in rows().values())
+
+
+def test_recordings_that_hold_both_sides_in_tracks():
+    for name in ("call.mkv", "call.mp4", "team mic.mov"):
+        screen_recording(f"in/{name}", "in/a_lpb.wav", "in/a_mic.wav", seconds=6)
+    for path in [*Path("in").glob("a_*"), *Path("in").glob("*/*/*")]:
+        path.unlink()
+    assert "3 cleaned" in batch("--mic-track", "2").stdout
+    outputs = ["call.mkv_cancelled.mkv", "call.mp4_cancelled.mp4", "team mic_cancelled.mov"]
+    assert [row["output"] for row in rows().values()] == [f"out/{name}" for name in outputs]
+    assert all(float(row["erle_db"]) > 10 for row in rows().values())
+    assert "3 already done" in batch("--mic-track", "2").stdout
+    assert "3 cleaned" in batch("--mic-track", "1").stdout
+
+
+def test_recordings_that_hold_both_sides_in_channels():
+    os.mkdir("both")
+    soundfile.write("both/call.flac", np.column_stack([SCENE.mic, SCENE.reference]), 8000)
+    for counts in ("1 cleaned, 0 already done, 0 failed", "0 cleaned, 1 already done, 0 failed"):
+        result = CliRunner().invoke(main, ["batch", "both", "-o", "both", "--reference-channel", "2"])
+        assert result.stdout.startswith(counts)
+    assert SCENE.erle_db(soundfile.read("both/call_cancelled.flac")[0], 3) > 15
+
+
+def test_channels_chosen_for_pairs_do_not_draw_in_other_files():
+    soundfile.write("in/a_target.wav", SCENE.near, 8000)
+    result = batch("--mic-channel", "1")
+    assert "1 file passed over" in result.stdout and "2 cleaned, 0 already done, 0 failed" in result.stdout
+
+
+def test_only_the_partial_files_of_its_own_outputs_are_removed():
+    os.mkdir("out")
+    with replacing("out/another.wav") as file:
+        batch()
+        file.write(b"still being written")
+    assert Path("out/another.wav").read_bytes() == b"still being written"
+
+
+def test_a_run_of_release_2815064_is_resumed(tmp_path, monkeypatch):
+    """released_batch is what that release left after `echocfb batch in -o out --strength 0.7`."""
+    monkeypatch.chdir(shutil.copytree(Path(__file__).with_name("released_batch"), tmp_path / "released"))
+    for line in Path("out", JOURNAL_NAME).read_text().split("\n")[1:]:
+        entry = json.loads(line)
+        output_states, inputs = json.loads(entry["fingerprint"])
+        name = entry["output"].removesuffix("_cancelled.wav")
+        paths = [Path("out", entry["output"]), *sorted(Path("in").glob(f"{name}_*"), reverse=True)]
+        for path, (_, modified_ns) in zip(paths, output_states + json.loads(inputs)[0], strict=True):
+            os.utime(path, ns=(modified_ns, modified_ns))  # git keeps no times
+    released_rows = rows()
+    assert "0 cleaned, 2 already done, 0 failed" in batch("--strength", "0.7").stdout
+    assert rows() == released_rows

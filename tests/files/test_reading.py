@@ -172,19 +172,18 @@ def test_what_is_not_usable_audio_is_refused_by_name(read_content, content, caus
 
 
 @pytest.mark.parametrize("name", ["a.m4a", "a.webm"])
-def test_m4a_and_webm_go_through_ffmpeg(read_content, tmp_path, name):
+def test_m4a_and_webm_need_no_ffmpeg_program(read_content, tmp_path, monkeypatch, name):
     (tmp_path / "a.wav").write_bytes(encoded())
     ffmpeg("-i", tmp_path / "a.wav", tmp_path / name)
+    monkeypatch.setenv("PATH", "")
     samples, source = read_content((tmp_path / name).read_bytes())
     assert difference_db(samples[:: source.sample_rate // RATE][: len(SWEEPS)], SWEEPS) < -15
     assert source.warnings == []
 
 
-def test_without_ffmpeg_the_message_says_how_to_convert(tmp_path, monkeypatch):
-    monkeypatch.setenv("PATH", "")
-    (tmp_path / "a.m4a").write_bytes(b"\0\0\0\x1cftypM4A " + bytes(99))
-    with pytest.raises(EchoCfbError, match=r"ffmpeg -i .*a\.m4a converted\.wav"):
-        read_whole(tmp_path / "a.m4a")
+def test_an_mp4_that_was_never_finished_is_named(read_content):
+    with pytest.raises(EchoCfbError, match="no index"):
+        read_content(b"\0\0\0\x1cftypM4A " + bytes(99))
 
 
 @pytest.mark.parametrize("coding", ["-f flac", "-f mp3 -q:a 2 -write_xing 0"])

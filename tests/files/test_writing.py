@@ -96,7 +96,7 @@ def test_a_wav_stays_whole_past_4_gib(tmp_path):
         assert source.frames == hole_frames + len(TONES)
 
 
-@pytest.mark.parametrize("name", ["a.wav", "a.flac", "a.aiff", "a.ogg", "a.opus", "a.mp3"])
+@pytest.mark.parametrize("name", ["a.wav", "a.flac", "a.aiff", "a.ogg", "a.opus", "a.mp3", "a.m4a", "a.mkv"])
 @pytest.mark.parametrize("share_that_fits", [0.0, 0.5, 0.999])
 def test_a_full_disk_leaves_the_earlier_output(tmp_path, name, share_that_fits):
     earlier = write(tmp_path / name, TONES).read_bytes()
@@ -122,7 +122,7 @@ def test_replacing_keeps_a_link_and_the_permissions(tmp_path):
     ("name", "cause"),
     [
         ("a.opus", "44100 Hz"),
-        ("a.m4a", "must end in"),
+        ("a.avi", "must end in"),
         ("no/a.wav", "folder does not exist"),
         (".", "is a folder"),
     ],

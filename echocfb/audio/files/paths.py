@@ -9,6 +9,8 @@ from echocfb.errors import EchoCfbError
 AnyPath = str | os.PathLike[str]
 STANDARD_STREAM = "-"
 STDIN_DESCRIPTOR, STDOUT_DESCRIPTOR = 0, 1
+# The names of outputs that also take a recording's other streams, each with FFmpeg's muxer.
+VIDEO_MUXERS = {".mkv": "matroska", ".mp4": "mp4", ".mov": "mov", ".webm": "webm"}
 
 
 def identify(path: AnyPath, standard_descriptor: int = STDIN_DESCRIPTOR) -> object:

@@ -1,6 +1,6 @@
 """An open recording, whatever decodes it, and the limits on what is accepted."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -13,6 +13,35 @@ MAX_FILE_CHANNELS = 256
 BLOCK_FRAMES = 16_384
 
 Blocks = Iterator[np.ndarray]  # float32 (frames, channels), full scale at 1
+LOSSLESS = "lossless"  # stands for every codec that gives back the samples it was given
+
+
+class NotAudioError(EchoCfbError):
+    def __init__(self, name: str, hint: str = "") -> None:
+        super().__init__(f"{name} is not audio in a format that can be read" + (f": {hint}" if hint else ""))
+
+    def __reduce__(self) -> tuple[type, tuple[str]]:
+        return EchoCfbError, (str(self),)
+
+
+@dataclass(frozen=True)
+class Track:
+    number: int  # from 1, among the audio tracks
+    title: str
+    channels: int
+    codec: str = ""  # empty if nothing decodes it
+    subtype: str = "PCM_16"
+
+
+@dataclass(frozen=True)
+class Origin:
+    """Where a source lies in a media file, so that a cleaned track can take its place."""
+
+    path: str
+    track: Track
+    start_s: float  # the timestamp of the track's first sample
+    lead_frames: int  # silence that was put before it, because the other side starts earlier
+    creep: list[tuple[float, float]]  # as in `Timeline`; grows as the blocks are read
 
 
 @dataclass
@@ -26,14 +55,31 @@ class Source:
     frames: int | None
     blocks: Callable[[], Blocks]
     warnings: list[str] = field(default_factory=list)
+    codec: str = LOSSLESS
+    origin: Origin | None = None
 
     def __post_init__(self) -> None:
         check_layout(self.name, self.sample_rate, self.channels)
 
-    def warn_truncated(self, frames_read: int) -> None:
-        self.warnings.append(
-            f"{self.name} is truncated or damaged: only {frames_read / self.sample_rate:.2f} s could be read"
-        )
+    def warn_truncated(self, frames_read: int, missing_s: float = 0.0, filled_s: float = 0.0) -> None:
+        """`frames_read` includes `filled_s` of silence, and `missing_s` more was due after them."""
+        read_s = frames_read / self.sample_rate - filled_s
+        lost = f", and {missing_s + filled_s:.2f} s could not" if missing_s + filled_s > 0 else ""
+        self.warnings.append(f"{self.name} is truncated or damaged: only {read_s:.2f} s could be read{lost}")
+
+
+@dataclass(frozen=True)
+class Recording:
+    """An open file. `open_tracks` takes their numbers, and starts them all when the earliest does."""
+
+    name: str
+    tracks: tuple[Track, ...]
+    open_tracks: Callable[[Sequence[int]], list[Source]]
+
+
+def silence(frames: int, channels: int) -> Blocks:
+    for start in range(0, frames, BLOCK_FRAMES):
+        yield np.zeros((min(BLOCK_FRAMES, frames - start), channels), np.float32)
 
 
 def check_layout(name: str, sample_rate: int, channels: int) -> None:

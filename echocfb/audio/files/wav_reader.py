@@ -34,7 +34,8 @@ def wav_source(stream: IO[bytes], header: WavHeader, name: str, bytes_left: int 
             bytes_read += len(piece)
             yield piece
         if bytes_read < header.data_bytes:
-            source.warn_truncated(bytes_read // frame_bytes)
+            missing_s = (header.data_bytes - bytes_read) / frame_bytes / header.sample_rate
+            source.warn_truncated(bytes_read // frame_bytes, missing_s)
         elif _is_more_audio(following := stream.read(TRAILER_BYTES), header):
             if header.data_bytes:
                 source.warnings.append(f"{name} is longer than its header says; all of it was read")

@@ -9,9 +9,10 @@ import numpy as np
 import soundfile
 
 from echocfb.audio.files.atomic import replacing
-from echocfb.audio.files.paths import STANDARD_STREAM, AnyPath, is_stream
+from echocfb.audio.files.paths import STANDARD_STREAM, VIDEO_MUXERS, AnyPath, is_stream
 from echocfb.audio.files.sample_formats import WAV_CODINGS
 from echocfb.audio.files.sndfile_writer import write_with_sndfile
+from echocfb.audio.files.source import Source
 from echocfb.audio.files.wav_writer import WavWriter
 from echocfb.errors import EchoCfbError
 
@@ -25,6 +26,7 @@ CONTAINERS = {
     ".opus": ("OGG", "OPUS"),
     ".mp3": ("MP3", "MPEG_LAYER_III"),
 }
+MUXERS = {".m4a": "ipod", **VIDEO_MUXERS}
 NEXT_BEST_SUBTYPES = {
     "PCM_S8": "PCM_U8",
     "PCM_U8": "PCM_S8",
@@ -39,6 +41,21 @@ MAX_AIFF_BYTES = 2**32 - 2**20  # its sizes have 32 bits, and there is no longer
 
 
 @contextmanager
+def create_output(path: AnyPath, mic: Source) -> Iterator[Callable[[np.ndarray], None]]:
+    """As `create_audio`, for the cleaned `mic`. A video file also gets the rest of `mic`'s recording."""
+    path = os.fspath(path)
+    muxer = VIDEO_MUXERS.get(_extension(path))
+    if muxer is None or mic.origin is None:
+        with create_audio(path, mic.sample_rate, mic.channels, mic.subtype) as write:
+            yield write
+        return
+    from echocfb.audio.files.media.writer import write_in_place_of
+
+    with replacing(path) as file, write_in_place_of(mic, file, path, muxer) as write:
+        yield write
+
+
+@contextmanager
 def create_audio(
     path: AnyPath, sample_rate: int, channels: int, subtype: str = "PCM_16"
 ) -> Iterator[Callable[[np.ndarray], None]]:
@@ -47,6 +64,15 @@ def create_audio(
     "-" is standard output. It, and any other pipe, gets WAV.
     """
     path = os.fspath(path)
+    if muxer := MUXERS.get(_extension(path)):
+        from echocfb.audio.files.media.writer import write_audio_alone
+
+        with (
+            replacing(path) as part,
+            write_audio_alone(part, path, muxer, sample_rate, channels, subtype) as append,
+        ):
+            yield append
+        return
     container, only_subtype = _choose_container(path)
     subtype = only_subtype or _choose_subtype(container, subtype)
     with ExitStack() as stack:
@@ -75,12 +101,15 @@ def create_audio(
         yield write
 
 
+def _extension(path: str) -> str:
+    return ".wav" if is_stream(path) or os.path.isdir(path) else os.path.splitext(path)[1].lower()
+
+
 def _choose_container(path: str) -> tuple[str, str | None]:
-    extension = os.path.splitext(path)[1].lower()
-    if is_stream(path) or os.path.isdir(path):
-        return CONTAINERS[".wav"]
-    if extension not in CONTAINERS:
-        raise EchoCfbError(f"cannot write {path}: the name must end in one of {', '.join(CONTAINERS)}")
+    if (extension := _extension(path)) not in CONTAINERS:
+        raise EchoCfbError(
+            f"cannot write {path}: the name must end in one of {', '.join(CONTAINERS | MUXERS)}"
+        )
     return CONTAINERS[extension]
 
 

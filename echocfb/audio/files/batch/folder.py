@@ -2,10 +2,13 @@
 
 from collections.abc import Callable
 from contextlib import closing
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+from echocfb.audio.files.atomic import remove_partials
+from echocfb.audio.files.batch.cluster import Cluster
 from echocfb.audio.files.batch.journal import Journal, fingerprint
 from echocfb.audio.files.batch.pairs import Pair
 from echocfb.audio.files.batch.report import Outcome, write_report
@@ -25,6 +28,7 @@ def cancel_pairs(
     worker_count: int,
     resume: bool,
     on_outcome: Callable[[Outcome], None],
+    cluster: Cluster | None = None,
 ) -> list[Outcome]:
     """Write the outputs and the report into `folder`. `settings` are keywords of `cancel_files`."""
     # Bad options fail once and not for each pair, and the workers find the kernels compiled.
@@ -38,9 +42,6 @@ def cancel_pairs(
     # Taken before the work, so that a recording that grows meanwhile is done again.
     inputs = {pair: fingerprint([*pair.mics, *pair.references], settings) for pair in pairs}
 
-    def state(pair: Pair) -> str:
-        return fingerprint([folder / pair.output], inputs[pair])
-
     def settle(outcome: Outcome) -> None:
         outcomes[outcome.pair] = outcome
         on_outcome(outcome)
@@ -49,22 +50,48 @@ def cancel_pairs(
         for pair in pairs:
             if pair.problem:
                 settle(Outcome(pair, error=pair.problem))
-            elif resume and (summary := journal.recall(pair.output, state(pair))):
+                continue
+            state = fingerprint([folder / pair.output], inputs[pair])
+            if resume and (summary := journal.recall(pair.output, state)):
                 settle(Outcome(pair, summary, resumed=True))
-        pending = [pair for pair in pairs if outcomes[pair].status == "pending"]
-        with closing(run_jobs(partial(_cancel_pair, folder, settings), pending, worker_count)) as results:
-            for pair, result in results:
+        jobs = [(pair, inputs[pair]) for pair in pairs if outcomes[pair].status == "pending"]
+        if cluster is None:
+            results = run_jobs(partial(_cancel_pair, Path(), folder, settings), jobs, worker_count)
+        else:
+            if jobs:
+                cluster.check_sees([jobs[0][0].mics[0].parent, folder])
+            results = cluster.run_jobs(partial(_cancel_pair, Path.cwd(), folder, settings), jobs)
+        with closing(results):
+            for (pair, _), result in results:
                 if isinstance(result, EchoCfbError):
                     settle(Outcome(pair, error=str(result)))
                 else:
-                    journal.record(pair.output, state(pair), result)
-                    settle(Outcome(pair, result))
+                    summary, state = result
+                    journal.record(pair.output, state, summary)
+                    settle(Outcome(pair, summary))
     finally:
+        remove_partials(folder / pair.output for pair in pairs if not pair.problem)
         write_report(folder, outcomes.values())
     return list(outcomes.values())
 
 
-def _cancel_pair(folder: Path, settings: dict[str, Any], pair: Pair) -> Summary:
-    output = folder / pair.output
-    output.parent.mkdir(parents=True, exist_ok=True)
-    return cancel_files(pair.mics[0], pair.references[0], output, **settings)
+def _cancel_pair(
+    base: Path, folder: Path, settings: dict[str, Any], job: tuple[Pair, str]
+) -> tuple[Summary, str]:
+    """The summary and the state to record. Paths start from `base`, since a cluster works elsewhere."""
+    pair, inputs = job
+    mic, reference, output = named = pair.mics[0], pair.references[0], folder / pair.output
+
+    def as_named(message: str) -> str:
+        for path in named:
+            message = message.replace(str(base / path), str(path))
+        return message
+
+    (base / output).parent.mkdir(parents=True, exist_ok=True)
+    try:
+        summary = cancel_files(base / mic, base / reference, base / output, **settings)
+    except EchoCfbError as error:
+        raise EchoCfbError(as_named(str(error))) from error
+    # Taken here, because on a network file system another machine may not see the new file yet.
+    state = fingerprint([base / output], inputs)
+    return replace(summary, warnings=tuple(map(as_named, summary.warnings))), state

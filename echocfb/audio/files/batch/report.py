@@ -1,17 +1,16 @@
 """The summary CSV: a row for each pair."""
 
+import codecs
 import csv
-import io
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
 from echocfb.audio.files.atomic import replacing
-from echocfb.audio.files.batch.pairs import Pair
+from echocfb.audio.files.batch.pairs import REPORT_NAME, Pair
 from echocfb.audio.files.summary import Summary
 
-REPORT_NAME = "summary.csv"
 FORMAT_VERSION = 1
 FIGURES = ("duration_s", "erle_db", "delay_ms", "drift_ppm")
 COLUMNS = ("name", "status", "mic", "reference", "output", *FIGURES, "message", "format_version")
@@ -34,19 +33,20 @@ class Outcome:
 
 
 def write_report(folder: Path, outcomes: Iterable[Outcome]) -> None:
-    text = io.StringIO()
-    table = csv.writer(text)
-    table.writerow(COLUMNS)
-    for outcome in outcomes:
-        pair, summary = outcome.pair, outcome.summary
-        paths = [*(" | ".join(map(str, side)) for side in (pair.mics, pair.references))]
-        paths.append(str(folder / pair.output) if summary else "")
-        message = " | ".join(summary.warnings) if summary else outcome.error or ""
-        figures = [getattr(summary, figure) if summary else None for figure in FIGURES]
-        cells = [pair.name, outcome.status, *paths, *figures, message, FORMAT_VERSION]
-        table.writerow(defuse(cell) if isinstance(cell, str) else cell for cell in cells)
     with replacing(folder / REPORT_NAME) as file:
-        file.write(text.getvalue().encode(errors="backslashreplace"))
+        table = csv.writer(codecs.getwriter("utf-8")(file, "backslashreplace"))
+        table.writerow(COLUMNS)
+        table.writerows(_row(folder, outcome) for outcome in outcomes)
+
+
+def _row(folder: Path, outcome: Outcome) -> list[object]:
+    pair, summary = outcome.pair, outcome.summary
+    paths = [*(" | ".join(map(str, side)) for side in (pair.mics, pair.references))]
+    paths.append(str(folder / pair.output) if summary else "")
+    message = " | ".join(summary.warnings) if summary else outcome.error or ""
+    figures = [getattr(summary, figure) if summary else None for figure in FIGURES]
+    cells = [pair.name, outcome.status, *paths, *figures, message, FORMAT_VERSION]
+    return [defuse(cell) if isinstance(cell, str) else cell for cell in cells]
 
 
 def defuse(text: str) -> str:

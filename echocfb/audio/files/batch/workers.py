@@ -22,7 +22,7 @@ def run_jobs(
     """Yield each job, as it ends, with its result or its error. Closing the generator stops the workers."""
     waiting = list(jobs)[::-1]
     if min(worker_count, len(waiting)) <= 1:
-        yield from ((job, _attempt(work, job)) for job in reversed(waiting))
+        yield from ((job, attempt(work, job)) for job in reversed(waiting))
         return
     processes: dict[Any, Any] = {}  # by our end of the pipe to each
     running: dict[Any, Job] = {}
@@ -73,10 +73,10 @@ def _serve(work: Callable[[Job], Result], pipe: Connection) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent, which then terminates us
     with unwinding_on_termination(), suppress(EOFError, OSError):
         while True:
-            pipe.send(_attempt(work, pipe.recv()))
+            pipe.send(attempt(work, pipe.recv()))
 
 
-def _attempt(work: Callable[[Job], Result], job: Job) -> Result | EchoCfbError:
+def attempt(work: Callable[[Job], Result], job: Job) -> Result | EchoCfbError:
     try:
         return work(job)
     except EchoCfbError as error:

@@ -1,0 +1,54 @@
+"""Opens a file, or a stretch of one, with FFmpeg's libraries, and lets it open nothing else."""
+
+import logging
+import os
+
+import av
+import av.logging
+from av.container import InputContainer
+from av.stream import Disposition, Stream
+
+# Formats that hold their own audio and have a header. That leaves out playlists, which open whatever they
+# list, and raw samples, which FFmpeg would accept on the strength of the file's name.
+DEMUXERS = (
+    "aac,ac3,aiff,amr,ape,asf,au,avi,caf,dss,dts,dv,eac3,flac,flv,live_flv,loas,matroska,mov,mp3,mpc,mpc8,"
+    "mpeg,mpegts,mxf,nut,ogg,oma,qcp,rm,shn,tak,truehd,tta,voc,w64,wav,wtv,wv,xwma"
+)
+BARE_STREAMS = ("aac", "ac3", "dts", "eac3", "loas", "mp3")  # no header, so other data can pass for them
+
+# Some damage is reported only in FFmpeg's log, so errors are logged: to be captured, and never printed.
+av.logging.set_level(av.logging.ERROR)
+av.logging.set_skip_repeated(False)
+logging.getLogger("libav").addHandler(logging.NullHandler())
+logging.getLogger("libav").propagate = False
+
+
+def open_container(path: str, byte_range: range | None = None, demuxer: str | None = None) -> InputContainer:
+    # By name, because Ctrl-C raised inside a Python file object's callback would be swallowed.
+    url = f"file:{os.path.abspath(path)}"
+    options = {"format_whitelist": DEMUXERS, "protocol_whitelist": "file,subfile"}
+    if byte_range is not None:
+        url = f"subfile:{url}"
+        options |= {"start": str(byte_range.start), "end": str(byte_range.stop)}
+    return av.open(url, "r", format=demuxer, container_options=options, metadata_errors="replace")
+
+
+def demuxer_of(container: InputContainer) -> str:
+    """As named in DEMUXERS."""
+    return container.format.name.partition(",")[0]
+
+
+def has_complaint_from(demuxer: str, logs: list[tuple[int, str, str]]) -> bool:
+    """Among captured logs, which may also hold those of a picture's decoder."""
+    return any(source.partition(",")[0] == demuxer for _, source, _ in logs)
+
+
+def is_cover(stream: Stream) -> bool:
+    return Disposition.attached_pic in stream.disposition
+
+
+def title_of(stream: Stream) -> str:
+    tags = {key.lower(): text for key, text in stream.metadata.items()}
+    handler = tags.get("handler_name", "")  # where MP4 recorders put it, if they name the track at all
+    is_stock = any(word in handler.lower() for word in ("handle", "core media", "iso media"))
+    return tags.get("title") or tags.get("name") or ("" if is_stock else handler)
