@@ -28,6 +28,7 @@ from echocfb.engine.onset_search import OnsetSearch, search_onset
 from echocfb.engine.played_leak import PlayedLeak, listen_for_leak
 from echocfb.engine.realignment import realign
 from echocfb.engine.residual_watch import ResidualWatch
+from echocfb.engine.screening import note_echo
 from echocfb.engine.subtraction import Subtraction, subtract
 from echocfb.settings import Settings
 from echocfb.suppression.suppressor import Suppressor, suppress
@@ -204,6 +205,9 @@ def _process_block(engine: BlockEngine) -> None:
         copy(linear, engine.output)
     meter_outputs(engine.meters, model.pair.prior.playing, mic, linear, engine.output)
     review(engine.extensions, hypotheses, inputs, engine.subtraction.errors)
+    # Until an echo is found, all that the microphone hears could be one.
+    echo_energy = engine.subtraction.echo_energy if hypotheses.found else engine.subtraction.mic_energy
+    note_echo(inputs.screening, engine.subtraction.mic_energy, echo_energy)
     if inputs.leak.is_certain and hypotheses.found:
         listen_for_leak(engine.played_leak, model, inputs)
     else:

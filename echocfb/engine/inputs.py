@@ -40,7 +40,7 @@ class Inputs(State):
         self.finder = DelayFinder(framing, channels)
         leak_filter = LeakFilter(framing, self.mic, self.reference, self.windows.transform)
         self.leak = Leak(framing, leak_filter, lookahead_samples)
-        self.screening = Screening(block)
+        self.screening = Screening(framing)
 
 
 @routine

@@ -62,10 +62,14 @@ def rules_out(record: PlaybackRecord, echo_gain: float) -> bool:
 
 
 @routine
+def is_loud(record: PlaybackRecord) -> bool:
+    return record.reference_power > LOUD_SHARE * record.reference_level
+
+
+@routine
 def goes_unheard(record: PlaybackRecord, echo_gain: float) -> bool:
-    """The same of the playback at this moment."""
-    is_loud = record.reference_power > LOUD_SHARE * record.reference_level
-    return is_loud and echo_gain * record.reference_power > IMPOSSIBLE_FACTOR * record.held_mic_power
+    """Whether such a path would carry more of this moment's playback than the microphone holds."""
+    return is_loud(record) and echo_gain * record.reference_power > IMPOSSIBLE_FACTOR * record.held_mic_power
 
 
 @routine

@@ -1,11 +1,14 @@
 """Takes the local voice out of the reference, so that every later stage sees an ordinary call."""
 
-from echocfb.compiled import Floats1, Floats2, State, routine
+from echocfb.alignment.correlation import MAX_LATE_MS
+from echocfb.compiled import Floats1, Floats2, State, routine, zeros
 from echocfb.compiled.lanes import LANES, load, splat, store, total
-from echocfb.dsp.framing import BLOCK_S
+from echocfb.dsp.framing import BLOCK_S, Framing
+from echocfb.dsp.history import ring_slot
 from echocfb.dsp.vectors import SILENT_POWER, TINY_POWER, dot
 from echocfb.dsp.windows import quick_ramp
 from echocfb.engine.leak import Leak
+from echocfb.engine.playback_record import is_loud
 
 # No loudspeaker and room leave a sound this close to what was sent, in level, shape and time.
 SAME_SHARE, SAME_SMOOTHING = 0.01, BLOCK_S / 1.0
@@ -16,8 +19,9 @@ ESTIMATE_RELEASE = 0.85  # Per block: the part of a leak that the filter misses 
 LEFT_SHARE_FALL, LEFT_SHARE_RISE = 0.95, 1.02
 # What is left counts as the far voice if it is this many times the usual, and never under this share.
 FAR_VOICE_FACTOR, LEAST_FAR_VOICE_SHARE = 8.0, 0.03
-FAR_SMOOTHING = BLOCK_S / 1.0
-LARGEST_LOOP_GAIN = 0.05  # In power, from the reference through the microphone and back.
+FAR_SMOOTHING, FAR_ENOUGH_S = BLOCK_S / 4.0, 1.0
+NEGLIGIBLE_ECHO_SHARE = 0.03  # Of the microphone's power.
+LARGEST_LOOP_GAIN = 0.02  # In power, from the reference through the microphone and back.
 
 
 class Screening(State):
@@ -33,13 +37,17 @@ class Screening(State):
     leak_is_played: bool
     unheard_s: float  # Since the leak was last heard.
     # Smoothed over the blocks that hold the far voice.
+    far_s: float
     far_energy: float
     far_estimate_energy: float
+    echo_free: Floats1  # By block, a ring: 1 if the microphone held no echo to speak of.
+    newest: int
     subtracted_share: float
     gain: float
 
-    def __init__(self, block_samples: int) -> None:
-        self.ramp = quick_ramp(block_samples)
+    def __init__(self, framing: Framing) -> None:
+        self.ramp = quick_ramp(framing.block_samples)
+        self.echo_free = zeros(framing.blocks(MAX_LATE_MS) + 2)
         self.usual_left_share, self.gain = DOMINANT_SHARE / FAR_VOICE_FACTOR, 1.0
 
 
@@ -81,13 +89,27 @@ def screen(state: Screening, leak: Leak, reference: Floats2) -> bool:
 
 
 @routine
+def note_echo(state: Screening, mic_energy: float, echo_energy: float) -> None:
+    """Call with the energies of the block whose echo has just been estimated."""
+    state.newest = (state.newest or len(state.echo_free)) - 1
+    state.echo_free[state.newest] = echo_energy < NEGLIGIBLE_ECHO_SHARE * mic_energy
+
+
+@routine
 def _may_subtract(state: Screening, leak: Leak) -> bool:
-    """The estimate also holds the echo, which must not get into the reference unless it is faint there."""
+    """The estimate is made from the microphone, whose echo must not get into the reference."""
     block = leak.filter
-    if not state.holds_only_leak and leak.unrelated_s > 0:
+    if not state.holds_only_leak and leak.unrelated_s > 0 and is_loud(leak.record):
+        state.far_s += BLOCK_S
         state.far_energy += FAR_SMOOTHING * (block.reference_energy - state.far_energy)
         state.far_estimate_energy += FAR_SMOOTHING * (block.estimate_energy - state.far_estimate_energy)
-    return state.far_estimate_energy < LARGEST_LOOP_GAIN * state.far_energy
+    if state.far_s > FAR_ENOUGH_S and state.far_estimate_energy < LARGEST_LOOP_GAIN * state.far_energy:
+        return True
+    # With a loud echo: only if the microphone held none when it heard what is now leaking.
+    age_blocks = (leak.lag_samples - leak.lookahead_samples) // len(state.ramp) - 1
+    if age_blocks < 0 or leak.missing_s > 0:
+        return False
+    return state.echo_free[ring_slot(state.newest, age_blocks, len(state.echo_free))] > 0
 
 
 @routine
