@@ -11,18 +11,19 @@ from echocfb.alignment.delay_finder import DelayFinder
 from echocfb.compiled import State, routine
 from echocfb.dsp.framing import BLOCK_S, Framing
 from echocfb.engine.leak_filter import LeakFilter, estimate_leak, learn_leak, note_block, restart
-from echocfb.engine.playback_record import PlaybackRecord, goes_unheard, rules_out
+from echocfb.engine.playback_record import PlaybackRecord, count_as_heard, is_outplayed, rules_out
 
 ZERO_LAG_MS = 0.3  # A mixer adds the voice with no lag at all, and the peak's place is this uncertain.
 NEAR_BLOCKS = 3  # The lags on either side of zero, where an echo's peak and a leak's can hide each other.
 CONFIRMATIONS_TO_SUSPECT, CONFIRMATIONS_OF_LATENESS = 2, 3
 WEIGHING_S = 0.6  # A new suspect gets this long before it may replace an echo that is being cancelled.
 SMOOTHING = BLOCK_S / 0.1
-# The share of the reference that the filter leaves: of anything related to the microphone, and of a copy.
-# Of a late echo in a room it leaves 0.15 or more.
-RELATED_SHARE, COPY_SHARE, COPY_SHARE_ONCE_REFUTED = 0.6, 0.03, 0.003
+# The share of the reference that the filter leaves: of anything related to the microphone, of a copy, and of
+# an exact one. The late echo of a dry device can pass for a copy during a vowel, but not for long.
+RELATED_SHARE, COPY_SHARE, EXACT_SHARE = 0.6, 0.04, 0.005
+RELATED_ENOUGH_S, COPY_ENOUGH_S = 0.05, 0.2
+COPIED_SHARE = 0.7  # Of the time in which the two are related.
 LOUDEST_COPY_GAIN = 1.3  # In power. A bare delay has no direction, and the weaker side is taken for the copy.
-RELATED_ENOUGH_S = 0.3  # To know a path's gain.
 # With a room on both sides, nothing tells until the far end talks. Bleed is faint, so a faint reference is
 # given the benefit of the doubt for a while, unless it predicts the microphone as only a source does.
 FAINT_GAIN, BENEFIT_S, SOURCE_ERLE = 0.1, 10.0, 30.0
@@ -51,6 +52,7 @@ class Leak(State):
     held_reference_energy: float
     # Sums over the blocks in which the two signals were related.
     related_s: float
+    copy_s: float
     related_mic_energy: float
     related_reference_energy: float
     missing_s: float
@@ -74,6 +76,8 @@ def follow_leak(leak: Leak, finder: DelayFinder) -> None:
         forget_lags(finder.correlation, zero_lag - NEAR_BLOCKS, zero_lag + NEAR_BLOCKS + 1)
     if _run_filter(leak, finder):
         _gather_evidence(leak)
+    if leak.is_suspected and _is_faint(leak) and not leak.is_certain and is_outplayed(leak.record):
+        forget_leak_peak(finder)  # The far end has begun, so let its echo show at once.
     leak.is_new = not leak.is_certain and _is_proven(leak)
     if leak.is_new:
         leak.is_certain = leak.is_suspected = True
@@ -88,6 +92,8 @@ def _run_filter(leak: Leak, finder: DelayFinder) -> bool:
     if significance != leak.significance:
         leak.peak_is_growing, leak.significance = significance > leak.significance, significance
     is_sounding = mic_is_first and leak.peak_is_growing
+    if is_sounding:
+        count_as_heard(leak.record)
     lag_samples = max(round(leak.lookahead_samples - finder.delay_samples), 0)
     is_elsewhere = abs(lag_samples - leak.lag_samples) > finder.same_peak_samples
     if is_sounding and (not leak.is_suspected or (is_elsewhere and leak.unrelated_s > WEIGHING_S)):
@@ -108,7 +114,8 @@ def _suspect(leak: Leak, lag_samples: int, is_elsewhere: bool) -> None:
     leak.is_suspected, leak.lag_samples = True, lag_samples
     leak.unrelated_s = leak.mic_energy = leak.reference_energy = leak.error_energy = 0.0
     if is_elsewhere:
-        leak.suspected_s = leak.related_s = leak.related_mic_energy = leak.related_reference_energy = 0.0
+        leak.suspected_s = leak.related_s = leak.copy_s = 0.0
+        leak.related_mic_energy = leak.related_reference_energy = 0.0
 
 
 @routine
@@ -121,9 +128,11 @@ def _gather_evidence(leak: Leak) -> None:
     leak.held_reference_energy = max(block.reference_energy, leak.held_reference_energy * REFERENCE_RELEASE)
     if leak.error_energy < RELATED_SHARE * leak.reference_energy:
         leak.unrelated_s = leak.missing_s = 0.0
-        leak.related_s += BLOCK_S
-        leak.related_mic_energy += leak.record.mic_power
-        leak.related_reference_energy += leak.record.reference_power
+        if block.error_energy < RELATED_SHARE * block.reference_energy:
+            leak.related_s += BLOCK_S
+            leak.related_mic_energy += block.mic_energy
+            leak.related_reference_energy += block.reference_energy
+            leak.copy_s += BLOCK_S * (leak.error_energy < COPY_SHARE * leak.reference_energy)
         return
     leak.unrelated_s += BLOCK_S
     leak.missing_s += BLOCK_S * (leak.held_reference_energy < MISSING_SHARE * block.estimate_energy)
@@ -133,19 +142,26 @@ def _gather_evidence(leak: Leak) -> None:
 
 @routine
 def _is_proven(leak: Leak) -> bool:
-    if leak.is_suspected and leak.unrelated_s == 0:
-        copy_share = COPY_SHARE_ONCE_REFUTED if leak.was_refuted else COPY_SHARE
-        is_copy = leak.error_energy < copy_share * leak.reference_energy
-        if leak.is_announced or (is_copy and leak.reference_energy < LOUDEST_COPY_GAIN * leak.mic_energy):
-            return True
-        if not leak.was_refuted and rules_out(leak.record, leak.mic_energy / leak.reference_energy):
-            return True
-    if leak.was_refuted or leak.related_s < RELATED_ENOUGH_S:
+    if leak.related_s == 0:
         return False
-    # The far end's first turn settles it, and at once if the reference was the weaker side.
-    echo_gain = leak.related_mic_energy / leak.related_reference_energy
-    is_weaker = echo_gain * LOUDEST_COPY_GAIN > 1
-    return rules_out(leak.record, echo_gain) or (is_weaker and goes_unheard(leak.record, echo_gain))
+    if leak.is_announced and leak.is_suspected and leak.unrelated_s == 0:
+        return True
+    gain = leak.related_reference_energy / leak.related_mic_energy
+    is_weaker, is_exact = gain < LOUDEST_COPY_GAIN, leak.error_energy < EXACT_SHARE * leak.reference_energy
+    if leak.was_refuted:
+        return is_weaker and is_exact
+    is_settled_echo = leak.acts_as_source and leak.related_s > WEIGHING_S
+    is_copy = is_exact or (
+        leak.copy_s > max(COPY_ENOUGH_S, COPIED_SHARE * leak.related_s) and not is_settled_echo
+    )
+    went_unheard = leak.related_s > RELATED_ENOUGH_S and rules_out(leak.record, 1 / gain)
+    # Real devices give each sign alone, by gating their echo or by being loud or dry, so it takes two.
+    return is_weaker + is_copy + went_unheard >= 2
+
+
+@routine
+def _is_faint(leak: Leak) -> bool:
+    return leak.related_reference_energy < FAINT_GAIN * leak.related_mic_energy
 
 
 @routine
@@ -164,7 +180,7 @@ def may_be_leak(leak: Leak, finder: DelayFinder, has_true_echo: bool) -> bool:
 def is_likely(leak: Leak) -> bool:
     """Whether an undecided peak, which the filters could cancel, looks more like bleed than like an echo."""
     is_open = leak.is_suspected and not (leak.is_certain or leak.was_refuted or leak.acts_as_source)
-    is_faint = leak.related_reference_energy < FAINT_GAIN * leak.related_mic_energy
+    is_faint = _is_faint(leak)
     return (
         is_open and is_faint and leak.suspected_s < BENEFIT_S and leak.lag_samples <= leak.lookahead_samples
     )

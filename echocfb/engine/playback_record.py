@@ -10,7 +10,8 @@ SMOOTHING = BLOCK_S / 0.1
 MIC_RELEASE = 1 - BLOCK_S / 0.25  # An echo that is ahead of its reference still counts.
 LEVEL_RELEASE = 1 - BLOCK_S / 20.0
 LOUD_SHARE = 0.1  # Of the reference's level. Devices gate what is much fainter.
-STRETCH_S = 0.4  # Of loud playback, so that an echo still on its way is not missed.
+# Of loud playback. A record takes three stretches in a row: an echo may be on its way, or gated for a moment.
+STRETCH_S = 0.25
 # A path is ruled out if it is this many times stronger, in power. One path varies less from sound to sound.
 IMPOSSIBLE_FACTOR = 30.0
 
@@ -25,6 +26,8 @@ class PlaybackRecord(State):
     stretch_s: float
     stretch_mic_energy: float
     stretch_reference_energy: float
+    last_gain: float  # Of the last stretch, and of the one before.
+    gain_before: float
     least_gain: float
     its_power: float  # The reference's, then. Zero if there is no record.
     was_in_line: bool  # The microphone has kept near the record since the last surge.
@@ -48,10 +51,21 @@ def note_playback(record: PlaybackRecord, mic_spectrum: Floats3, reference_spect
     record.stretch_reference_energy += BLOCK_S * record.reference_power
     if record.stretch_s >= STRETCH_S:
         gain = record.stretch_mic_energy / record.stretch_reference_energy
-        if gain < record.least_gain or record.its_power < loud_power:
-            record.least_gain, record.its_power = gain, record.stretch_reference_energy / record.stretch_s
+        lasting_gain = max(gain, record.last_gain, record.gain_before)
+        if record.gain_before > 0 and (lasting_gain < record.least_gain or record.its_power < loud_power):
+            record.least_gain, record.its_power = (
+                lasting_gain,
+                record.stretch_reference_energy / record.stretch_s,
+            )
+        record.gain_before, record.last_gain = record.last_gain, gain
         record.was_in_line = not rules_out(record, gain)
         record.stretch_s = record.stretch_mic_energy = record.stretch_reference_energy = 0.0
+
+
+@routine
+def count_as_heard(record: PlaybackRecord) -> None:
+    """The microphone holds a trace of this playback, however faint, so it sets no record."""
+    record.last_gain = record.gain_before = 0.0
 
 
 @routine
@@ -67,9 +81,9 @@ def is_loud(record: PlaybackRecord) -> bool:
 
 
 @routine
-def goes_unheard(record: PlaybackRecord, echo_gain: float) -> bool:
-    """Whether such a path would carry more of this moment's playback than the microphone holds."""
-    return is_loud(record) and echo_gain * record.reference_power > IMPOSSIBLE_FACTOR * record.held_mic_power
+def is_outplayed(record: PlaybackRecord) -> bool:
+    """Whether the reference is loud, and stronger than the microphone has lately been."""
+    return is_loud(record) and record.reference_power > record.held_mic_power
 
 
 @routine

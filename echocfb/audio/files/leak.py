@@ -22,11 +22,12 @@ STRETCH_SAMPLES = 2048  # about a quarter of a second
 BAND = slice(STRETCH_SAMPLES // 32, STRETCH_SAMPLES * 3 // 8)  # 250 Hz to 3 kHz
 OFFSETS_SAMPLES = np.arange(-4, 4.1, 0.25)  # half a millisecond around the lag, which drifts and is rounded
 RELATED_COHERENCE = 0.16  # of whitened stretches; unrelated speech stays under it
-COPY_COHERENCE = 0.95  # of the waveforms; no loudspeaker in a room gets there
+COPY_COHERENCE = 0.975  # of the waveforms; the driest devices reach 0.96
+COPIED_SHARE = 0.1  # of the related stretches, the others holding the far voice too
 LEAST_STRETCHES = 3  # for any kind of evidence
 LOUD_SHARE = 0.25  # of a signal's usual power where the two are related
 ECHO_STRETCHES = 6  # after playback, the microphone may hold its echo this long
-CLEARLY_FORWARD_DB = 4.0
+CLEARLY_FORWARD_DB = 1.5
 
 _TAPER = np.hanning(STRETCH_SAMPLES).astype(np.float32)
 _OMEGA = 2 * np.pi * np.arange(STRETCH_SAMPLES)[BAND] / STRETCH_SAMPLES
@@ -71,16 +72,18 @@ def find_evidence(stretches: np.ndarray, lag: Lag, other_lags_s: float) -> Evide
     leak_gain = float(np.median(reference[related] / mic[related]))
     if _speech_is_missing(mic, reference, related, leak_gain):
         return None
-    if np.sum(likeness > COPY_COHERENCE) >= LEAST_STRETCHES and leak_gain < LOUDEST_COPY_GAIN:
+    is_weaker = leak_gain < LOUDEST_COPY_GAIN
+    is_copy = np.sum(likeness > COPY_COHERENCE) >= max(LEAST_STRETCHES, COPIED_SHARE * related.sum())
+    if is_copy and is_weaker:
         return "copy"
     is_played = reference > LOUD_SHARE * np.quantile(reference[related], 0.75)
     # Before a jump in the delay, the playback was heard at another lag.
     reach = math.ceil(other_lags_s * SEARCH_RATE / STRETCH_SAMPLES)
     heard = sliding_window_view(np.pad(mic, reach), 2 * reach + 1).max(axis=1)
     # Digital silence is a microphone that was muted, or not yet recording.
-    unheard = is_played & (mic > 0) & (heard * leak_gain * IMPOSSIBLE_FACTOR < reference)
-    if unheard.sum() >= LEAST_STRETCHES:
-        return "unheard playback"
+    unheard = is_played & ~related & (mic > 0) & (heard * leak_gain * IMPOSSIBLE_FACTOR < reference)
+    if unheard.sum() >= LEAST_STRETCHES and (is_weaker or is_copy):
+        return "copy" if is_copy else "unheard playback"
     return (
         "faint and not reverberant"
         if leak_gain < FAINT_GAIN and lag.forward_db < CLEARLY_FORWARD_DB
