@@ -36,6 +36,7 @@ from echocfb.suppression.suppressor import Suppressor, suppress
 MIN_PARTITIONS = 3  # The filters start before the strongest arrival, and must reach past it.
 # With no peak in the correlation, as with a steady tone, filters that do this well are believed anyway.
 CONVINCING_ERLE = 4.0
+NEGLIGIBLE_ECHO_SHARE = 0.03  # Of the microphone's power.
 
 
 class BlockEngine(State):
@@ -205,10 +206,15 @@ def _process_block(engine: BlockEngine) -> None:
         copy(linear, engine.output)
     meter_outputs(engine.meters, model.pair.prior.playing, mic, linear, engine.output)
     review(engine.extensions, hypotheses, inputs, engine.subtraction.errors)
-    # Until an echo is found, all that the microphone hears could be one.
-    echo_energy = engine.subtraction.echo_energy if hypotheses.found else engine.subtraction.mic_energy
-    note_echo(inputs.screening, engine.subtraction.mic_energy, echo_energy)
-    if inputs.leak.is_certain and hypotheses.found:
+    _follow_up_leak(engine, model)
+
+
+@routine
+def _follow_up_leak(engine: BlockEngine, model: EchoModel) -> None:
+    inputs, found, subtraction = engine.inputs, engine.hypotheses.found, engine.subtraction
+    is_negligible = subtraction.echo_energy < NEGLIGIBLE_ECHO_SHARE * subtraction.mic_energy
+    note_echo(inputs.screening, found and is_negligible and model.pair.prior.playing < 0.5)
+    if inputs.leak.is_certain and found:
         listen_for_leak(engine.played_leak, model, inputs)
     else:
         inputs.screening.leak_is_played = False

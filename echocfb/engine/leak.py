@@ -10,23 +10,36 @@ from echocfb.alignment.correlation import forget, forget_lags
 from echocfb.alignment.delay_finder import DelayFinder
 from echocfb.compiled import State, routine
 from echocfb.dsp.framing import BLOCK_S, Framing
+from echocfb.dsp.vectors import TINY_POWER
 from echocfb.engine.leak_filter import LeakFilter, estimate_leak, learn_leak, note_block, restart
-from echocfb.engine.playback_record import PlaybackRecord, count_as_heard, is_outplayed, rules_out
+from echocfb.engine.playback_record import (
+    LEVEL_RELEASE,
+    PlaybackRecord,
+    count_as_heard,
+    is_outplayed,
+    rules_out,
+)
 
 ZERO_LAG_MS = 0.3  # A mixer adds the voice with no lag at all, and the peak's place is this uncertain.
 NEAR_BLOCKS = 3  # The lags on either side of zero, where an echo's peak and a leak's can hide each other.
 CONFIRMATIONS_TO_SUSPECT, CONFIRMATIONS_OF_LATENESS = 2, 3
+CONFIRMATIONS_OF_ECHO = (
+    16  # For a peak elsewhere to show that the far end does not come by the suspected path.
+)
 WEIGHING_S = 0.6  # A new suspect gets this long before it may replace an echo that is being cancelled.
 SMOOTHING = BLOCK_S / 0.1
 # The share of the reference that the filter leaves: of anything related to the microphone, of a copy, and of
 # an exact one. The late echo of a dry device can pass for a copy during a vowel, but not for long.
 RELATED_SHARE, COPY_SHARE, EXACT_SHARE = 0.6, 0.04, 0.005
+ANNOUNCED_RELATED_SHARE = 0.85
 RELATED_ENOUGH_S, COPY_ENOUGH_S = 0.05, 0.2
 COPIED_SHARE = 0.7  # Of the time in which the two are related.
 LOUDEST_COPY_GAIN = 1.3  # In power. A bare delay has no direction, and the weaker side is taken for the copy.
 # With a room on both sides, nothing tells until the far end talks. Bleed is faint, so a faint reference is
 # given the benefit of the doubt for a while, unless it predicts the microphone as only a source does.
 FAINT_GAIN, BENEFIT_S, SOURCE_ERLE = 0.1, 10.0, 30.0
+# Of the microphone's level. Pauses teach nothing: noise gates keep them out of the leak.
+SPOKEN_SHARE = 0.003
 # A leak is refuted when the reference stays this far under it for this long.
 MISSING_SHARE, MISSING_S = 0.01, 0.5
 REFERENCE_RELEASE = 1 - BLOCK_S / 0.4  # Until then, the microphone may hold the echo of what was played.
@@ -50,6 +63,7 @@ class Leak(State):
     reference_energy: float
     error_energy: float
     held_reference_energy: float
+    mic_level: float
     # Sums over the blocks in which the two signals were related.
     related_s: float
     copy_s: float
@@ -76,9 +90,14 @@ def follow_leak(leak: Leak, finder: DelayFinder) -> None:
         forget_lags(finder.correlation, zero_lag - NEAR_BLOCKS, zero_lag + NEAR_BLOCKS + 1)
     if _run_filter(leak, finder):
         _gather_evidence(leak)
-    if leak.is_suspected and _is_faint(leak) and not leak.is_certain and is_outplayed(leak.record):
+    if (
+        leak.is_suspected
+        and leak_gain(leak) < FAINT_GAIN
+        and not leak.is_certain
+        and is_outplayed(leak.record)
+    ):
         forget_leak_peak(finder)  # The far end has begun, so let its echo show at once.
-    leak.is_new = not leak.is_certain and _is_proven(leak)
+    leak.is_new = not leak.is_certain and _is_proven(leak, finder)
     if leak.is_new:
         leak.is_certain = leak.is_suspected = True
         finder.confirmations = 0
@@ -103,7 +122,9 @@ def _run_filter(leak: Leak, finder: DelayFinder) -> bool:
     if leak.is_suspected:
         estimate_leak(leak.filter, 0)
         is_related = leak.filter.error_energy < RELATED_SHARE * leak.filter.reference_energy
-        if is_sounding or (is_related and leak.unrelated_s == 0):
+        leak.mic_level = max(leak.filter.mic_energy, leak.mic_level * LEVEL_RELEASE)
+        is_spoken = leak.filter.mic_energy > SPOKEN_SHARE * leak.mic_level
+        if is_spoken and (is_sounding or (is_related and leak.unrelated_s == 0)):
             learn_leak(leak.filter, 0)
     return leak.is_suspected
 
@@ -126,9 +147,10 @@ def _gather_evidence(leak: Leak) -> None:
     leak.reference_energy += SMOOTHING * (block.reference_energy - leak.reference_energy)
     leak.error_energy += SMOOTHING * (block.error_energy - leak.error_energy)
     leak.held_reference_energy = max(block.reference_energy, leak.held_reference_energy * REFERENCE_RELEASE)
-    if leak.error_energy < RELATED_SHARE * leak.reference_energy:
+    related_share = ANNOUNCED_RELATED_SHARE if leak.is_announced else RELATED_SHARE
+    if leak.error_energy < related_share * leak.reference_energy:
         leak.unrelated_s = leak.missing_s = 0.0
-        if block.error_energy < RELATED_SHARE * block.reference_energy:
+        if block.error_energy < related_share * block.reference_energy:
             leak.related_s += BLOCK_S
             leak.related_mic_energy += block.mic_energy
             leak.related_reference_energy += block.reference_energy
@@ -141,12 +163,18 @@ def _gather_evidence(leak: Leak) -> None:
 
 
 @routine
-def _is_proven(leak: Leak) -> bool:
+def leak_gain(leak: Leak) -> float:
+    """In power, from the microphone to the reference."""
+    return (leak.related_reference_energy + TINY_POWER) / (leak.related_mic_energy + TINY_POWER)
+
+
+@routine
+def _is_proven(leak: Leak, finder: DelayFinder) -> bool:
     if leak.related_s == 0:
         return False
     if leak.is_announced and leak.is_suspected and leak.unrelated_s == 0:
         return True
-    gain = leak.related_reference_energy / leak.related_mic_energy
+    gain = leak_gain(leak)
     is_weaker, is_exact = gain < LOUDEST_COPY_GAIN, leak.error_energy < EXACT_SHARE * leak.reference_energy
     if leak.was_refuted:
         return is_weaker and is_exact
@@ -155,13 +183,12 @@ def _is_proven(leak: Leak) -> bool:
         leak.copy_s > max(COPY_ENOUGH_S, COPIED_SHARE * leak.related_s) and not is_settled_echo
     )
     went_unheard = leak.related_s > RELATED_ENOUGH_S and rules_out(leak.record, 1 / gain)
+    is_elsewhere = (
+        finder.delay_samples > leak.lookahead_samples + NEAR_BLOCKS * finder.correlation.block_samples
+    )
+    gave_way = leak.related_s > WEIGHING_S and is_elsewhere and finder.confirmations >= CONFIRMATIONS_OF_ECHO
     # Real devices give each sign alone, by gating their echo or by being loud or dry, so it takes two.
-    return is_weaker + is_copy + went_unheard >= 2
-
-
-@routine
-def _is_faint(leak: Leak) -> bool:
-    return leak.related_reference_energy < FAINT_GAIN * leak.related_mic_energy
+    return is_weaker + is_copy + (went_unheard or gave_way) >= 2
 
 
 @routine
@@ -180,7 +207,7 @@ def may_be_leak(leak: Leak, finder: DelayFinder, has_true_echo: bool) -> bool:
 def is_likely(leak: Leak) -> bool:
     """Whether an undecided peak, which the filters could cancel, looks more like bleed than like an echo."""
     is_open = leak.is_suspected and not (leak.is_certain or leak.was_refuted or leak.acts_as_source)
-    is_faint = _is_faint(leak)
+    is_faint = leak_gain(leak) < FAINT_GAIN
     return (
         is_open and is_faint and leak.suspected_s < BENEFIT_S and leak.lag_samples <= leak.lookahead_samples
     )
@@ -196,7 +223,8 @@ def must_spare_voice(leak: Leak, finder: DelayFinder, found: bool, delay_samples
         return False
     leak.acts_as_source |= found and erle > SOURCE_ERLE
     is_out_of_reach = finder.confirmations >= CONFIRMATIONS_OF_LATENESS and finder.delay_samples < -1
-    return is_likely(leak) or (is_out_of_reach and not found)
+    is_leaking = leak.is_certain and leak.unrelated_s == 0
+    return is_likely(leak) or ((is_out_of_reach or is_leaking) and not found)
 
 
 @routine

@@ -7,8 +7,8 @@ from echocfb.dsp.framing import BLOCK_S, Framing
 from echocfb.dsp.history import ring_slot
 from echocfb.dsp.vectors import SILENT_POWER, TINY_POWER, dot
 from echocfb.dsp.windows import quick_ramp
-from echocfb.engine.leak import Leak
-from echocfb.engine.playback_record import is_loud
+from echocfb.engine.leak import Leak, leak_gain
+from echocfb.engine.playback_record import is_loud, rules_out
 
 # No loudspeaker and room leave a sound this close to what was sent, in level, shape and time.
 SAME_SHARE, SAME_SMOOTHING = 0.01, BLOCK_S / 1.0
@@ -19,8 +19,8 @@ ESTIMATE_RELEASE = 0.85  # Per block: the part of a leak that the filter misses 
 LEFT_SHARE_FALL, LEFT_SHARE_RISE = 0.95, 1.02
 # What is left counts as the far voice if it is this many times the usual, and never under this share.
 FAR_VOICE_FACTOR, LEAST_FAR_VOICE_SHARE = 8.0, 0.03
+LEVEL_SPREAD = 3.0  # How much a room varies a leak's power, from one sound to the next.
 FAR_SMOOTHING, FAR_ENOUGH_S = BLOCK_S / 4.0, 1.0
-NEGLIGIBLE_ECHO_SHARE = 0.03  # Of the microphone's power.
 LARGEST_LOOP_GAIN = 0.02  # In power, from the reference through the microphone and back.
 
 
@@ -32,6 +32,7 @@ class Screening(State):
     reference_energy: float
     error_energy: float
     held_estimate_energy: float
+    held_mic_energy: float
     usual_left_share: float
     holds_only_leak: bool
     leak_is_played: bool
@@ -70,7 +71,7 @@ def compare_signals(state: Screening, mic: Floats1, reference: Floats2) -> None:
 @routine
 def screen(state: Screening, leak: Leak, reference: Floats2) -> bool:
     """Mute a block that holds only the leak, or subtract the leak from it. True if it was changed."""
-    state.holds_only_leak = leak.is_certain and _holds_only_leak(state, leak)
+    state.holds_only_leak = leak.is_certain and (_fits_shape(state, leak) | _fits_level(state, leak))
     state.unheard_s = 0.0 if state.holds_only_leak or leak.is_new else state.unheard_s + BLOCK_S
     screens = leak.is_certain and not state.leak_is_played
     gain = 0.0 if (screens and state.holds_only_leak) or state.is_same_signal else 1.0
@@ -89,10 +90,10 @@ def screen(state: Screening, leak: Leak, reference: Floats2) -> bool:
 
 
 @routine
-def note_echo(state: Screening, mic_energy: float, echo_energy: float) -> None:
-    """Call with the energies of the block whose echo has just been estimated."""
+def note_echo(state: Screening, is_echo_free: bool) -> None:
+    """Call for each block whose echo has just been estimated."""
     state.newest = (state.newest or len(state.echo_free)) - 1
-    state.echo_free[state.newest] = echo_energy < NEGLIGIBLE_ECHO_SHARE * mic_energy
+    state.echo_free[state.newest] = is_echo_free
 
 
 @routine
@@ -113,7 +114,20 @@ def _may_subtract(state: Screening, leak: Leak) -> bool:
 
 
 @routine
-def _holds_only_leak(state: Screening, leak: Leak) -> bool:
+def _fits_level(state: Screening, leak: Leak) -> bool:
+    """Where the far voice is far stronger than the leak, levels tell even if the filter fails."""
+    block, gain = leak.filter, leak_gain(leak)
+    state.held_mic_energy = max(block.mic_energy, state.held_mic_energy * ESTIMATE_RELEASE)
+    return (
+        rules_out(leak.record, 1 / (LEVEL_SPREAD * gain))
+        and leak.reference_energy < LEVEL_SPREAD * gain * leak.mic_energy
+        and block.reference_energy < LEVEL_SPREAD**2 * gain * state.held_mic_energy
+    )
+
+
+@routine
+def _fits_shape(state: Screening, leak: Leak) -> bool:
+    """Whether the filter explains the block."""
     block = leak.filter
     state.reference_energy += ONSET_SMOOTHING * (block.reference_energy - state.reference_energy)
     state.error_energy += ONSET_SMOOTHING * (block.error_energy - state.error_energy)

@@ -16,7 +16,7 @@ from echocfb.audio.files.lag import SEARCH_RATE, Lag
 from echocfb.engine.leak import FAINT_GAIN, LOUDEST_COPY_GAIN, MISSING_SHARE
 from echocfb.engine.playback_record import IMPOSSIBLE_FACTOR
 
-Evidence = Literal["copy", "unheard playback", "faint and not reverberant"]
+Evidence = Literal["copy", "unheard playback", "takes turns with an echo", "faint and not reverberant"]
 
 STRETCH_SAMPLES = 2048  # about a quarter of a second
 BAND = slice(STRETCH_SAMPLES // 32, STRETCH_SAMPLES * 3 // 8)  # 250 Hz to 3 kHz
@@ -27,6 +27,7 @@ COPIED_SHARE = 0.1  # of the related stretches, the others holding the far voice
 LEAST_STRETCHES = 3  # for any kind of evidence
 LOUD_SHARE = 0.25  # of a signal's usual power where the two are related
 ECHO_STRETCHES = 6  # after playback, the microphone may hold its echo this long
+ECHO_RELATED_SHARE = 0.7  # of the playback, at the least, if this lag were a second loudspeaker's
 CLEARLY_FORWARD_DB = 1.5
 
 _TAPER = np.hanning(STRETCH_SAMPLES).astype(np.float32)
@@ -60,10 +61,13 @@ def _stretch_spectra(samples: np.ndarray, sample_rate: int) -> np.ndarray:
     return spectra[..., BAND] * _OMEGA.astype(np.float32)
 
 
-def find_evidence(stretches: np.ndarray, lag: Lag, other_lags_s: float) -> Evidence | None:
+def find_evidence(
+    stretches: np.ndarray, lag: Lag, other_lags_s: float, echo_is_elsewhere: bool
+) -> Evidence | None:
     """None if the lag may be an echo's.
 
     `stretches` are consecutive rows of `compare_stretches`. Other lags were heard up to `other_lags_s` away.
+    `echo_is_elsewhere` if windows with a plain echo alternate with those of this lag.
     """
     mic, reference, coherence, likeness = stretches.T
     related = coherence > RELATED_COHERENCE
@@ -84,6 +88,8 @@ def find_evidence(stretches: np.ndarray, lag: Lag, other_lags_s: float) -> Evide
     unheard = is_played & ~related & (mic > 0) & (heard * leak_gain * IMPOSSIBLE_FACTOR < reference)
     if unheard.sum() >= LEAST_STRETCHES and (is_weaker or is_copy):
         return "copy" if is_copy else "unheard playback"
+    if echo_is_elsewhere and is_weaker and np.mean(related[is_played]) < ECHO_RELATED_SHARE:
+        return "takes turns with an echo"
     return (
         "faint and not reverberant"
         if leak_gain < FAINT_GAIN and lag.forward_db < CLEARLY_FORWARD_DB

@@ -10,6 +10,7 @@ from echocfb.audio.files.tape import Tape
 
 SAME_LAG_S = 0.0007
 REFLECTIONS_S = 0.05  # a leak's reflections reach the reference later, which makes their lags shorter
+SEPARATE_S = 0.02  # closer peaks may be arrivals of one echo, which take turns at being the strongest
 ACQUITTAL_WINDOWS = 8  # a lag that passed for an echo's is judged again when this many are new
 
 
@@ -36,7 +37,10 @@ class LeakWatch:
                 continue
             stretches = [self._compare(index, lag) for index in range(first_window, last_window)]
             other_lags_s = max(abs(other.seconds - lag.seconds) for other in heard)
-            evidence = find_evidence(np.concatenate(stretches), lag, other_lags_s)
+            echo_from_s = max(shift_s + ZERO_LAG_S, lag.seconds + SEPARATE_S)
+            echoes = [other for other in heard if _is_same(other, lag.seconds) or other.seconds > echo_from_s]
+            echo_is_elsewhere = is_mic_first and _alternates_with_later(lag, echoes)
+            evidence = find_evidence(np.concatenate(stretches), lag, other_lags_s, echo_is_elsewhere)
             if evidence and (is_mic_first or evidence != "faint and not reverberant"):
                 self.leaks.append(Leak(lag.seconds, evidence, window * self._window_samples))
             else:

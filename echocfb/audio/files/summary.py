@@ -97,7 +97,8 @@ class Tally:
         if self._statuses["same signal"] > self._statuses.total() / 2:
             return f"{mic} and {reference} are the same signal, so nothing was removed; give what was played"
         is_copy = any(leak.evidence == "copy" for leak in scout.watch.leaks)
-        if scout.direction.looks_swapped and not is_copy:
+        has_echo_too = bool(scout.watch.leaks) and self._delay_ms is not None and self._delay_ms > 0
+        if scout.direction.looks_swapped and not (is_copy or has_echo_too):
             return (
                 f"the inputs look swapped: {reference} holds an echo of {mic}; give the microphone first, "
                 "or if it is, use a reference that does not hear the local voice"
