@@ -1,16 +1,25 @@
 import json
 import shutil
+from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
 from click.testing import CliRunner
 
+from echocfb.cli.eval import MAX_RUNS
 from echocfb.cli.main import main
 from echocfb.combination.topology import INDEPENDENT
+from echocfb.engine import block_engine
+from echocfb.evaluation import kalman_ensemble, suite
+from echocfb.evaluation.baseline import read_baseline
 from echocfb.evaluation.paper import ensemble
 from echocfb.evaluation.paper.system import System
 from echocfb.evaluation.samples import SAMPLES
+from echocfb.evaluation.study import expected_pairs
 from echocfb.evaluation.verdicts import Verdict
+
+RELEASED_BASELINE = Path(__file__).parent / "data/baseline-2815064.json"
 
 
 def run(*arguments):
@@ -69,6 +78,37 @@ def test_it_fails_when_the_supervisor_climbs_its_gradient(monkeypatch):
     assert {"feedback: settled EMSE", "L = 80: settled EMSE"} <= set(failures(outcome))
 
 
+def test_an_acoustic_check_fails_without_the_kalman_pairs_feedback(monkeypatch):
+    assert "feedback" in suite.select(["acoustic"])
+    assert run("feedback").exit_code == 0
+    build = block_engine.KalmanPair
+    monkeypatch.setattr(
+        block_engine, "KalmanPair", lambda **given: build(**given | {"topology": "independent"})
+    )
+    assert run("feedback").exit_code == 1
+
+
+def test_the_kalman_scenario_fails_if_the_recursion_forgets_the_noise(monkeypatch, tmp_path):
+    assert "kalman" in suite.select(suite.DEFAULT_SELECTION)
+    monkeypatch.setattr(kalman_ensemble, "RUNS", 1)
+    monkeypatch.setattr(kalman_ensemble, "CONDITIONS", kalman_ensemble.CONDITIONS[:1])
+    assert run("kalman", "--plots", tmp_path).exit_code == 0
+    assert (tmp_path / "kalman.png").read_bytes().startswith(b"\x89PNG")
+    step = expected_pairs.kalman_step
+    monkeypatch.setattr(
+        expected_pairs,
+        "kalman_step",
+        lambda *given, noise_power, **signals: step(*given, noise_power=0 * noise_power, **signals),
+    )
+    assert len(failures(run("kalman", "--json"))) == 5
+
+
+def test_too_many_runs_are_refused_with_the_limit():
+    outcome = run("A", "--runs", MAX_RUNS + 1)
+    assert outcome.exit_code == 2
+    assert str(MAX_RUNS) in outcome.stderr
+
+
 def test_theorem_1_holds_for_nlms():
     assert run("nlms", "--runs", 100).exit_code == 0
 
@@ -116,6 +156,20 @@ def test_a_baseline_repeats_its_own_run(baseline_record, tmp_path, encoding):
     assert all(result["measured"] == pytest.approx(result["predicted"], abs=1e-3) for result in compared)
 
 
+def test_a_baseline_of_the_first_release_opens_whole_and_compares(tmp_path):
+    saved = json.loads(RELEASED_BASELINE.read_text())
+    outcome = run("--baseline", RELEASED_BASELINE, "--json")
+    compared = [result for result in results_of(outcome) if result["source"] == "baseline"]
+    assert outcome.exit_code == 0
+    assert [(result["check"], result["predicted"]) for result in compared] == [
+        (result["check"], result["measured"]) for result in saved["results"]
+    ]
+    # That release had no limit on the runs.
+    (tmp_path / "long.json").write_text(json.dumps(saved | {"runs": 5 * MAX_RUNS}))
+    wanted = replace(read_baseline(RELEASED_BASELINE).plan, runs=5 * MAX_RUNS)
+    assert read_baseline(tmp_path / "long.json").plan == wanted
+
+
 def test_a_baseline_catches_a_change_that_the_gates_allow(baseline_record, tmp_path, monkeypatch):
     (tmp_path / "saved.json").write_text(baseline_record)
     break_the_kernel(monkeypatch, lambda state: setattr(state, "steps", state.steps * 1.05))
@@ -149,6 +203,7 @@ def test_a_baseline_moves_with_its_recordings_and_misses_a_lost_one(tmp_path):
         ('"format_version": 1', '"format_version": 2', "format version is 2"),
         ('"seed": 4', '"seed": -4', "seed must be"),
         ('"runs": 10', '"runs": Infinity', "runs must be"),
+        ('"runs": 10', '"runs": 1e15', "runs must be at most"),
         ('"measured": ', '"measured": NaN, "was": ', "finite"),
         ('"measured"', '"value"', "measured must be a number"),
         ('"results": [', '"results": [], "was": [', "no results"),

@@ -85,7 +85,7 @@ def test_the_log_agrees_with_the_output_and_does_not_change_it():
 
 
 @pytest.mark.parametrize("rate", [11025, 16000])
-def test_kalman_gets_an_exact_emse_and_its_own_forecast_but_no_theorem(rate):
+def test_kalman_gets_an_exact_emse_and_a_prediction_but_no_theorem(rate):
     scene = make_scene(1, sample_rate=rate, seconds=10, near_talk=[(8, 10)])
     mic, reference, echo = write(rate, mic=scene.mic, reference=scene.reference, echo=scene.echo)
     log, summary = study(mic, reference, "--echo", echo)
@@ -93,7 +93,9 @@ def test_kalman_gets_an_exact_emse_and_its_own_forecast_but_no_theorem(rate):
     assert any("do not cover kalman" in note for note in summary["notes"])
     # A misaligned or unfiltered local voice would show up in the EMSE.
     assert summary["emse_db"] < log["noise_db"][-20:].max() - 20
-    assert 0 < np.median((log["kalman_emse_db"] - log["emse_db"])[40:80]) < 20
+    assert np.abs(log["kalman_emse_db"] - log["emse_db"])[10:].mean() < 1.5
+    assert np.abs(log["kalman_erle_db"] - log["linear_erle_db"])[10:].mean() < 1
+    assert summary["diagnosis"] == []
     assert np.median((log["error_2_db"] - log["emse_db"])[40:80]) == pytest.approx(0, abs=3)
     assert (log["linear_erle_db"] < log["noise_limit_erle_db"] + 0.5).all()
     assert log["delay_ms"][-1] == pytest.approx(60, abs=1)

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from echocfb.evaluation.suite import Plan
 
 JSON_FORMAT_VERSION = 1
+MAX_RUNS = 10_000  # Ten times the paper's largest ensemble. The time taken grows in proportion.
 ANY_PATH = click.Path(readable=False, path_type=Path)  # Checked on opening, where an error is one line.
 _ROW = "  {:<7} {:>8} {:>10} {:>9}  {:<11}  {}"
 
@@ -25,11 +26,13 @@ _ROW = "  {:<7} {:>8} {:>10} {:>9}  {:<11}  {}"
 @click.argument("scenarios", nargs=-1)
 @click.option("--list", "list_only", is_flag=True, help="Name the scenarios and exit.")
 @click.option(
-    "--runs", type=click.IntRange(1), help="Per ensemble; fewer widen the tolerances.  [default: the paper's]"
+    "--runs",
+    type=click.IntRange(1, MAX_RUNS),
+    help="For each of the paper's ensembles; fewer widen the tolerances.  [default: the paper's]",
 )
 @click.option("--seed", type=click.IntRange(0), help="For the ensembles and the scenes.  [default: 0]")
 @click.option("--json", "as_json", is_flag=True, help="Print the results as JSON.")
-@click.option("--plots", type=ANY_PATH, metavar="DIR", help="Draw the paper's figures into this folder.")
+@click.option("--plots", type=ANY_PATH, metavar="DIR", help="Draw the ensembles' figures into this folder.")
 @click.option(
     "--recordings", type=ANY_PATH, metavar="DIR", help="Also measure this folder of your own pairs."
 )
@@ -50,7 +53,7 @@ def command(
 ) -> None:
     """Run the paper's experiments, then generated acoustic scenes. Exit with 0 only if every check holds.
 
-    SCENARIOS are names such as A or barge-in, or the groups paper and acoustic.
+    SCENARIOS are names such as A, kalman or barge-in, or the groups paper and acoustic.
     """
     from echocfb.audio.files.atomic import replacing
     from echocfb.evaluation import suite

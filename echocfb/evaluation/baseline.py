@@ -16,6 +16,8 @@ from echocfb.evaluation.verdicts import Verdict
 
 FORMAT, FORMAT_VERSION = "echocfb-baseline", 1
 MAX_BYTES = 64 << 20
+# Above the limit of --runs, which older baselines were saved without. No run this long can have ended.
+MAX_SAVED_RUNS = 100_000_000
 
 # With the same seed, an ensemble differs between machines only by rounding. The canceller
 # takes decisions, which rounding can tip.
@@ -113,7 +115,7 @@ def _parse(record: dict[str, Any], folder: Path) -> Baseline:
     plan = Plan(
         scenarios=tuple(dict.fromkeys(scenario for scenario, _, _ in measured)),
         seed=_whole(record, "seed", 0),
-        runs=None if record.get("runs") is None else _whole(record, "runs", 1),
+        runs=None if record.get("runs") is None else _whole(record, "runs", 1, MAX_SAVED_RUNS),
         recordings=None if recordings is None else folder / recordings,
     )
     return Baseline(plan, measured)
@@ -126,8 +128,10 @@ def _field(record: object, name: str, kind: Any, wanted: str) -> Any:
     return value
 
 
-def _whole(record: object, name: str, lowest: int) -> int:
+def _whole(record: object, name: str, lowest: int, highest: float = math.inf) -> int:
     value = _field(record, name, int | float, "a whole number")
     if not value >= lowest or value % 1 != 0:
         raise EchoCfbError(f"{name} must be a whole number from {lowest}, not {value!r}")
+    if value > highest:
+        raise EchoCfbError(f"{name} must be at most {highest:,}, not {value!r:.60}")
     return int(value)

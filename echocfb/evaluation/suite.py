@@ -6,6 +6,7 @@ from pathlib import Path
 
 from echocfb.audio.files.atomic import replacing
 from echocfb.errors import EchoCfbError
+from echocfb.evaluation import feedback_benefit, kalman_ensemble
 from echocfb.evaluation.field_cases import CASES, MAIN_CASES, run_case
 from echocfb.evaluation.paper.experiment import run_scenario
 from echocfb.evaluation.paper.scenarios import SCENARIOS
@@ -13,8 +14,9 @@ from echocfb.evaluation.recordings import SCENARIO as RECORDINGS
 from echocfb.evaluation.recordings import measure_pair, usable_pairs
 from echocfb.evaluation.verdicts import Verdict
 
-GROUPS = {"paper": tuple(SCENARIOS), "acoustic": tuple(MAIN_CASES), "field": tuple(CASES)}
-DEFAULT_SELECTION = ("paper", "acoustic")
+KALMAN, FEEDBACK = kalman_ensemble.SCENARIO, feedback_benefit.SCENARIO
+GROUPS = {"paper": tuple(SCENARIOS), "acoustic": (*MAIN_CASES, FEEDBACK), "field": (*CASES, FEEDBACK)}
+DEFAULT_SELECTION = ("paper", KALMAN, "acoustic")
 
 
 @dataclass(frozen=True)
@@ -27,7 +29,7 @@ class Plan:
 
 def select(names: Sequence[str]) -> tuple[str, ...]:
     """Expand groups, in any case of letters. `delay` stands for every `delay/...`."""
-    known = (*SCENARIOS, *CASES, RECORDINGS)
+    known = (*SCENARIOS, KALMAN, *CASES, FEEDBACK, RECORDINGS)
     chosen: list[str] = []
     for name in (part.strip().lower() for listed in names for part in listed.split(",")):
         matches = GROUPS.get(name) or [
@@ -42,6 +44,8 @@ def select(names: Sequence[str]) -> tuple[str, ...]:
 def describe() -> list[str]:
     return [
         *(f"{name:<15} {scenario.title}" for name, scenario in SCENARIOS.items()),
+        f"{KALMAN:<15} {kalman_ensemble.TITLE}",
+        f"{FEEDBACK:<15} {feedback_benefit.TITLE}",
         *(f"{name}{'' if name in MAIN_CASES else '  (not by default)'}" for name in CASES),
         f"Groups: {', '.join(GROUPS)}, and any part of a name before its slash.",
     ]
@@ -61,6 +65,10 @@ def run(plan: Plan, plots: Path | None = None) -> Iterator[list[Verdict]]:
             yield from (list(measure_pair(pair)) for pair in pairs)
         elif name in SCENARIOS:
             yield _run_paper(name, plan, plots)
+        elif name == KALMAN:
+            yield _run_kalman(plan.seed, plots)
+        elif name == FEEDBACK:
+            yield [feedback_benefit.measure_benefit(plan.seed)]
         else:
             yield _run_acoustic(name, plan.seed)
 
@@ -73,6 +81,16 @@ def _run_paper(name: str, plan: Plan, plots: Path | None) -> list[Verdict]:
         with replacing(plots / f"{name.replace('/', '-')}.png") as file:
             file.write(draw_scenario(name, outcomes))
     return verdicts
+
+
+def _run_kalman(seed: int, plots: Path | None) -> list[Verdict]:
+    ensembles = kalman_ensemble.simulate(seed)
+    if plots:
+        from echocfb.evaluation.kalman_figure import draw_ensembles
+
+        with replacing(plots / f"{KALMAN}.png") as file:
+            file.write(draw_ensembles(ensembles))
+    return list(kalman_ensemble.judge(ensembles))
 
 
 def _run_acoustic(name: str, seed: int) -> list[Verdict]:

@@ -10,8 +10,9 @@ from scipy.ndimage import percentile_filter
 
 from echocfb.engine.sample_engine import SampleEngine
 from echocfb.errors import EchoCfbError
+from echocfb.evaluation.study.diagnosis import Finding, check_tail, explain_estimated_gap, explain_gap
 from echocfb.evaluation.study.predictions import is_steady, theorem_1, theorem_2
-from echocfb.evaluation.study.recorder import ROW_S, Recorder
+from echocfb.evaluation.study.recorder import ROW_S, Recorder, Rows
 
 FORMAT_VERSION = 1
 NOISE_WINDOW_ROWS = round(30 / ROW_S)
@@ -20,14 +21,16 @@ NOISE_PERCENTILE = 10
 RESOLVED_SHARE = 0.03
 SETTLED_SHARE = 0.25  # The summary is of this much of the end.
 SILENCE_POWER = 1e-20
+LISTED_RESTARTS = 5
 
-PREDICTORS = {"theorem1": "Theorem 1", "theorem2": "Theorem 2", "kalman": "the Kalman filters' own forecast"}
+PREDICTORS = {"theorem1": "Theorem 1", "theorem2": "Theorem 2", "kalman": "Kalman prediction"}
 
 
 @dataclass(frozen=True)
 class Log:
     columns: dict[str, np.ndarray]
     notes: list[str]
+    causes: list[str]  # Of echo that is left. The notes explain them.
 
     def as_csv(self) -> bytes:
         text = io.StringIO()
@@ -41,7 +44,7 @@ class Log:
 
     def summary(self) -> dict[str, Any]:
         """Mean powers over the last quarter, in dB. None where there is no such figure."""
-        last = slice(-max(1, round(SETTLED_SHARE * len(self.columns["time_s"]))), None)
+        last = _last_quarter(len(self.columns["time_s"]))
         summary: dict[str, Any] = {}
         for name in ("emse_db", *(f"{predictor}_emse_db" for predictor in PREDICTORS)):
             known_db = self.columns[name][last][~np.isnan(self.columns[name][last])]
@@ -49,7 +52,7 @@ class Log:
                 round(float(_decibels(np.mean(10 ** (known_db / 10)))), 2) if len(known_db) else None
             )
         kind = "exact" if (self.columns["emse_kind"][last] == "exact").all() else "estimate"
-        return {**summary, "emse_kind": kind, "notes": self.notes}
+        return {**summary, "emse_kind": kind, "diagnosis": self.causes, "notes": self.notes}
 
     def summary_lines(self) -> list[str]:
         summary = self.summary()
@@ -80,8 +83,9 @@ def make_log(recorder: Recorder) -> Log:
         "emse_db": _decibels(emse),
         "emse_kind": np.where(exact, "exact", "estimate"),
     }
-    predicted = dict.fromkeys(PREDICTORS, np.full(len(noise), np.nan)) | {"kalman": rows["expected_residual"]}
-    notes = []
+    predicted = dict.fromkeys(PREDICTORS, np.full(len(noise), np.nan))
+    notes: list[str] = []
+    findings: list[Finding] = []
     if recorder.truth and not exact.all():
         notes.append(
             f"The true echo ends at {exact.sum() * ROW_S:.1f} s; the EMSE after that is an estimate."
@@ -99,14 +103,41 @@ def make_log(recorder: Recorder) -> Log:
                 f"The filters diverged and restarted {engine.combination.restarts} times: lower --steps."
             )
     else:
-        notes.append(
-            "The filters' forecast is their own uncertainty, which is cautious; it is not the paper's."
-        )
-        notes.append("The paper's theorems do not cover kalman components; try --components nlms or lms.")
+        forecast = recorder.forecast.rows(len(noise))
+        predicted["kalman"] = forecast["combined"]
+        findings = _diagnose(recorder, rows, forecast, emse)
+        notes += [*(finding.text for finding in findings), *_kalman_notes(recorder, forecast)]
     for predictor, power in predicted.items():
         columns[f"{predictor}_emse_db"] = _decibels(power)
         columns[f"{predictor}_erle_db"] = mic_db - _decibels(power + noise)
-    return Log(columns, notes)
+    return Log(columns, notes, list(dict.fromkeys(finding.cause for finding in findings)))
+
+
+def _diagnose(recorder: Recorder, rows: Rows, forecast: Rows, emse: np.ndarray) -> list[Finding]:
+    floor = _noise_floor(np.where(np.isnan(rows["local"]), rows["linear"], rows["local"]))
+    gap = explain_gap(rows, forecast) if recorder.truth else explain_estimated_gap(rows, forecast, floor)
+    last, sample_rate = _last_quarter(len(emse)), recorder.canceller.sample_rate
+    return gap + check_tail(recorder.forecast, forecast, emse, floor, last, sample_rate)
+
+
+def _kalman_notes(recorder: Recorder, forecast: Rows) -> list[str]:
+    notes = []
+    if np.isnan(forecast["combined"]).all():
+        notes.append("No Kalman prediction: no echo was found.")
+    elif restarts := recorder.forecast.beginnings[1:]:
+        times = [
+            f"{position / recorder.canceller.sample_rate:.1f}" for position in restarts[:LISTED_RESTARTS]
+        ]
+        more = f" and {len(restarts) - len(times)} more times" if len(restarts) > len(times) else ""
+        notes.append(
+            f"The filters were replaced or moved at {', '.join(times)} s{more}, as after a change of delay "
+            "or of room. The prediction starts again from them there."
+        )
+    return [*notes, "The paper's theorems do not cover kalman components; that prediction is our extension."]
+
+
+def _last_quarter(rows: int) -> slice:
+    return slice(-max(1, round(SETTLED_SHARE * rows)), None)
 
 
 def _noise_floor(error_powers: np.ndarray) -> np.ndarray:

@@ -9,6 +9,7 @@ from echocfb.dsp.high_pass import high_pass_coefficients
 from echocfb.dsp.history import recent
 from echocfb.engine.block_engine import BlockEngine
 from echocfb.engine.sample_engine import SampleEngine
+from echocfb.evaluation.study.kalman_reader import KalmanReader
 
 
 @dataclass(frozen=True)
@@ -22,7 +23,7 @@ class Reading:
     equivalent_step: float
     reference: np.ndarray | None = None  # lms and nlms: (channels, samples), as the filters got it.
     step_scale: float = 1.0  # Default lms steps are shares, to be multiplied by this.
-    expected_residual_power: float = np.nan  # kalman
+    component_errors: np.ndarray | None = None  # kalman: (filters, samples).
 
 
 class SampleProbe:
@@ -61,17 +62,13 @@ class BlockProbe:
 
     def __init__(self, engine: BlockEngine) -> None:
         self.engine = engine
-        pair, block = engine.model.pair, len(engine.output)
+        pair = engine.model.pair
         self._emphasis = pair.emphasis
         self._emphasis_memory = np.zeros((len(pair.filters), 1))
         self._high_pass = high_pass_coefficients(engine.sample_rate)
         self._high_pass_memory = np.zeros(2)
         self._process_noises = pair.filters[0].process_noise, pair.filters[-1].process_noise
-        # The filters expect a residual of R per bin, pre-emphasised, over a frame of two blocks.
-        emphasis_gain = (
-            np.abs(1 - pair.emphasis * np.exp(-1j * np.pi * (np.arange(block) + 0.5) / block)) ** 2
-        )
-        self._power_per_bin = 1 / (2 * block * block * emphasis_gain)
+        self.kalman = KalmanReader(engine)
 
     def read(self, frames: int) -> Reading | None:
         engine = self.engine
@@ -85,15 +82,14 @@ class BlockProbe:
             zi=self._emphasis_memory,
         )
         shares = np.array([pair.mean_weight, 1 - pair.mean_weight])
-        residuals = np.array([pair.filters[0].residual_power, pair.filters[-1].residual_power])
+        errors = recent(engine.inputs.mic, 0, block, lookahead) - echoes
         return Reading(
             age_samples=lookahead,
             linear=engine.subtraction.errors[block:],
-            error_powers=np.mean((recent(engine.inputs.mic, 0, block, lookahead) - echoes) ** 2, axis=1),
+            error_powers=np.mean(errors**2, axis=1),
             mixing_weight=pair.mean_weight,
             equivalent_step=shares @ self._process_noises,
-            # Until the echo is found, the uncertainty is a guess.
-            expected_residual_power=shares @ residuals @ self._power_per_bin if engine.found else np.nan,
+            component_errors=errors,
         )
 
     def as_heard(self, signal: np.ndarray) -> np.ndarray:

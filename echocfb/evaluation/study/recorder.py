@@ -1,5 +1,6 @@
 """Stands in for `EchoCanceller.process`, and keeps a row of mean powers for every tenth of a second."""
 
+import math
 from array import array
 from collections import defaultdict
 from collections.abc import Callable
@@ -7,8 +8,9 @@ from collections.abc import Callable
 import numpy as np
 
 from echocfb.canceller import EchoCanceller
-from echocfb.evaluation.study.probes import Reading, probe_for
-from echocfb.evaluation.study.truth import EchoPath, RecordedEcho
+from echocfb.evaluation.study.forecast import Forecast
+from echocfb.evaluation.study.probes import BlockProbe, Reading, probe_for
+from echocfb.evaluation.study.truth import Truth
 
 ROW_S = 0.1
 OPENING_SAMPLES = 200_000  # Theorem 2 is worked out this far, which takes a few seconds.
@@ -23,20 +25,23 @@ class Recorder:
         self,
         canceller: EchoCanceller,
         shift_samples: Callable[[], int],
-        truth: RecordedEcho | EchoPath | None,
+        truth: Truth | None,
     ) -> None:
         self.canceller, self.shift_samples, self.truth = canceller, shift_samples, truth
         self.probe = probe_for(canceller._engines[0])
         self.row_samples = round(ROW_S * canceller.sample_rate)
+        self.forecast = Forecast(self.row_samples)  # For kalman components.
         self.opening_reference = array("f")  # As the filters got it.
-        self._ring_samples = 2 * self.row_samples  # A row, and more than any latency.
+        self._held_samples = canceller._settings.mic_delay_samples
+        # A row, and more than the latency.
+        self._ring_samples = (2 + math.ceil(self._held_samples / self.row_samples)) * self.row_samples
         self._rings: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(self._ring_samples))
         self._rows: dict[str, array[float]] = defaultdict(lambda: array("d"))
         self._fed = self._closed = 0
 
     def process(self, mic: np.ndarray, reference: np.ndarray) -> np.ndarray:
         canceller = self.canceller
-        if self.probe.engine is not canceller._engines[0]:  # It was reset.
+        if not self._fed or self.probe.engine is not canceller._engines[0]:  # It may be primed, or reset.
             self.probe = probe_for(canceller._engines[0])
         local = np.full(len(mic), np.nan)
         if self.truth:
@@ -72,14 +77,21 @@ class Recorder:
             "mixing_weight": reading.mixing_weight,
             "equivalent_step": reading.equivalent_step,
             "step_scale": reading.step_scale,
-            "expected_residual": reading.expected_residual_power,
             **{f"error_{number}": power for number, power in enumerate(reading.error_powers, 1)},
         }
+        if reading.component_errors is not None:
+            values.update(fast=reading.component_errors[0], slow=reading.component_errors[-1])
         if reading.reference is not None:
             values["reference"] = np.mean(reading.reference**2, axis=0)
             if len(self.opening_reference) < OPENING_SAMPLES:
                 self.opening_reference.frombytes(reading.reference[0].tobytes())
-        self._file(len(reading.linear), reading.age_samples, values)
+        age_samples = reading.age_samples + self._held_samples
+        self._file(len(reading.linear), age_samples, values)
+        if isinstance(self.probe, BlockProbe):
+            stop = self._fed - age_samples
+            start = stop - len(reading.linear)
+            local = self._rings["local"][np.arange(start - 1, stop) % self._ring_samples]
+            self.forecast.follow(self.probe.kalman, start, local)
 
     def _close_row(self) -> None:
         start = self._closed % self._ring_samples
@@ -87,6 +99,9 @@ class Recorder:
         row = {name: ring[start : start + self.row_samples] for name, ring in self._rings.items()}
         linear, local = row["linear"], row["local"]
         row.update(linear=linear**2, local=local**2, emse=(linear - local) ** 2)
+        if "fast" in row:
+            fast, slow = row.pop("fast") - local, row.pop("slow") - local
+            row.update(fast_emse=fast**2, slow_emse=slow**2, cross_emse=fast * slow)
         for name, values in row.items():
             self._rows[name].append(values.mean())
         delay_ms = self.canceller.stats.delay_ms

@@ -1,5 +1,7 @@
 """The true echo, from a recording of it or from the path that made it."""
 
+from typing import Protocol
+
 import numpy as np
 from scipy.signal import fftconvolve
 
@@ -10,6 +12,22 @@ from echocfb.canceller import EchoCanceller
 from echocfb.errors import EchoCfbError
 
 MAX_PATH_S = 10
+
+
+class Truth(Protocol):
+    def next_stretch(self, reference: np.ndarray, shift_samples: int) -> np.ndarray:
+        """The echo in the first microphone channel, over as many frames as `reference` has."""
+
+
+class KnownEcho:
+    """For a generated scene."""
+
+    def __init__(self, echo: np.ndarray) -> None:
+        self._rest = echo
+
+    def next_stretch(self, reference: np.ndarray, shift_samples: int) -> np.ndarray:
+        stretch, self._rest = np.split(self._rest, [len(reference)])
+        return stretch
 
 
 class RecordedEcho:
