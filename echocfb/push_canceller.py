@@ -1,6 +1,8 @@
 """The API for programs that hold the microphone and the reference in different threads."""
 
+import math
 from copy import deepcopy
+from numbers import Real
 from threading import Lock
 from typing import Any
 
@@ -61,6 +63,11 @@ class PushCanceller:
         with self._process_lock:
             return self._canceller.stats
 
+    @property
+    def queued_ms(self) -> float:
+        """How much of the pushed audio `process` has yet to take."""
+        return 1000 * self._queue.frames / self._canceller.sample_rate
+
     def push_reference(self, reference: AnyAudio) -> None:
         """Queue audio for the loudspeaker, of any length and in any form that `EchoCanceller` takes."""
         frames = to_float32(as_frames(reference, self._canceller.reference_channels, "reference"))
@@ -75,21 +82,61 @@ class PushCanceller:
             with self._queue_lock:
                 self._queue.put(converted)
 
-    def flush_reference(self) -> None:
-        """Drop the queued reference. Call it when you drop the loudspeaker's own queue, as on barge-in."""
+    def flush_reference(self, keep_ms: float = 0.0) -> None:
+        """Drop the queued reference. Call it when you drop the loudspeaker's own queue, as on barge-in.
+
+        The first `keep_ms` stay: audio that sounds all the same, or whose echo `process` has yet to get.
+        """
+        kept_frames = self._frames_in("keep_ms", keep_ms)
         with self._push_lock, self._queue_lock:
+            if not self._queue.is_paused:
+                kept_frames += self._converter.delay_frames  # these were played, and are late by that much
+            self._queue.put(self._converter.drain())
             self._converter.reset()
-            self._queue.clear(self._converter.delay_frames)  # these were played, and are late by that much
+            self._queue.clear(kept_frames)
+
+    def pause_reference(self) -> None:
+        """Keep the queue as it is while the loudspeaker is paused. Pushes and flushes still apply."""
+        with self._queue_lock:
+            self._queue.is_paused = True
+
+    def resume_reference(self, skip_ms: float = 0.0) -> None:
+        """Go on with the queue, less its first `skip_ms`: what the loudspeaker dropped when it paused."""
+        skipped_frames = self._frames_in("skip_ms", skip_ms)
+        with self._queue_lock:
+            self._queue.skip(skipped_frames)
+            self._queue.is_paused = False
+
+    def _frames_in(self, name: str, length_ms: float) -> int:
+        if not isinstance(length_ms, Real) or not 0 <= length_ms < math.inf:
+            raise EchoCfbError(f"{name} must be a finite number from 0 up, not {length_ms!r}")
+        return round(min(length_ms / 1000, MAX_QUEUED_S) * self._canceller.sample_rate)
 
     def process(self, mic: Audio) -> Audio:
         """Return `mic` without the echo of the pushed audio, in the same form and `latency_samples` late."""
         count = len(as_frames(mic, self._canceller.mic_channels, "mic"))
+        self._drain_converter(count)
         with self._process_lock:
             with self._queue_lock:
                 reference, resumes = self._queue.take(count)
             if resumes:  # the loudspeaker starts again on its own schedule
                 self._canceller.expect_delay_change()
-            return self._canceller.process(mic, reference)
+            return self._cancel(mic, reference)
+
+    def _cancel(self, mic: Any, reference: np.ndarray) -> Any:
+        return self._canceller.process(mic, reference)
+
+    def _drain_converter(self, wanted_frames: int) -> None:
+        """The end of a sentence must not wait in the converter for the next one."""
+        if self._queue.frames < wanted_frames and self._push_lock.acquire(
+            blocking=False
+        ):  # or more is coming
+            try:
+                with self._queue_lock:
+                    if self._queue.frames < wanted_frames and not self._queue.is_paused:
+                        self._queue.put(self._converter.drain())
+            finally:
+                self._push_lock.release()
 
     def reset(self) -> None:
         """Forget the stream, the queued reference and all that was learned."""

@@ -34,6 +34,14 @@ class RateConverter:
         self._history[:] = 0
         self._next_time = 0
 
+    def drain(self) -> np.ndarray:
+        """What the filter still holds, as if silence followed. It then starts afresh."""
+        silence = np.zeros_like(self._history.T) if self._history.any() else self._history.T[:0]
+        rest = self.convert(silence)
+        if len(silence):
+            self.reset()
+        return rest
+
     def convert(self, frames: np.ndarray) -> np.ndarray:
         if self._up == self._down or not len(frames):
             return frames

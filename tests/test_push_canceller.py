@@ -121,6 +121,31 @@ def test_the_canceller_is_warned_when_the_reference_resumes_and_only_then(refere
     assert references == [[1, 2], [3, 0], [0, 0], "hint", [4, 5], "hint", [7, 8], [9, 10]]
 
 
+def test_a_pause_keeps_the_queue_and_a_resume_may_skip_its_start(references):
+    canceller, mic = PushCanceller(8000), np.zeros(2)
+    canceller.push_reference(np.arange(1.0, 7))
+    canceller.process(mic)
+    canceller.pause_reference()
+    canceller.push_reference(np.arange(7.0, 13))
+    canceller.process(mic)
+    assert canceller.queued_ms == 10 / 8
+    canceller.resume_reference()
+    canceller.process(mic)
+    canceller.resume_reference()  # as LiveKit does before every sentence
+    canceller.process(mic)
+    canceller.pause_reference()
+    canceller.resume_reference(skip_ms=3 / 8)
+    canceller.process(mic)
+    canceller.pause_reference()
+    canceller.flush_reference()
+    canceller.resume_reference(skip_ms=1000)
+    canceller.process(mic)
+    assert references == [[1, 2], [0, 0], "hint", [3, 4], [5, 6], "hint", [10, 11], [0, 0]]
+    for skip_ms in (-1, np.nan, np.inf, "200"):
+        with pytest.raises(EchoCfbError, match="skip_ms"):
+            canceller.resume_reference(skip_ms)
+
+
 def test_a_flush_keeps_exactly_what_was_played_before_it(references):
     canceller = PushCanceller(RATE, reference_rate=VOICE_RATE)
     canceller.push_reference(np.ones(VOICE_RATE))
@@ -128,6 +153,19 @@ def test_a_flush_keeps_exactly_what_was_played_before_it(references):
     canceller.flush_reference()
     canceller.process(np.zeros(10 * TICK))
     assert np.sum(references) == pytest.approx(10 * TICK, abs=1)
+
+
+@pytest.mark.parametrize("keep_ms", [None, 30, 5000])
+def test_a_sentence_ends_whole_and_leaves_nothing_for_the_next(references, keep_ms):
+    canceller = PushCanceller(RATE, reference_rate=VOICE_RATE)
+    canceller.push_reference(np.ones(10 * VOICE_TICK))
+    if keep_ms:
+        canceller.flush_reference(keep_ms)
+    canceller.process(np.zeros(20 * TICK))
+    assert np.sum(references[-1]) == pytest.approx((3 if keep_ms == 30 else 10) * TICK, abs=1)
+    canceller.push_reference(np.zeros(VOICE_TICK))
+    canceller.process(np.zeros(TICK))
+    assert not np.any(references[-1])
 
 
 def test_racing_threads_lose_and_reorder_nothing(references):
@@ -174,7 +212,7 @@ def test_bad_input_is_named_and_costs_no_reference(references):
     assert references == [[1, 1, 0]]
 
 
-@given(st.lists(st.tuples(st.sampled_from(["put", "take", "clear"]), st.integers(0, 9))))
+@given(st.lists(st.tuples(st.sampled_from(["put", "take", "clear", "skip"]), st.integers(0, 9))))
 def test_the_queue_behaves_like_a_list(steps):
     queue, model, values = ReferenceQueue(1), [], iter(range(1, 10_000))
     for action, count in steps:
@@ -184,6 +222,9 @@ def test_the_queue_behaves_like_a_list(steps):
             model += block
         elif action == "take":
             assert queue.take(count)[0][:, 0].tolist() == (model + [0] * count)[:count]
+            del model[:count]
+        elif action == "skip":
+            queue.skip(count)
             del model[:count]
         else:
             queue.clear(count)

@@ -8,7 +8,7 @@ Pipeline([transport.input(), stt, llm, tts, transport.output(), echo_filter.refe
 import asyncio
 from typing import Any
 
-from echocfb.push_canceller import PushCanceller
+from echocfb.integrations.call_canceller import CallCanceller, Format
 from echocfb.stats import Stats
 
 try:
@@ -19,14 +19,18 @@ try:
         Frame,
         InterruptionFrame,
         OutputAudioRawFrame,
+        StartFrame,
     )
     from pipecat.processors.frame_processor import FrameDirection, FrameProcessor
+    from pipecat.transports.base_output import BaseOutputTransport
 except ModuleNotFoundError as error:
     raise ModuleNotFoundError(f"{error}: the pipecat filter needs `pip install pipecat-ai`") from error
 
 __all__ = ["EchoFilter"]
 
-USUAL_FORMAT = (24_000, 1)  # pipecat's output rate and channels; the first frame played corrects it
+# A sound card plays out what it was given. A transport that takes more than this ahead drops it when
+# interrupted. Where a client drops less, a reference that is too long does less harm than one too short.
+UNSTOPPABLE_S = 0.25
 
 
 class EchoFilter(BaseAudioFilter):
@@ -37,52 +41,46 @@ class EchoFilter(BaseAudioFilter):
 
     def __init__(self, **options: Any) -> None:
         self._options = options
-        self._sample_rate = 0
-        self._reference_format = USUAL_FORMAT
-        self._canceller: PushCanceller | None = None
+        self._mic_format = Format(0, 0)
+        self._call: CallCanceller | None = None
         self._is_enabled = True
 
     @property
     def stats(self) -> Stats | None:
         """None while the transport is not running."""
-        return self._canceller.stats if self._canceller else None
+        return self._call.canceller.stats if self._call else None
 
     def reference_tap(self) -> FrameProcessor:
-        """A processor to place directly after `transport.output()`, where audio has just been played."""
+        """A processor to place after `transport.output()`, whose writes it then follows."""
         return _ReferenceTap(self)
 
     async def start(self, sample_rate: int) -> None:
-        self._sample_rate = sample_rate
-        self._canceller = await asyncio.to_thread(self._new_canceller)  # the first one may compile
+        self._mic_format = Format(sample_rate, self._options.get("mic_channels", 1))
+        self._call = await asyncio.to_thread(CallCanceller, self._mic_format, self._options)  # it may compile
 
     async def stop(self) -> None:
-        self._canceller = None
+        self._call = None
 
     async def process_frame(self, frame: FilterControlFrame) -> None:
         if isinstance(frame, FilterEnableFrame):
             self._is_enabled = frame.enable
 
     async def filter(self, audio: bytes) -> bytes:
-        if self._canceller is None:
+        if self._call is None:
             return audio
-        clean = self._canceller.process(audio)  # even while disabled, to stay in step with the reference
-        return clean if self._is_enabled else audio
-
-    def _new_canceller(self) -> PushCanceller:
-        rate, channels = self._reference_format
-        options = self._options | {"reference_rate": rate, "reference_channels": channels}
-        return PushCanceller(self._sample_rate, **options)
+        return self._call.process(audio, self._mic_format, is_enabled=self._is_enabled)
 
     def _observe(self, frame: Frame) -> None:
-        if self._canceller is None:
-            return
-        if isinstance(frame, OutputAudioRawFrame):
-            if (frame.sample_rate, frame.num_channels) != self._reference_format:
-                self._reference_format = frame.sample_rate, frame.num_channels
-                self._canceller = self._new_canceller()
-            self._canceller.push_reference(frame.audio)
-        elif isinstance(frame, InterruptionFrame):
-            self._canceller.flush_reference()
+        if self._call and isinstance(frame, OutputAudioRawFrame):
+            self._call.play(frame.audio, Format(frame.sample_rate, frame.num_channels))
+
+    def _interrupt(self) -> None:
+        if self._call and self._call.unplayed_s > UNSTOPPABLE_S:
+            self._flush()
+
+    def _flush(self) -> None:
+        if self._call:
+            self._call.flush()
 
 
 class _ReferenceTap(FrameProcessor):
@@ -90,9 +88,36 @@ class _ReferenceTap(FrameProcessor):
         # Direct mode has no queue of its own, in which an interruption would drop audio already played.
         super().__init__(enable_direct_mode=True)
         self._echo_filter = echo_filter
+        self._output: BaseOutputTransport | None = None
 
     async def process_frame(self, frame: Frame, direction: FrameDirection) -> None:
         await super().process_frame(frame, direction)
         if direction == FrameDirection.DOWNSTREAM:
-            self._echo_filter._observe(frame)
+            if isinstance(frame, StartFrame) and self._output is None:
+                self._output = _last_output(self.previous)
+                if self._output:
+                    self._follow_writes(self._output)
+            elif isinstance(frame, InterruptionFrame):
+                self._echo_filter._interrupt()
+            elif self._output is None:
+                self._echo_filter._observe(frame)
         await self.push_frame(frame, direction)
+
+    def _follow_writes(self, output: BaseOutputTransport) -> None:
+        """A chunk comes down the pipeline only once it is written, when it is sounding already."""
+        write, echo_filter = output.write_audio_frame, self._echo_filter
+
+        async def write_observed(frame: OutputAudioRawFrame) -> bool:
+            echo_filter._observe(frame)
+            is_written = await write(frame)
+            if is_written is False:  # nobody is connected
+                echo_filter._flush()
+            return is_written
+
+        output.write_audio_frame = write_observed  # type: ignore[method-assign]
+
+
+def _last_output(processor: FrameProcessor | None) -> BaseOutputTransport | None:
+    while processor is not None and not isinstance(processor, BaseOutputTransport):
+        processor = processor.previous
+    return processor

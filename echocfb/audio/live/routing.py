@@ -49,7 +49,9 @@ class RoutingWatch:
                 self._check()
 
     def _check(self) -> None:
-        if self._own_source and all(words[1] != self._own_source for words in pulse.short_listing("sources")):
+        sources = [words[1] for words in pulse.short_listing("sources")] if self._own_source else []
+        # Asked last, since a run that has ended removes the source itself.
+        if self._own_source and self._own_source not in sources and not self._ending.reason:
             self._ending.end(f"the {STREAM_ROLE} device '{self._own_source}' has gone", ExitCode.DEVICE_LOST)
         if self._system_playback and (sink := pulse.default_name("sink")) not in OWN_DEVICE_NAMES:
             self._wanted[self._system_playback] = f"{sink}.monitor"

@@ -1,0 +1,127 @@
+"""Removes a LiveKit agent's own voice from what it hears.
+
+echo_filter = EchoFilter()
+echo_filter.attach(session)
+await session.start(agent, room=ctx.room)
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+from echocfb.errors import EchoCfbError
+from echocfb.integrations.call_canceller import CallCanceller, Format
+from echocfb.stats import Stats
+
+try:
+    from livekit import rtc
+    from livekit.agents import AgentSession
+    from livekit.agents.voice import io
+except ModuleNotFoundError as error:
+    raise ModuleNotFoundError(f"{error}: the LiveKit filter needs `pip install livekit-agents`") from error
+
+__all__ = ["EchoFilter"]
+
+USUAL_MIC_FORMAT = Format(24_000, 1)  # the first frame heard corrects it
+
+
+class EchoFilter:
+    """Cancels the echo in one `AgentSession`. It takes the keywords of `EchoCanceller`.
+
+    The constructor compiles or loads the kernels. Set `enabled` to False to pass the input on as it is.
+    """
+
+    def __init__(self, **options: Any) -> None:
+        self.enabled = True
+        self._call = CallCanceller(USUAL_MIC_FORMAT, options)
+        self._session: AgentSession[Any] | None = None
+        self._speaker: object = None
+        self._undo: list[Callable[[], None]] = []
+
+    @property
+    def stats(self) -> Stats:
+        return self._call.canceller.stats
+
+    def attach(self, session: AgentSession[Any]) -> None:
+        """Before or after `session.start`; before, if the agent greets in `on_enter`."""
+        if self._session not in (None, session):
+            raise EchoCfbError("this EchoFilter has a session already; make one for each")
+        self._session = session
+        # A session gets its input and output while it starts, and they can be replaced later.
+        session.on("agent_state_changed", self._connect)
+        session.on("speech_created", self._connect)
+        self._connect()
+
+    def _connect(self, _event: object = None) -> None:
+        assert self._session
+        self._follow_output()
+        link = source = self._session.input.audio
+        while link and not isinstance(link, _CleanInput):
+            link = link.source
+        if source and not link:
+            self._session.input.audio = _CleanInput(source, self._clean)
+
+    def _clean(self, frame: rtc.AudioFrame) -> rtc.AudioFrame | None:
+        self._follow_output()
+        clean = self._call.process(bytes(frame.data), _format_of(frame), is_enabled=self.enabled)
+        layout = frame.sample_rate, frame.num_channels, len(clean) // (2 * frame.num_channels)
+        return rtc.AudioFrame(bytearray(clean), *layout, userdata=frame.userdata) if clean else None
+
+    def _follow_output(self) -> None:
+        """Watch the last queue before the network.
+
+        A room's output keeps whole sentences, and on a pause drops only what it has passed to its
+        `AudioSource`. So the source's calls say exactly what sounds, which the output's do not.
+        """
+        assert self._session
+        sink = self._session.output.audio
+        while sink and sink.next_in_chain:
+            sink = sink.next_in_chain
+        if sink is None:
+            return
+        speaker = next((part for part in vars(sink).values() if isinstance(part, rtc.AudioSource)), sink)
+        if speaker is self._speaker:
+            return
+        self._stop_watching()
+        self._speaker, call = speaker, self._call
+        watchers: dict[str, Callable[..., None]] = {
+            "capture_frame": lambda frame: call.play(bytes(frame.data), _format_of(frame)),
+            "clear_buffer" if speaker is sink else "clear_queue": call.flush,
+        }
+        if speaker is sink and sink.can_pause:
+            watchers |= {"pause": call.pause, "resume": call.resume}
+        self._undo = [_watch(speaker, name, watcher) for name, watcher in watchers.items()]
+
+    def _stop_watching(self) -> None:
+        for undo in self._undo:
+            undo()
+        self._call.flush()
+        self._call.resume()
+
+
+class _CleanInput(io.AudioInput):
+    def __init__(
+        self, source: io.AudioInput, clean: Callable[[rtc.AudioFrame], rtc.AudioFrame | None]
+    ) -> None:
+        super().__init__(label="echocfb", source=source)
+        self._clean = clean
+
+    async def __anext__(self) -> rtc.AudioFrame:
+        while (frame := self._clean(await super().__anext__())) is None:
+            pass
+        return frame
+
+
+def _format_of(frame: rtc.AudioFrame) -> Format:
+    return Format(frame.sample_rate, frame.num_channels)
+
+
+def _watch(owner: object, name: str, watcher: Callable[..., None]) -> Callable[[], None]:
+    """Have `watcher` called first whenever this one object's method is. Returns what undoes that."""
+    method = getattr(owner, name)
+
+    def watched(*arguments: Any, **keywords: Any) -> Any:
+        watcher(*arguments, **keywords)
+        return method(*arguments, **keywords)
+
+    setattr(owner, name, watched)
+    return lambda: setattr(owner, name, method)

@@ -1,0 +1,184 @@
+"""The documented pipeline on pipecat's real transports, in real time."""
+
+import asyncio
+import os
+import pickle
+import socket
+import sys
+import tempfile
+import time
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+import soundfile
+import websockets
+from call import BARGE_IN_S, SENTENCE_S, VOICE_RATE, Room, Take, barge_in, floats, pcm, sentences
+from pipecat.frames.frames import InputAudioRawFrame, InterruptionFrame, OutputAudioRawFrame, TTSAudioRawFrame
+from pipecat.pipeline.pipeline import Pipeline
+from pipecat.pipeline.worker import PipelineParams, PipelineWorker
+from pipecat.processors.frame_processor import FrameProcessor
+from pipecat.serializers.protobuf import ProtobufFrameSerializer
+from pipecat.transports.websocket import server
+from pipecat.workers.runner import WorkerRunner
+
+from echocfb.integrations.pipecat import EchoFilter
+from echocfb.rate_converter import RateConverter
+from tools.pulse_room import pulse_room
+
+RATE, TICK_S = 16000, 0.02
+NETWORK_S = 0.12
+JITTER_S = 0.05  # of the microphone's packets
+CLIENT_BUFFER_TICKS = 2
+
+
+class RecordingFilter(EchoFilter):
+    def __init__(self, take):
+        super().__init__()
+        self.take = take
+
+    async def filter(self, audio):
+        self.take.mic += audio
+        return await super().filter(audio)
+
+
+class Bot(FrameProcessor):
+    def __init__(self, take):
+        super().__init__()
+        self.take = take
+
+    async def process_frame(self, frame, direction):
+        await super().process_frame(frame, direction)
+        if isinstance(frame, InputAudioRawFrame):
+            self.take.heard += frame.audio
+        else:
+            await self.push_frame(frame, direction)
+
+
+async def converse(transport, echo_filter, seed, talk):
+    take = echo_filter.take
+    speech = [TTSAudioRawFrame(pcm(part), VOICE_RATE, 1) for part in sentences(seed, 4)]
+    pipeline = Pipeline([transport.input(), Bot(take), transport.output(), echo_filter.reference_tap()])
+    params = PipelineParams(audio_in_sample_rate=RATE, audio_out_sample_rate=VOICE_RATE)
+    worker, runner = (
+        PipelineWorker(pipeline, params=params, enable_rtvi=False),
+        WorkerRunner(handle_sigint=False),
+    )
+    await runner.add_workers(worker)
+    running = asyncio.create_task(runner.run())
+    while len(take.heard) < RATE:
+        assert not running.done()
+        await asyncio.sleep(0.05)
+    watching = asyncio.create_task(take.watch_for_stalls())
+
+    await worker.queue_frame(speech[0])
+    await take.only_echo("first", SENTENCE_S + 0.6)
+    await worker.queue_frame(speech[1])
+    await take.only_echo("before the caller", 1.2)
+    await talk()
+    await asyncio.sleep(0.6)
+    await worker.queue_frame(InterruptionFrame())
+    await asyncio.sleep(BARGE_IN_S)
+    await worker.queue_frame(speech[2])
+    await asyncio.sleep(0)
+    cut = asyncio.create_task(take.only_echo("cut short", 1.9))
+    await asyncio.sleep(1.5)
+    await worker.queue_frame(InterruptionFrame())
+    await cut
+    await worker.queue_frame(speech[3])
+    await take.only_echo("last", SENTENCE_S + 0.3)
+    await asyncio.sleep(0.1)
+
+    take.stats = echo_filter.stats
+    watching.cancel()
+    await worker.cancel()
+    await running
+    assert echo_filter.stats is None
+    return take
+
+
+async def local_call(seed):
+    """Needs the environment of a `PulseRoom` from the start of the process."""
+    from pipecat.transports.local.audio import LocalAudioTransport, LocalAudioTransportParams
+
+    echo_filter = RecordingFilter(Take(RATE, barge_in(seed, RATE)))
+    soundfile.write("caller.wav", echo_filter.take.voice, RATE)
+    params = LocalAudioTransportParams(
+        audio_in_enabled=True, audio_out_enabled=True, audio_in_filter=echo_filter
+    )
+
+    async def talk():
+        await asyncio.to_thread(
+            os.posix_spawnp, "paplay", ["paplay", "--device=air", "caller.wav"], os.environ
+        )
+
+    return await converse(LocalAudioTransport(params), echo_filter, seed, talk)
+
+
+async def websocket_call(seed):
+    echo_filter, room = RecordingFilter(Take(RATE, barge_in(seed, RATE))), Room(seed, RATE, NETWORK_S)
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    prefix = "SingleClient" if hasattr(server, "SingleClientWebsocketServerParams") else ""  # since 1.4
+    params = getattr(server, f"{prefix}WebsocketServerParams")(
+        audio_in_enabled=True,
+        audio_out_enabled=True,
+        audio_in_filter=echo_filter,
+        serializer=ProtobufFrameSerializer(),
+    )
+    transport = getattr(server, f"{prefix}WebsocketServerTransport")(params, "127.0.0.1", port)
+    clients = []
+    transport.add_event_handler(
+        "on_websocket_ready", lambda _: clients.append(asyncio.create_task(client(port, room, seed)))
+    )
+
+    async def talk():
+        room.talk(echo_filter.take.voice)
+
+    return await converse(transport, echo_filter, seed, talk)
+
+
+async def client(port, room, seed):
+    """A device with no canceller: it buffers a little, drops that on an interruption, and sends unevenly."""
+    serializer, converter = ProtobufFrameSerializer(), RateConverter(VOICE_RATE, RATE, 1)
+    rng, tick_bytes = np.random.default_rng(seed), 2 * round(TICK_S * VOICE_RATE)
+    queued = bytearray()
+
+    async def receive():
+        async for message in connection:
+            frame = await serializer.deserialize(message)
+            if isinstance(frame, InterruptionFrame):
+                queued.clear()
+            elif isinstance(frame, InputAudioRawFrame):
+                queued.extend(bytes(0 if queued else CLIENT_BUFFER_TICKS * tick_bytes) + frame.audio)
+
+    async with websockets.connect(f"ws://127.0.0.1:{port}", proxy=None) as connection:
+        receiving, due_s, held, held_until_s = asyncio.create_task(receive()), time.monotonic(), [], 0.0
+        while not receiving.done():
+            await asyncio.sleep((due_s := due_s + TICK_S) - time.monotonic())
+            played = floats(bytes(queued[:tick_bytes]).ljust(tick_bytes, b"\0"))
+            del queued[:tick_bytes]
+            held.append(pcm(room.hear(converter.convert(np.float32(played)[:, None])[:, 0])))
+            if due_s >= held_until_s:
+                held_until_s = due_s + rng.uniform(0, JITTER_S + TICK_S)
+                for audio in held:
+                    with suppress(websockets.ConnectionClosed):
+                        await connection.send(await serializer.serialize(OutputAudioRawFrame(audio, RATE, 1)))
+                held.clear()
+
+
+def local_take(seed):
+    with pulse_room(seed) as room, tempfile.TemporaryDirectory() as folder:
+        room.environment["PYTHONPATH"] = str(Path(__file__).parents[2])
+        assert room.start([sys.executable, __file__, str(seed)], cwd=folder).wait(150) == 0
+        return pickle.loads(Path(folder, "take.pickle").read_bytes())
+
+
+def websocket_take(seed):
+    return asyncio.run(asyncio.wait_for(websocket_call(seed), 100))
+
+
+if __name__ == "__main__":
+    Path("take.pickle").write_bytes(
+        pickle.dumps(asyncio.run(asyncio.wait_for(local_call(int(sys.argv[1])), 100)))
+    )

@@ -1,0 +1,57 @@
+"""The filter in a real pipecat pipeline: 24 kHz speech out, 16 kHz in, and interruptions."""
+
+import asyncio
+import os
+
+import numpy as np
+import pytest
+import soxr
+from call import check, floats, pcm
+
+from echocfb import EchoCanceller
+from echocfb.evaluation.levels import ratio_db
+from echocfb.evaluation.scenes import make_scene
+from tools.pulse_room import missing_software
+
+if not os.environ.get("CI"):
+    pytest.importorskip("pipecat")
+
+import pipecat_call
+from pipecat.frames.frames import FilterEnableFrame, OutputAudioRawFrame
+
+from echocfb.integrations.pipecat import EchoFilter
+
+RATE, SEED = pipecat_call.RATE, 3
+
+
+def test_on_the_local_transport_the_bot_hears_its_user_and_not_itself():
+    if not os.environ.get("CI"):
+        pytest.importorskip("pyaudio")
+        if missing := missing_software():
+            pytest.skip(f"not installed: {', '.join(missing)}")
+    EchoCanceller(RATE)  # fills the kernel cache
+    check(lambda: pipecat_call.local_take(SEED))
+
+
+def test_on_the_websocket_transport_the_bot_hears_its_user_and_not_itself():
+    EchoCanceller(RATE)
+    check(lambda: pipecat_call.websocket_take(SEED))
+
+
+def test_the_filter_follows_the_outputs_format_and_can_be_switched_off():
+    scene = make_scene(2, seconds=5)
+    stereo = pcm(np.repeat(soxr.resample(scene.reference, RATE, 48000), 2))
+
+    async def run():
+        echo_filter = EchoFilter()
+        await echo_filter.start(RATE)
+        echo_filter._observe(OutputAudioRawFrame(stereo, 48000, 2))
+        await echo_filter.process_frame(FilterEnableFrame(False))
+        assert await echo_filter.filter(pcm(scene.mic[:64000])) == pcm(scene.mic[:64000])
+        await echo_filter.process_frame(FilterEnableFrame(True))
+        clean = floats(await echo_filter.filter(pcm(scene.mic[64000:])))
+        await echo_filter.stop()
+        await echo_filter.stop()
+        return clean
+
+    assert ratio_db(scene.mic[64000:], asyncio.run(run())) > 30
