@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -91,11 +92,14 @@ class Take:
 
 def check(make_take):
     """A stall of the machine tears the audio itself, so a call that fails is made again."""
-    for _ in range(ATTEMPTS):
+
+    def check_once():
         take = make_take()
         erle_db, loss_db = take.scores()
-        if min(erle_db.values()) > ECHO_FLOOR_DB and loss_db < VOICE_LOSS_DB:
-            break
-    assert min(erle_db.values()) > ECHO_FLOOR_DB, f"{erle_db}, with a stall of {take.worst_stall_s:.3f} s"
-    assert loss_db < VOICE_LOSS_DB
-    return take
+        assert min(erle_db.values()) > ECHO_FLOOR_DB, f"{erle_db}; a stall of {take.worst_stall_s:.3f} s"
+        assert loss_db < VOICE_LOSS_DB
+
+    for _ in range(ATTEMPTS - 1):
+        with suppress(AssertionError):
+            return check_once()
+    return check_once()

@@ -14,6 +14,7 @@ import numpy as np
 import soundfile
 import websockets
 from call import BARGE_IN_S, SENTENCE_S, VOICE_RATE, Room, Take, barge_in, floats, pcm, sentences
+from loguru import logger
 from pipecat.frames.frames import InputAudioRawFrame, InterruptionFrame, OutputAudioRawFrame, TTSAudioRawFrame
 from pipecat.pipeline.pipeline import Pipeline
 from pipecat.pipeline.worker import PipelineParams, PipelineWorker
@@ -25,6 +26,9 @@ from pipecat.workers.runner import WorkerRunner
 from echocfb.integrations.pipecat import EchoFilter
 from echocfb.rate_converter import RateConverter
 from tools.pulse_room import pulse_room
+
+logger.remove()
+logger.add(sys.stderr, level="WARNING")
 
 RATE, TICK_S = 16000, 0.02
 NETWORK_S = 0.12
@@ -55,7 +59,7 @@ class Bot(FrameProcessor):
             await self.push_frame(frame, direction)
 
 
-async def converse(transport, echo_filter, seed, talk):
+async def converse(transport, echo_filter, seed, talk, before_closing=lambda take: None):
     take = echo_filter.take
     speech = [TTSAudioRawFrame(pcm(part), VOICE_RATE, 1) for part in sentences(seed, 4)]
     pipeline = Pipeline([transport.input(), Bot(take), transport.output(), echo_filter.reference_tap()])
@@ -91,6 +95,7 @@ async def converse(transport, echo_filter, seed, talk):
 
     take.stats = echo_filter.stats
     watching.cancel()
+    before_closing(take)
     await worker.cancel()
     await running
     assert echo_filter.stats is None
@@ -112,7 +117,11 @@ async def local_call(seed):
             os.posix_spawnp, "paplay", ["paplay", "--device=air", "caller.wav"], os.environ
         )
 
-    return await converse(LocalAudioTransport(params), echo_filter, seed, talk)
+    def save_and_exit(take):
+        Path("take.pickle").write_bytes(pickle.dumps(take))
+        os._exit(0)  # pipecat may close its stream in the middle of a write, and libpulse then aborts
+
+    await converse(LocalAudioTransport(params), echo_filter, seed, talk, save_and_exit)
 
 
 async def websocket_call(seed):
@@ -179,6 +188,4 @@ def websocket_take(seed):
 
 
 if __name__ == "__main__":
-    Path("take.pickle").write_bytes(
-        pickle.dumps(asyncio.run(asyncio.wait_for(local_call(int(sys.argv[1])), 100)))
-    )
+    asyncio.run(local_call(int(sys.argv[1])))

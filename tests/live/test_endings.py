@@ -63,7 +63,8 @@ def test_an_unplugged_microphone_is_not_replaced_by_another(lab):
     check_ending(lab, run, 69, "microphone device 'microphone' has", ["out.flac", *FILES[1:]])
 
 
-def test_a_killed_server(lab):
+def test_a_killed_server(open_lab, server):
+    lab = open_lab(server)
     lab.scene(3)
     run = lab.live(f"{LISTEN} --play far.wav --duration 1000 --virtual-mic")
     lab.wait_for_audio(run, "out.wav", 2000)

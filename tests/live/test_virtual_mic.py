@@ -4,6 +4,8 @@ import json
 import os
 import signal
 import time
+from concurrent.futures import ThreadPoolExecutor
+from threading import Event
 
 import numpy as np
 import pytest
@@ -14,6 +16,17 @@ from echocfb.audio.live.pipe_source import PipeFeed, is_fed
 from tools.lag import MAX_MEDIAN_MS, measure_lags_ms
 
 ATTEMPTS = 4  # a stall of the machine rightly makes the buffer grow
+STOPPING_FEED = """
+from echocfb.audio.live.streams import Streams
+from echocfb.cli.main import main
+start = Streams.start
+Streams.start = lambda streams: (start(streams), streams.opened[-1].portaudio.abort())
+main()
+"""
+
+
+def comes_through(room):
+    return np.isfinite(measure_lags_ms(room, 1)).any()
 
 
 def start(lab, flags=""):
@@ -28,14 +41,33 @@ def stop(lab, run):
     return json.loads(lab.finish(run, 143)[0])
 
 
+def longest_stall_s(until):
+    """Of the machine, as a thread that only sleeps sees it."""
+    longest_s = 0
+    while not until.is_set():
+        start_s = time.monotonic()
+        time.sleep(0.002)
+        longest_s = max(longest_s, time.monotonic() - start_s)
+    return longest_s
+
+
 def test_the_lag_is_short_with_default_flags(open_lab, server):
-    lab = open_lab(server)
+    lab, stalls_s = open_lab(server), []
     for _ in range(ATTEMPTS):
-        run = start(lab)
-        lags_ms = measure_lags_ms(lab.room, 5)
-        if stop(lab, run)["dropouts"] == 0 and np.median(lags_ms) < MAX_MEDIAN_MS:
-            break
-    assert 20 < np.nanmedian(lags_ms) < MAX_MEDIAN_MS
+        with ThreadPoolExecutor(1) as thread:
+            run, is_measured = start(lab), Event()
+            stall_s = thread.submit(longest_stall_s, is_measured)
+            try:
+                lag_ms = np.median(measure_lags_ms(lab.room, 5))
+            finally:
+                is_measured.set()
+        stop(lab, run)
+        stalls_s.append(stall_s.result())
+        if 20 < lag_ms < MAX_MEDIAN_MS:
+            return
+    if server == "pipewire" and min(stalls_s) > FIRST_FEED_S:
+        pytest.skip("the machine kept stalling for longer than the smallest buffer lasts")
+    pytest.fail(f"the lag is {lag_ms:.0f} ms")
 
 
 def feed_buffer_bytes(room):
@@ -58,7 +90,15 @@ def test_stalls_make_the_buffer_grow_and_the_microphone_goes_on(open_lab):
         return feed_buffer_bytes(lab.room) > first_bytes
 
     lab.wait_for(has_grown_after_a_stall)
-    assert np.isfinite(measure_lags_ms(lab.room, 3)).any()
+    lab.wait_for(lambda: comes_through(lab.room))
+    assert stop(lab, run)["dropouts"] > 0
+
+
+def test_a_feed_that_stops_is_opened_again(open_lab):
+    lab = open_lab("pipewire")
+    run = lab.python("-c", STOPPING_FEED, "live", "--virtual-mic", "-o", "out.wav", "--json")
+    lab.wait_for_audio(run, "out.wav")
+    lab.wait_for(lambda: comes_through(lab.room))
     assert stop(lab, run)["dropouts"] > 0
 
 
@@ -76,12 +116,12 @@ def test_a_server_that_cannot_reach_our_pipe_gets_a_sink(lab):
     lab.room.environment["TMPDIR"] = str(temporary)
     start(lab)
     assert "echocfb_feed" in lab.room.pactl("list", "short", "sinks")
-    assert np.isfinite(measure_lags_ms(lab.room, 3)).any()
+    lab.wait_for(lambda: comes_through(lab.room))
 
 
 def test_the_buffer_grows_once_for_each_stall_and_only_then():
     dropouts, sizes_s = Dropouts(), []
-    growth = Growth(dropouts, sizes_s.append)
+    growth = Growth(dropouts, sizes_s.append, has_stopped=lambda: False)
     for tick in range(2000):
         if tick >= 200 and tick % 100 < 3:
             dropouts.note(tick / 20)

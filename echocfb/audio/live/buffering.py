@@ -33,18 +33,23 @@ class Buffering:
 
 
 class Growth:
-    """Enlarges one output's buffer when it has run dry."""
+    """Enlarges one output's buffer when it has run dry. PortAudio may give up on a stream that often does."""
 
-    def __init__(self, dropouts: Dropouts, resize: Callable[[float], None]) -> None:
+    def __init__(
+        self, dropouts: Dropouts, resize: Callable[[float], None], has_stopped: Callable[[], bool]
+    ) -> None:
         self._buffer_s = FIRST_FEED_S
         self._dropouts = dropouts
         self._resize = resize
+        self._has_stopped = has_stopped
         self._answered = 0
         self._settled_at_s = 0.0
 
     def check(self, now_s: float) -> None:
+        if has_stopped := self._has_stopped():
+            self._dropouts.suspect(now_s)
         is_new, self._answered = self._dropouts.count > self._answered, self._dropouts.count
-        if is_new and now_s >= self._settled_at_s and self._buffer_s < LARGEST_FEED_S:
+        if has_stopped or (is_new and now_s >= self._settled_at_s and self._buffer_s < LARGEST_FEED_S):
             self._buffer_s = min(GROWTH * self._buffer_s, LARGEST_FEED_S)
             self._settled_at_s = now_s + SETTLING_S
             self._resize(self._buffer_s)

@@ -131,12 +131,12 @@ class Session:
         dropouts, buffering = Dropouts(self._dropouts), self._buffering
         latency_s = FIRST_FEED_S if is_hurried else buffering.latency_s
         cushion_s = buffering.block_s + (0 if is_hurried else latency_s / 2)
-        play = self.path.output_handler(device, cushion_s, dropouts, lambda: is_hurried * stream.latency_s)
-        stream: Stream = self._streams.open(
-            Stream(role, device, "output", channels, play, latency_s, dropouts)
-        )
+        play, await_result = self.path.output_handlers(device, cushion_s, dropouts)
+        stream = self._streams.open(Stream(role, device, "output", channels, play, latency_s, dropouts))
         if is_hurried:
-            self._growth = Growth(dropouts, partial(self._streams.reopen, stream))
+            stream.await_audio, stream.may_stop = await_result, True
+            resize = partial(self._streams.reopen, stream)
+            self._growth = Growth(dropouts, resize, has_stopped=lambda: not stream.portaudio.active)
 
     def _start_writers(self, writers: Writers) -> list[Thread]:
         settings, path = self._settings, self.path
@@ -165,8 +165,8 @@ class Session:
         while (reason := self._ending.reason) is None:
             time.sleep(TICK_S)
             self._streams.watch(TICK_S)
-            if self._growth:
-                self._growth.check(time.monotonic())
+            if self._growth and not self._ending.reason:
+                self._growth.check(time.perf_counter())
             if playback:
                 playback.is_playing = path.output.written > 0  # once the streams are paired
                 if playback.is_finished and self._settings.duration_s is None:

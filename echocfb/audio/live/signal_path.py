@@ -90,31 +90,35 @@ class SignalPath:
 
         return play
 
-    def output_handler(
-        self, device: Device, cushion_s: float, dropouts: Dropouts, patience_s: Callable[[], float]
-    ) -> Handler:
-        """It waits up to `patience_s()` for a late result, so the device's buffer serves as cushion too."""
+    def output_handlers(
+        self, device: Device, cushion_s: float, dropouts: Dropouts
+    ) -> tuple[Handler, Callable[[int, float], None]]:
+        """The callback, and a wait for a late result, with which the device's buffer is a cushion too."""
         converter = RateConverter(self.sample_rate, device.sample_rate, self.output.channels)
         playout = Playout(self.output, self.sample_rate, cushion_s, dropouts)
         left_over = np.zeros((0, self.output.channels), np.float32)
+
+        def wanted(device_frames: int) -> int:
+            return max(-((len(left_over) - device_frames) * self.sample_rate // device.sample_rate), 0)
+
+        def await_result(device_frames: int, patience_s: float) -> None:
+            end_s = time.perf_counter() + patience_s
+            while playout.would_run_dry(wanted(device_frames)) and self.output.written < self.end_frame:
+                if not self._has_output.wait(end_s - time.perf_counter()):
+                    return
+                self._has_output.clear()
 
         def play(block: np.ndarray, now_s: float) -> None:
             nonlocal left_over
             if self.output.written >= self.end_frame:  # running dry now would be no dropout
                 block.fill(0)
                 return
-            wanted = -((len(left_over) - len(block)) * self.sample_rate // device.sample_rate)
-            while (
-                playout.would_run_dry(wanted) and (left_s := now_s + patience_s() - time.perf_counter()) > 0
-            ):
-                self._has_output.wait(left_s)
-                self._has_output.clear()
-            frames = np.concatenate([left_over, converter.convert(playout.take(max(wanted, 0), now_s))])
+            frames = np.concatenate([left_over, converter.convert(playout.take(wanted(len(block)), now_s))])
             while len(frames) < len(block):
                 frames = np.concatenate([frames, converter.convert(playout.take(1, now_s))])
             block[:], left_over = frames[: len(block)], frames[len(block) :]
 
-        return play
+        return play, await_result
 
     def _reader(self, device: Device, columns: list[int]) -> Callable[[np.ndarray], np.ndarray]:
         converter = RateConverter(device.sample_rate, self.sample_rate, len(columns))

@@ -33,6 +33,8 @@ class Stream:
     dropouts: Dropouts
     durations: Durations = field(default_factory=Durations)
     quiet_s: float = 0.0  # since the last callback
+    await_audio: Callable[[int, float], None] | None = None  # waits for these frames, at most this long
+    may_stop: bool = False  # whether its owner reopens it then
     is_reopening: bool = False
     portaudio: Any = None
 
@@ -80,8 +82,12 @@ class Streams:
                 blocksize=round(self._block_s * device.sample_rate),
                 latency=stream.latency_s,
                 callback=self._guarded(stream),
-                finished_callback=lambda: None if stream.is_reopening else self._lose(stream, "has stopped"),
+                finished_callback=lambda: self._on_stop(stream),
             )
+
+    def _on_stop(self, stream: Stream) -> None:
+        if not (stream.is_reopening or stream.may_stop):
+            self._lose(stream, "has stopped")
 
     def start(self) -> None:
         for stream in self.opened:
@@ -121,6 +127,8 @@ class Streams:
 
     def _guarded(self, stream: Stream) -> Callable[..., None]:
         def callback(block: np.ndarray, _frames: int, _times: Any, flags: Any) -> None:
+            if stream.await_audio:
+                stream.await_audio(len(block), stream.latency_s)
             now_s = time.perf_counter()
             stream.quiet_s = 0.0
             try:
