@@ -17,8 +17,8 @@ PLAYING_POWER = 1e-6  # -60 dBFS
 AUDIBLE_POWER = 1e-7
 LEAKED_SHARE = 1e-3  # of the microphone's power
 ABOVE_BACKGROUND = 4.0
-LONGEST_HOLD_S = 0.3
-LEARNING_S = 0.1  # after the delay is found
+SEARCH_S = 0.25  # an echo is found this soon after it arrives
+LEARNING_S = 0.2  # after the delay is found
 RINGING_S = 0.25
 
 
@@ -30,12 +30,12 @@ class FirstEcho:
         self._canceller = canceller
         self._mic = b""  # like `_references`, since playback began
         self._references: list[np.ndarray] = []
-        self._held = b""
+        self._held: list[tuple[bytes, bool]] = []  # each block, and whether it is loud
         self._background_power = np.inf
         self._found_at_s: float | None = None
 
     def pass_on(self, mic: bytes, reference: np.ndarray, clean: bytes) -> bytes:
-        """The output that is due: `clean`, nothing, or all that was held."""
+        """The output that is due: mostly `clean`, but it may be less or more."""
         if self.is_over or not mic:
             return clean
         mic_power = _power(mic)
@@ -46,26 +46,34 @@ class FirstEcho:
         self._references.append(reference)
         played_s, delay_ms = self._seconds(self._mic), self._canceller.stats.delay_ms
         quiet_power = max(AUDIBLE_POWER, LEAKED_SHARE * mic_power, ABOVE_BACKGROUND * self._background_power)
-        if self._held or _power(clean) > quiet_power:
-            self._held, clean = self._held + clean, b""
+        self._held.append((clean, _power(clean) > quiet_power))
         if delay_ms is None:
-            if played_s > MAX_DELAY_MS / 1000 + LONGEST_HOLD_S:
-                return self.end() + clean
-            if self._seconds(self._held) >= LONGEST_HOLD_S:
-                self._held, clean = b"", self._held
-            return clean
+            is_too_late = played_s > MAX_DELAY_MS / 1000 + SEARCH_S
+            return self.end() if is_too_late else self._release(SEARCH_S)
         self._found_at_s = self._found_at_s or played_s
+        released = self._release(np.inf)
         if played_s < self._found_at_s + LEARNING_S:
-            return clean
-        if self._held:
-            self._held = self._cancelled_again(max(delay_ms, 0) / 1000)[-len(self._held) :]
-        return self.end() + clean
+            return released
+        if held_bytes := len(self._held_audio()):
+            released += self._cancelled_again(max(delay_ms, 0) / 1000)[-held_bytes:]
+        self.end()
+        return released
 
     def end(self) -> bytes:
         """Returns what was still held."""
-        held, self._held, self._mic, self._references = self._held, b"", b"", []
-        self.is_over = True
+        held = self._held_audio()
+        self._held, self._mic, self._references, self.is_over = [], b"", [], True
         return held
+
+    def _release(self, longest_s: float) -> bytes:
+        """The oldest blocks, while they are quiet or have waited that long."""
+        released = b""
+        while self._held and (not self._held[0][1] or self._seconds(self._held_audio()) > longest_s):
+            released += self._held.pop(0)[0]
+        return released
+
+    def _held_audio(self) -> bytes:
+        return b"".join(block for block, _ in self._held)
 
     def _cancelled_again(self, delay_s: float) -> bytes:
         twin = deepcopy(self._canceller)

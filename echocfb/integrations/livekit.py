@@ -2,7 +2,8 @@
 
 echo_filter = EchoFilter()
 echo_filter.attach(session)
-await session.start(agent, room=ctx.room)
+audio_input = room_io.AudioInputOptions(auto_gain_control=False)
+await session.start(agent, room=ctx.room, room_options=room_io.RoomOptions(audio_input=audio_input))
 """
 
 from collections.abc import Callable

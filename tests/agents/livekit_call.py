@@ -107,11 +107,11 @@ class Greeter(Agent):
         self.session.say("", audio=synthesised(self.greeting))
 
 
-async def room_call(seed, **input_options):
+async def room_call(seed, auto_gain_control):
     take, acoustics = Take(VOICE_RATE, barge_in(seed, VOICE_RATE)), Room(seed, VOICE_RATE, NETWORK_S)
     room, speech = ServerlessRoom(acoustics, seed), sentences(seed, 4)
     session, echo_filter = AgentSession(**NO_MODELS), RecordingFilter(take)
-    audio_input = room_io.AudioInputOptions(**input_options)
+    audio_input = room_io.AudioInputOptions(auto_gain_control=auto_gain_control)
     options = room_io.RoomOptions(audio_input=audio_input, text_input=False, text_output=False)
 
     echo_filter.attach(session)
@@ -152,5 +152,9 @@ async def room_call(seed, **input_options):
     return take
 
 
-def room_take(seed, **input_options):
-    return asyncio.run(asyncio.wait_for(room_call(seed, **input_options), 100))
+def room_take(seed, auto_gain_control=False):
+    return asyncio.run(asyncio.wait_for(room_call(seed, auto_gain_control), 100))
+
+
+def room_take_with_gain_control(seed):
+    return room_take(seed, auto_gain_control=True)

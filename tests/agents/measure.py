@@ -15,6 +15,7 @@ PATHS = {
     "local": ("pipecat_call", "local_take"),
     "websocket": ("pipecat_call", "websocket_take"),
     "livekit": ("livekit_call", "room_take"),
+    "livekit-agc": ("livekit_call", "room_take_with_gain_control"),
 }
 
 

@@ -59,7 +59,7 @@ def test_the_first_echo_is_removed_however_late_it_comes(seed, delay_s, mic_star
     call.say(sentences(seed, 1)[0])
     call.run(mic_starts_s, "muted")
     assert call.erle_db(call.run(3.3)) > ECHO_FLOOR_DB
-    assert len(call.heard) == len(call.mic) and call.longest_hold_s <= 0.4
+    assert len(call.heard) == len(call.mic) and call.longest_hold_s <= 0.45
 
 
 def test_a_caller_with_no_echo_who_talks_over_the_greeting_is_held_only_briefly_and_loses_no_sample():
@@ -68,7 +68,7 @@ def test_a_caller_with_no_echo_who_talks_over_the_greeting_is_held_only_briefly_
     call.run(0.4)
     call.room.talk(voice)
     call.run(1.3)
-    assert 0 < call.longest_hold_s <= 0.3 and len(call.heard) == len(call.mic)
+    assert 0 < call.longest_hold_s <= 0.25 and len(call.heard) == len(call.mic)
     call.longest_hold_s = 0
     call.room.talk(voice)
     call.run(1)
