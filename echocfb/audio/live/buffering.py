@@ -10,7 +10,7 @@ from echocfb.audio.live.settings import Settings
 USUAL_BLOCK_MS, SMALL_BLOCK_MS = 10.0, 5.0
 USUAL_LATENCY_MS = 60.0
 SMALL_CAPTURE_S = 0.01
-FIRST_FEED_S, LARGEST_FEED_S = 0.02, 0.2
+FIRST_FEED_S, LARGEST_FEED_S = 0.03, 0.2
 GROWTH = 1.5
 SETTLING_S = 1.0  # one stall, and the reopening itself, must not count as more
 
