@@ -152,6 +152,16 @@ def test_a_file_cut_short_says_how_much_is_missing(name, options):
 
 
 @pytest.mark.parametrize(
+    ("name", "options"), [("b.oga", "-c:a flac"), ("b.ogg", "-ar 44100"), ("b.opus", "")]
+)
+@pytest.mark.parametrize("kept_share", [0.7, 0.999])
+def test_an_ogg_file_cut_short_is_warned_of(name, options, kept_share):
+    content = made(name, options) * 2
+    assert read(content)[1] == []
+    assert "truncated" in read(content[: int(len(content) * kept_share)])[1][0]
+
+
+@pytest.mark.parametrize(
     ("name", "options"), [("b.webm", "-cluster_time_limit 500"), ("b.m4a", ""), ("b.opus", "")]
 )
 def test_damage_is_named_and_what_follows_keeps_its_time(name, options):

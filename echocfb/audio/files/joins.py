@@ -14,6 +14,9 @@ MARK_BYTES = 64  # no mark is longer
 
 OGG_FIRST_PAGE = re.compile(rb"OggS\0\x02\0{8}")
 OGG_FIRST_PAGES_BYTES = 400  # a file of several streams opens with one short page for each
+OGG_PAGE_HEADER_BYTES = 27  # the last of them counts the sizes that follow
+MAX_OGG_PAGE_BYTES = 65_307
+OGG_LAST_PAGE_FLAG = 4
 FLAC_HEADER = re.compile(rb"fLaC[\0\x80]\0\0\x22")
 ID3_TAG = re.compile(rb"ID3[\x02-\x04]\0.[\0-\x7f]{4}(?:[A-Z][A-Z0-9]{2}|\0\0\0)", re.DOTALL)
 APE_TAG = re.compile(rb"APETAGEX\xd0\x07\0\0.{11}[\xa0\xe0]", re.DOTALL)
@@ -44,6 +47,17 @@ def is_cut_short_mp3(path: str, part: range) -> bool:
     if frame is None or frame["fields"][0] & 3 != 3:  # the frame count and the byte count are optional
         return False
     return int.from_bytes(frame["fields"][5:], "big") > len(part)
+
+
+def is_cut_short_ogg(path: str, part: range) -> bool:
+    """Whether the part lacks a whole page that is marked as its last."""
+    start = max(part.start, part.stop - MAX_OGG_PAGE_BYTES)
+    tail = read_at(path, start, part.stop - start)
+    page = tail[tail.rfind(b"OggS\0") :]
+    if len(page) < OGG_PAGE_HEADER_BYTES or not page[5] & OGG_LAST_PAGE_FLAG:
+        return True
+    body_start = OGG_PAGE_HEADER_BYTES + page[OGG_PAGE_HEADER_BYTES - 1]
+    return len(page) < body_start + sum(page[OGG_PAGE_HEADER_BYTES:body_start])
 
 
 def holds_another_file(path: str, after_byte: int) -> bool:

@@ -7,7 +7,7 @@ from functools import partial
 import av
 import av.logging
 
-from echocfb.audio.files.joins import holds_another_file, is_cut_short_mp3
+from echocfb.audio.files.joins import holds_another_file, is_cut_short_mp3, is_cut_short_ogg
 from echocfb.audio.files.media.container import BARE_STREAMS, has_complaint_from, open_container
 from echocfb.audio.files.media.decoding import Decoder
 from echocfb.audio.files.media.demuxer import Demuxer
@@ -37,6 +37,8 @@ class Part:
         states_length = demuxer in STATE_THEIR_LENGTH
         if self._is_mp3 and byte_range:
             states_length = is_cut_short_mp3(path, byte_range)
+        if demuxer == "ogg" and byte_range:
+            self._opened_damaged |= is_cut_short_ogg(path, byte_range)
         self._stated_s = (container.duration or 0) / av.time_base if states_length else 0.0
         self._tolerance_s = PICTURE_TOLERANCE_S if container.streams.video else LENGTH_TOLERANCE_S
         self._demuxer = Demuxer(container, self._indices.values(), reopen)

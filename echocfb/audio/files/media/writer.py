@@ -1,9 +1,11 @@
 """Writes MP4, Matroska and their kin: cleaned audio alone, or in its place among a recording's streams."""
 
+import ctypes
 import gc
 import heapq
 import os
 import struct
+import sys
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -62,7 +64,7 @@ def write_in_place_of(mic: Source, file: IO[bytes], name: str, muxer: str) -> It
             lead_frames = max(0, lead_frames - len(samples))
 
         yield write
-        gc.collect()
+        _give_memory_back()
         # The last packets are not spooled: they carry the padding to cut, and FLAC's final header.
         cleaned = chain(_unspooled(spool, encoder), encoder.finish())
         with open_container(origin.path) as original:
@@ -133,6 +135,13 @@ def _refusing(name: str, what: str) -> Iterator[None]:
         if isinstance(error, OSError):
             raise
         raise EchoCfbError(f"cannot write {name}: that format cannot hold {what}") from error
+
+
+def _give_memory_back() -> None:
+    """glibc keeps what is freed in small pieces, and then maps new memory for an index."""
+    gc.collect()
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(ctypes.c_size_t(0))
 
 
 def _unspooled(spool: IO[bytes], encoder: Encoder) -> Iterator[av.Packet]:
