@@ -27,6 +27,7 @@ from echocfb.errors import EchoCfbError
 Write = Callable[[np.ndarray], None]
 
 PACKET_HEADER = struct.Struct("<qqI")  # stamp, duration, bytes
+PACKETS_A_TRIM = 4096
 
 
 @contextmanager
@@ -64,13 +65,15 @@ def write_in_place_of(mic: Source, file: IO[bytes], name: str, muxer: str) -> It
             lead_frames = max(0, lead_frames - len(samples))
 
         yield write
+        gc.collect()
         _give_memory_back()
         # The last packets are not spooled: they carry the padding to cut, and FLAC's final header.
         cleaned = chain(_unspooled(spool, encoder), encoder.finish())
         with open_container(origin.path) as original:
-            for packet in heapq.merge(
-                copied_packets(original, copies, zero_s, mic.name), cleaned, key=_time_s
-            ):
+            packets = heapq.merge(copied_packets(original, copies, zero_s, mic.name), cleaned, key=_time_s)
+            for count, packet in enumerate(packets):
+                if count % PACKETS_A_TRIM == 0:
+                    _give_memory_back()
                 output.mux(packet)
 
 
@@ -138,8 +141,7 @@ def _refusing(name: str, what: str) -> Iterator[None]:
 
 
 def _give_memory_back() -> None:
-    """glibc keeps what is freed in small pieces, and then maps new memory for an index."""
-    gc.collect()
+    """glibc keeps what is freed, and a growing index leaves more than its own size behind as it moves."""
     if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(ctypes.c_size_t(0))
 
