@@ -19,6 +19,8 @@ RUNS = 4  # Each is a whole call, so --runs does not apply.
 SECONDS = 8
 SETTLED_ROWS = slice(-round(SECONDS / 2 / ROW_S), None)
 TOLERANCE_DB = 1.5
+# The recursion takes a voice as independent from block to block, and so is about 1 dB low for this filter.
+FAST_IN_DOUBLE_TALK_TOLERANCE_DB = 3.0
 # The recorder's name for each of the recursion's powers.
 MEASURED = {"combined": "emse", "fast": "fast_emse", "slow": "slow_emse", "cross": "cross_emse"}
 
@@ -91,10 +93,13 @@ def _mean(runs: list[Rows]) -> Rows:
 
 
 def judge(ensembles: Mapping[str, Curves]) -> Iterator[Verdict]:
-    for label, curves in ensembles.items():
+    for condition in CONDITIONS:
+        label, curves = condition.label, ensembles[condition.label]
         for name in MEASURED:
             levels_db = curves.settled_db(name, SETTLED_ROWS)
-            yield Verdict(SCENARIO, f"{label}: {name} EMSE", *levels_db, TOLERANCE_DB, SOURCE)
+            chases_voice = name == "fast" and "near_talk" in condition.scene
+            tolerance_db = FAST_IN_DOUBLE_TALK_TOLERANCE_DB if chases_voice else TOLERANCE_DB
+            yield Verdict(SCENARIO, f"{label}: {name} EMSE", *levels_db, tolerance_db, SOURCE)
         yield Verdict(
             SCENARIO, f"{label}: mean gap", curves.mean_gap_db(), 0.0, TOLERANCE_DB, SOURCE, "at most"
         )
