@@ -1,5 +1,6 @@
 """One call for whole recordings held in memory."""
 
+import logging
 from numbers import Real
 from typing import Any
 
@@ -16,7 +17,8 @@ from echocfb.pcm import AnyAudio, Audio, as_frames, in_form_of
 def cancel(mic: Audio, reference: AnyAudio, sample_rate: int, **options: Any) -> Audio:
     """Return `mic` without the echo of `reference`: of the same type, shape and timing.
 
-    The two may differ in length and may have been started up to 2 s apart, either way.
+    The two may differ in length and may have been started up to 2 s apart, either way. If the reference
+    holds the local voice, that voice is kept and the `echocfb` logger gets a warning.
 
     Args:
         mic: A float32, float64 or int16 array of shape (frames,) or (frames, channels), or int16 bytes.
@@ -39,11 +41,14 @@ def cancel(mic: Audio, reference: AnyAudio, sample_rate: int, **options: Any) ->
     )
     output = np.empty(mic_frames.shape, mic_frames.dtype)
     position = 0
-    for block in AlignedCancellation(*sources, options).blocks():
+    cancellation = AlignedCancellation(*sources, options)
+    for block in cancellation.blocks():
         output[position : position + len(block)] = (
             quantize(block, "PCM_16") if output.dtype.kind == "i" else block
         )
         position += len(block)
+    if doubt := cancellation.doubt_about_reference():
+        logging.getLogger("echocfb").warning(doubt)
     return in_form_of(mic, output)
 
 

@@ -68,10 +68,11 @@ class KalmanFilter(State):
         self.bins = bins
         self.coefficients = allocate(channels, len(bins), 2, block)
         self.uncertainty = allocate(channels, len(bins), block)
-        self.estimate, self.error = zeros(2, block), zeros(2, block)
-        self.residual_power, self.noise_power, self.error_weight = zeros(block), zeros(block), zeros(block)
-        self.output = zeros(block)
-        self.scratch = zeros(block + 2)
+        # One piece, so that a filter in reserve takes up nothing, and one in use few pages.
+        rows = allocate(10, block)
+        self.estimate, self.error, self.output = rows[0:2], rows[2:4], rows[4]
+        self.residual_power, self.noise_power, self.error_weight = rows[5:8]
+        self.scratch = rows[8:].ravel()[: block + 2]
 
 
 @routine

@@ -92,6 +92,7 @@ class KalmanPair(State):
         topology: str,
         cycle_samples: int | None,
         allocate: Allocate = zeros,
+        like: "KalmanPair | None" = None,
     ) -> None:
         block = framing.block_samples
         process_noises = DEFAULT_PROCESS_NOISES if steps is None else check_steps(steps)
@@ -99,19 +100,21 @@ class KalmanPair(State):
             raise EchoCfbError(f"kalman steps are one or two process noises below 1, not {process_noises}")
         bins = modelled_bins(partitions, block)
         self.filters = [KalmanFilter(noise, channels, bins, allocate) for noise in process_noises]
-        self.prior = Prior(partitions, block)
+        self.prior = Prior(partitions, block, allocate)
         tuned = Supervisor(
             SUPERVISOR_STEP / block, normalized=True, beta=SUPERVISOR_SMOOTHING / block, epsilon=TINY_POWER
         )
         self.supervisor = make_supervisor(supervisor, tuned)
-        self.transform, self.low_band_transform = Transform(block), Transform(int(bins[-1]))
+        # Pairs that run in turn can share these.
+        self.transform = like.transform if like else Transform(block)
+        self.low_band_transform = like.low_band_transform if like else Transform(int(bins[-1]))
         self.topology = topology_code(topology)
         self.cycle_blocks = DEFAULT_CYCLE_BLOCKS
         if cycle_samples is not None:
             self.cycle_blocks = min(-(-check_count("cycle_samples", cycle_samples) // block), sys.maxsize)
         self.emphasis = emphasis_at(framing.sample_rate)
         self.de_emphasis = Recursion([1.0], [1.0, -self.emphasis])
-        self.emphasised_mic, self.mixed, self.echo = zeros(block), zeros(block), zeros(block)
+        self.emphasised_mic, self.mixed, self.echo = allocate(3, block)
         self.mean_weight = self.supervisor.weight
 
 

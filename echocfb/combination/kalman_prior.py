@@ -4,6 +4,7 @@ from echocfb.combination.kalman import MAX_POWER_GAIN, KalmanFilter
 from echocfb.compiled import Floats1, Floats2, Floats4, State, routine, zeros
 from echocfb.compiled.lanes import LANES, load, load_complex, maximum, power, splat, store, total
 from echocfb.dsp.framing import BLOCK_S
+from echocfb.dsp.reserve import Allocate
 from echocfb.dsp.vectors import TINY_POWER, clip, copy
 
 LEVEL_SMOOTHING = BLOCK_S / 2.0
@@ -35,10 +36,8 @@ class Prior(State):
     peak_partition: int
     is_hall: bool
 
-    def __init__(self, partitions: int, bins: int) -> None:
-        self.mic_power, self.reference_power = zeros(bins), zeros(bins)
-        self.block_power, self.echo_gain = zeros(bins), zeros(bins)
-        self.kept = zeros(bins)
+    def __init__(self, partitions: int, bins: int, allocate: Allocate = zeros) -> None:
+        self.mic_power, self.reference_power, self.block_power, self.echo_gain, self.kept = allocate(5, bins)
         self.decay = zeros(partitions) + 1 / partitions
 
 

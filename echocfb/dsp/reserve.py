@@ -4,6 +4,7 @@ import math
 import mmap
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -19,4 +20,7 @@ def reserved(*shape: int) -> NDArray[Any]:
         pages = mmap.mmap(-1, size_bytes)
     else:
         pages = mmap.mmap(-1, size_bytes, flags=mmap.MAP_PRIVATE)  # A forked process gets its own copy.
+    if sys.platform == "linux":
+        with suppress(OSError):  # A kernel without huge pages refuses.
+            pages.madvise(mmap.MADV_NOHUGEPAGE)  # One write would make its neighbours resident too.
     return np.frombuffer(pages, np.float32).reshape(shape)

@@ -134,10 +134,8 @@ def _make_models(settings: Settings, inputs: Inputs, partitions: int) -> list[Ec
             topology=settings.topology,
             cycle_samples=settings.cycle_samples,
             allocate=allocate,
+            like=models[0].pair if models else None,
         )
-        pair.transform = inputs.windows.transform
-        if models:
-            pair.low_band_transform = models[0].pair.low_band_transform
         models.append(EchoModel(inputs, pair, interpolator, max_delay, allocate))
     return models
 

@@ -26,6 +26,7 @@ MAX_EXTENSIONS, MAX_STRETCHES = 4, 3
 # A room counts as a hall once the filters put this share of its echo after these blocks, about 56 ms.
 EARLY_BLOCKS, HALL_LATE_SHARE = 7, 0.04
 HALL_DOUBT = 0.5
+CLEAR_ERLE = 3.0  # Below it, a local voice may have filled the late taps with noise.
 # A tail is too short if its last quarter holds this share of the echo. Once the room is known to be a
 # hall, the bar is lower: its echo lingers where the suppressor no longer expects any.
 FIRST_LINGERING_SHARE, LINGERING_SHARE = 4e-3, 3e-4
@@ -137,6 +138,8 @@ def _judge(state: Extensions, hypotheses: Hypotheses) -> None:
         if stage == IDLE and extension.stage == ON_TRIAL and not is_orphan:
             if extension.stretch:
                 state.tail_wait_s = min(4 * state.tail_wait_s, LONGEST_TAIL_WAIT_S)
+            else:
+                state.watch.hears_arrival = False
         elif stage != extension.stage:
             listen_soon(state.watch)
             state.tail_wait_s = SHORTEST_TAIL_WAIT_S
@@ -178,7 +181,12 @@ def _notice_hall(running: EchoModel) -> None:
     """The usual prior expects so little late echo that the filters would take many seconds to learn it."""
     pair, prior = running.pair, running.pair.prior
     first_late = prior.peak_partition + EARLY_BLOCKS
-    if not prior.is_hall and modelled_share(slow_filter(pair), prior, first_late) > HALL_LATE_SHARE:
+    is_clear = recent_erle(running) > CLEAR_ERLE
+    if (
+        is_clear
+        and not prior.is_hall
+        and modelled_share(slow_filter(pair), prior, first_late) > HALL_LATE_SHARE
+    ):
         prior.is_hall = True
         expect_peak_in(prior, prior.peak_partition)
         for index in range(len(pair.filters)):

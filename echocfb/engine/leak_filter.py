@@ -35,7 +35,7 @@ class LeakPath(State):
     def __init__(self, framing: Framing) -> None:
         block = framing.block_samples
         self.kalman = KalmanFilter(PROCESS_NOISE, 1, modelled_bins(PARTITIONS, block), reserved)
-        self.prior = Prior(PARTITIONS, block)
+        self.prior = Prior(PARTITIONS, block, reserved)
         self.prior.decay[0], self.prior.decay[1:] = 1.0, ROOM_SHARE * ROOM_DECAY ** np.arange(PARTITIONS - 1)
         self.de_emphasis = Recursion([1.0], [1.0, -emphasis_at(framing.sample_rate)])
         self.estimate = zeros(block)

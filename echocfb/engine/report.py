@@ -24,7 +24,8 @@ LEAK_SHOWN_S = 10.0  # After it was last heard: longer than most turns of the fa
 WORKING_ERLE_DB = 6.0
 # A local voice lowers the ERLE too, so a low one counts only with proof that the rest is echo: an arrival
 # in what the filters leave, or a peak as clear as this while hardly a moment is cleaned.
-POOR_ERLE_DB, CLEAR_SIGNIFICANCE, PASSED_SHARE = 10.0, 20.0, 0.85
+POOR_ERLE_DB, CLEAR_SIGNIFICANCE = 6.0, 20.0
+PASSED_SHARE, PASSED_SHARE_IF_ARRIVAL = 0.85, 0.25
 
 
 def _ratio_db(before: float, after: float) -> float:
@@ -46,7 +47,8 @@ def _hears_leak(engine: "Engine") -> bool:
 def _echo_passes(engine: "Engine") -> bool:
     meters = engine.meters
     is_clear = engine.inputs.finder.correlation.significance > CLEAR_SIGNIFICANCE
-    is_echo = engine.misses_arrival or (is_clear and meters.passed_share > PASSED_SHARE)
+    least_share = PASSED_SHARE_IF_ARRIVAL if engine.misses_arrival else PASSED_SHARE
+    is_echo = (is_clear or engine.misses_arrival) and meters.passed_share > least_share
     return is_echo and _ratio_db(meters.mic_energy, meters.output_energy) < POOR_ERLE_DB
 
 

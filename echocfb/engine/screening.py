@@ -20,8 +20,8 @@ LEFT_SHARE_FALL, LEFT_SHARE_RISE = 0.95, 1.02
 # What is left counts as the far voice if it is this many times the usual, and never under this share.
 FAR_VOICE_FACTOR, LEAST_FAR_VOICE_SHARE = 8.0, 0.03
 LEVEL_SPREAD = 3.0  # How much a room varies a leak's power, from one sound to the next.
-FAR_SMOOTHING, FAR_ENOUGH_S = BLOCK_S / 4.0, 1.0
-LARGEST_LOOP_GAIN = 0.02  # In power, from the reference through the microphone and back.
+FAR_SMOOTHING = BLOCK_S / 2.0
+LARGEST_ESTIMATE_SHARE = 0.12  # Of the far voice's power. Bleed in double talk stays under it.
 
 
 class Screening(State):
@@ -38,7 +38,6 @@ class Screening(State):
     leak_is_played: bool
     unheard_s: float  # Since the leak was last heard.
     # Smoothed over the blocks that hold the far voice.
-    far_s: float
     far_energy: float
     far_estimate_energy: float
     echo_free: Floats1  # By block, a ring: 1 if the microphone held no echo to speak of.
@@ -101,10 +100,9 @@ def _may_subtract(state: Screening, leak: Leak) -> bool:
     """The estimate is made from the microphone, whose echo must not get into the reference."""
     block = leak.filter
     if not state.holds_only_leak and leak.unrelated_s > 0 and is_loud(leak.record):
-        state.far_s += BLOCK_S
         state.far_energy += FAR_SMOOTHING * (block.reference_energy - state.far_energy)
         state.far_estimate_energy += FAR_SMOOTHING * (block.estimate_energy - state.far_estimate_energy)
-    if state.far_s > FAR_ENOUGH_S and state.far_estimate_energy < LARGEST_LOOP_GAIN * state.far_energy:
+    if _echo_is_faint(state, leak):
         return True
     # With a loud echo: only if the microphone held none when it heard what is now leaking.
     age_blocks = (leak.lag_samples - leak.lookahead_samples) // len(state.ramp) - 1
@@ -114,12 +112,20 @@ def _may_subtract(state: Screening, leak: Leak) -> bool:
 
 
 @routine
+def _echo_is_faint(state: Screening, leak: Leak) -> bool:
+    """Whether next to nothing of the far voice comes back into the reference through the microphone."""
+    # The record may date from before a loudspeaker was switched on.
+    is_still_so = state.far_estimate_energy <= LARGEST_ESTIMATE_SHARE * state.far_energy
+    return is_still_so and rules_out(leak.record, 1 / (LEVEL_SPREAD * leak_gain(leak)))
+
+
+@routine
 def _fits_level(state: Screening, leak: Leak) -> bool:
     """Where the far voice is far stronger than the leak, levels tell even if the filter fails."""
     block, gain = leak.filter, leak_gain(leak)
     state.held_mic_energy = max(block.mic_energy, state.held_mic_energy * ESTIMATE_RELEASE)
     return (
-        rules_out(leak.record, 1 / (LEVEL_SPREAD * gain))
+        _echo_is_faint(state, leak)
         and leak.reference_energy < LEVEL_SPREAD * gain * leak.mic_energy
         and block.reference_energy < LEVEL_SPREAD**2 * gain * state.held_mic_energy
     )

@@ -60,6 +60,10 @@ class AlignedCancellation:
             self._mic, self._reference, self._mic_frames, self._scout, self._fixed_delay_ms
         )
 
+    def doubt_about_reference(self) -> str | None:
+        """The summary's warning, if it is that the reference holds the local voice."""
+        return self._tally.doubt_reference(self._mic.name, self._reference.name, self._scout)
+
     def _count(self, blocks: Blocks) -> Blocks:
         for block in blocks:
             self._mic_frames += len(block)

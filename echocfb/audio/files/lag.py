@@ -22,6 +22,7 @@ FRAME_SAMPLES = 512  # resolves the harmonics of a voice, which would otherwise 
 SIGNIFICANT_SIGMAS = 8.0  # unrelated speech peaks near 5
 RIVAL_SHARE = 0.7  # looped playback gives several peaks of about one height
 ARRIVAL_SHARE = 0.5  # a reflection can outdo the direct sound, though hardly by more than this
+OTHER_SIGMAS, OTHER_SHARE = 10.0, 0.2  # a second loudspeaker's peak, which may be much the weaker
 PEAK_SAMPLES = 24  # a small loudspeaker rings for 3 ms on either side of a peak
 REFLECTION_SAMPLES = 400  # 50 ms
 
@@ -38,6 +39,7 @@ class Lag:
     seconds: float
     sigmas: float
     smear_db: float  # how much the microphone fills in the reference's gaps, by reverberation and noise
+    earliest_s: float  # of another loudspeaker's arrival before this one, or else the same
     tail_db: float  # correlation after the peak over that before it: reflections follow a sound
 
     @property
@@ -117,8 +119,13 @@ def _describe(peak: int, sigmas: np.ndarray, heard: np.ndarray, played: np.ndarr
     after = sigmas[peak + PEAK_SAMPLES + 1 : peak + REFLECTION_SAMPLES + 1]
     arrivals = np.flatnonzero(before > max(SIGNIFICANT_SIGMAS, ARRIVAL_SHARE * sigmas[peak]))
     source = played[len(_LAGS_S) - 1 - peak :][: len(heard)]
+    first = start + arrivals[0] if len(arrivals) else peak
+    others_from = max(peak - round(MAX_DELAY_MS / 1000 * SEARCH_RATE), 0)
+    others = sigmas[others_from : max(start, 1)]
+    has_other = others.max() > max(OTHER_SIGMAS, OTHER_SHARE * sigmas[peak])
     return Lag(
-        seconds=float(_LAGS_S[start + arrivals[0] if len(arrivals) else peak]),
+        seconds=float(_LAGS_S[first]),
+        earliest_s=float(_LAGS_S[others_from + others.argmax() if has_other else first]),
         sigmas=float(sigmas[peak]),
         smear_db=_steadiness_db(heard) - _steadiness_db(source),
         tail_db=float(10 * np.log10((1 + after @ after) / (1 + before @ before))),

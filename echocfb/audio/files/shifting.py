@@ -12,6 +12,7 @@ from echocfb.limits import MAX_DELAY_MS
 
 LOOK_AHEAD_WINDOWS = 8
 REPLAY_WINDOWS = 5
+SHORTEST_WINDOW_S = 0.25  # the last few samples of a file match something at any lag
 LONGEST_LAG_S = MAX_DELAY_MS / 1000 - ZERO_LAG_S
 HEADROOM_S = 0.06  # the lag after a shift, unless drift calls for more
 DRIFT_ROOM_S = 0.02  # the canceller corrects a shrinking lag by giving up delay, so it needs some left
@@ -19,6 +20,7 @@ DRIFT_STEP_S = 0.005  # between two windows; more is a jump
 DRIFT_STEPS = 3  # more down than up; a peak that wavers between two arrivals makes one
 CERTAIN_SIGMAS = 14.0  # a weaker peak counts only if another window agrees
 AGREEMENT_S = 0.05
+STEADY_SHARE = 0.75  # of the windows
 
 
 @dataclass(frozen=True)
@@ -80,7 +82,7 @@ class LagScout:
         start, rate = self._measured_samples, self._sample_rate
         self._measured_samples += self.window_samples
         frames = self._mic.frames_from(start, self.window_samples)
-        if not frames:
+        if not frames or (start and frames < SHORTEST_WINDOW_S * rate):
             return None
         lead, trail = round(LATEST_LAG_S * rate), round(-EARLIEST_LAG_S * rate)
         reference = self._reference.read(start - lead, lead + frames + trail)
@@ -110,6 +112,8 @@ class LagScout:
 
     def _choose_shift(self, upcoming: list[Lag | None]) -> Shift | None:
         run = _leading_run([lag for lag in upcoming if lag])
+        if earlier := self._earlier_loudspeaker(run):
+            return earlier
         if parting := self._part_from_leak(run):
             return parting if parting.samples != self.shift_samples else None
         if all(self._can_follow(lag, self.shift_samples) for lag in run):
@@ -126,6 +130,20 @@ class LagScout:
         if len(recent) == REPLAY_WINDOWS or (recent and next_is_lost):
             return Shift(centred.samples, len(self._behind) * self.window_samples)
         return centred if next_is_lost and upcoming[0] else None
+
+    def _earlier_loudspeaker(self, run: list[Lag]) -> Shift | None:
+        """Before anything is learned: a shift that also brings a weaker, earlier arrival into range."""
+        earlier_s = [lag.earliest_s for lag in run if lag.earliest_s < lag.seconds]
+        # An echo comes with all that is played; a leak or a repeated phrase shows in some windows only.
+        if self._has_learned or self.watch.leaks or len(earlier_s) < max(2, STEADY_SHARE * len(run)):
+            return None
+        is_steady = max(earlier_s) - min(earlier_s) <= AGREEMENT_S
+        is_missed = min(earlier_s) < self._followable_s(self.shift_samples)[0]
+        fits = max(lag.seconds for lag in run) - min(earlier_s) + HEADROOM_S <= LONGEST_LAG_S
+        is_echo = all(lag.forward_db > 0 for lag in run)
+        if is_steady and is_missed and fits and is_echo:
+            return self._shift_to(min(earlier_s) - HEADROOM_S)
+        return None
 
     def _part_from_leak(self, run: list[Lag]) -> Shift | None:
         """A shift that leaves a leak before zero and the echo after it, where the usual one would not."""

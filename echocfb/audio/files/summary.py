@@ -71,7 +71,7 @@ class Tally:
         )
 
     def _doubt(self, mic: str, reference: str, scout: LagScout, fixed_delay_ms: float | None) -> str | None:
-        if doubt := self._doubt_reference(mic, reference, scout):
+        if doubt := self.doubt_reference(mic, reference, scout):
             return doubt
         if fixed_delay_ms is None and self._statuses["echo passing"] > PASSING_SHARE * self._statuses.total():
             return f"much of the echo is still in the output: {PASSING_ADVICE}"
@@ -93,7 +93,7 @@ class Tally:
             f"do they belong together, and start within {MAX_OFFSET_S} s of each other?"
         )
 
-    def _doubt_reference(self, mic: str, reference: str, scout: LagScout) -> str | None:
+    def doubt_reference(self, mic: str, reference: str, scout: LagScout) -> str | None:
         if self._statuses["same signal"] > self._statuses.total() / 2:
             return f"{mic} and {reference} are the same signal, so nothing was removed; give what was played"
         is_copy = any(leak.evidence == "copy" for leak in scout.watch.leaks)

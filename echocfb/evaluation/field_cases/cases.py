@@ -126,8 +126,9 @@ def _faint_voices() -> Iterator[Case]:
         scene = {"sample_rate": rate, "seconds": 6, "far_talk": (), "near_talk": [(0.6, 3)], "near_dbfs": -46}
         tone = faults.first_sound(faults.ringback, 6, overdrive=1.5)
         yield Case(f"first-sound/tone-{rate}", scene, [voice_loses(3, 0.6, 3)], tone)
-    honest = [checks.removal_is_admitted(0, 6)]
-    yield Case("first-sound/tone-status", {"seconds": 6, "far_talk": ()}, honest, tone)
+    # Without its onset, a tone gives no delay.
+    honest, steady_tone = [checks.removal_is_admitted(0, 5)], faults.joined_late(tone, 1)
+    yield Case("first-sound/tone-status", {"seconds": 6, "far_talk": ()}, honest, steady_tone)
     scene = {"seconds": 3, "far_talk": (), "near_talk": [(0.2, 1.7)]}
     yield Case("first-sound/chime", scene, [voice_loses(3, 0.2, 1.7)], faults.first_sound(faults.chime, 1))
     words = [(start_s, start_s + 0.35) for start_s in (6, 8, 10, 12, 14)]

@@ -72,6 +72,17 @@ def first_sound(
     return fault
 
 
+def joined_late(fault: Fault, by_s: float) -> Fault:
+    """The stream begins this long into the scene that the other fault makes, and so ends sooner."""
+
+    def late_fault(scene: Scene) -> Scene:
+        scene, kept = fault(scene), scene.span(by_s)
+        names = ("mic", "reference", "echo", "near", "noise")
+        return replace(scene, **{name: getattr(scene, name)[kept] for name in names})
+
+    return late_fault
+
+
 def leaked(gain: float, lag_ms: float, *, through_room: bool = False, played: bool = False) -> Fault:
     """The reference also holds the local voice. Only if it is `played` does the microphone hear it again."""
 
