@@ -118,6 +118,15 @@ class _ReferenceTap(FrameProcessor):
 
 
 def _last_output(processor: FrameProcessor | None) -> BaseOutputTransport | None:
-    while processor is not None and not isinstance(processor, BaseOutputTransport):
+    """At or before the processor. None also where parallel pipelines hold several."""
+    while processor is not None:
+        if outputs := _outputs_in(processor):
+            return outputs[0] if len(outputs) == 1 else None
         processor = processor.previous
-    return processor
+    return None
+
+
+def _outputs_in(processor: FrameProcessor) -> list[BaseOutputTransport]:
+    if isinstance(processor, BaseOutputTransport):
+        return [processor]
+    return [output for part in processor.processors for output in _outputs_in(part)]

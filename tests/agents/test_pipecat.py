@@ -18,8 +18,12 @@ if not os.environ.get("CI"):
 
 import pipecat_call
 from pipecat.frames.frames import FilterEnableFrame, OutputAudioRawFrame
+from pipecat.pipeline.pipeline import Pipeline
+from pipecat.processors.frame_processor import FrameProcessor
+from pipecat.transports.base_output import BaseOutputTransport
+from pipecat.transports.base_transport import TransportParams
 
-from echocfb.integrations.pipecat import EchoFilter
+from echocfb.integrations.pipecat import EchoFilter, _last_output
 
 RATE, SEED = pipecat_call.RATE, 3
 
@@ -36,6 +40,13 @@ def test_on_the_local_transport_the_bot_hears_its_user_and_not_itself():
 def test_on_the_websocket_transport_the_bot_hears_its_user_and_not_itself():
     EchoCanceller(RATE)
     check(lambda: pipecat_call.websocket_take(SEED))
+
+
+def test_the_tap_finds_an_output_further_up_or_in_a_nested_pipeline():
+    output, tap = BaseOutputTransport(TransportParams()), EchoFilter().reference_tap()
+    Pipeline([FrameProcessor(), Pipeline([FrameProcessor(), output]), FrameProcessor(), tap])
+    assert _last_output(tap.previous) is output
+    assert _last_output(output.previous) is None
 
 
 def test_the_filter_follows_the_outputs_format_and_can_be_switched_off():
