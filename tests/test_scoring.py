@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from echocfb import EchoCfbError
-from tools.scoring import Clip, load_clips, run_clip, split_by_device, summarise
+from tools.scoring import LATER_DEVICES, Clip, load_clips, run_clip, split_by_device, summarise
 
 
 class Late:
@@ -57,3 +57,11 @@ def test_a_folder_is_read_with_the_reference_fitted_to_the_microphone(tmp_path):
     soundfile.write(tmp_path / "far-x" / "ref.flac", np.full(3, 0.5), 16000)
     (clip,) = load_clips(tmp_path)
     assert (clip.rated_from_s, clip.reference.tolist()) == (1.5, [0.5, 0.5, 0.5, 0, 0])
+
+
+def test_devices_added_later_move_no_other_out_of_its_half():
+    names = ["double-A", "double-Z", "far-B"]
+    later = [f"double-{device}" for device in LATER_DEVICES]
+    halves = split_by_device(names + later)
+    assert {name: halves[name] for name in names} == split_by_device(names)
+    assert sum(halves[name] == "a" for name in later) == len(later) / 2

@@ -9,12 +9,13 @@ from typing import Any
 import click
 
 from echocfb import EchoCfbError
-from echocfb.evaluation.material import Material
+from echocfb.evaluation.material import Material, read_recordings
 from tools.ablation import ablated_systems, erle_after_room_change_db
-from tools.material import material_options
+from tools.material import FOLDER, material_options
 from tools.peers import Aec3, Speex, System, Untouched, echocfb_with
 from tools.scoring import COLUMNS, KINDS, Clip, Scores, load_clips, run_clip, score_clip, summarise
 from tools.tables import print_table
+from tools.words import WORD_COLUMNS, WordClip, make_word_clips, score_words, summarise_words
 
 SYSTEMS: dict[str, System] = {
     "untouched": Untouched,
@@ -23,14 +24,17 @@ SYSTEMS: dict[str, System] = {
     "aec3": Aec3,
     "echocfb-linear": echocfb_with(suppress=False),
     "echocfb": echocfb_with(),
+    "echocfb-denoise": echocfb_with(denoise=True),
 }
 SPEED = "times real time"
 ROOM_CHANGE = "ERLE 2 to 6 s after"
 DECIMALS = {"ERLE": 1, "settled ERLE": 1, "STOI": 3, SPEED: 0, ROOM_CHANGE: 1}
+DECIMALS |= {name: {"STOI": 3, "PESQ": 2}.get(name[:4], 0) for name in WORD_COLUMNS}
+HALVES = ("a", "b")
 
 
 def compare(systems: Mapping[str, System], clips: Sequence[Clip]) -> dict[str, Any]:
-    """Every system's figures by clip, over all clips and over the moving ones."""
+    """Every system's figures by clip, over all clips, over each half and over the moving ones."""
     by_clip: dict[str, dict[str, Scores]] = {name: {} for name in systems}
     spent_s = dict.fromkeys(systems, 0.0)
     for number, clip in enumerate(clips, start=1):
@@ -42,6 +46,7 @@ def compare(systems: Mapping[str, System], clips: Sequence[Clip]) -> dict[str, A
     return {
         name: {
             "all": summarise(scores.values()) | _speed(clips, spent_s[name]),
+            **{half: summarise(scores[clip.name] for clip in clips if clip.half == half) for half in HALVES},
             "moving": summarise(scores[clip.name] for clip in clips if clip.moving),
             "clips": scores,
         }
@@ -49,16 +54,29 @@ def compare(systems: Mapping[str, System], clips: Sequence[Clip]) -> dict[str, A
     }
 
 
+def compare_words(system: System, clips: Sequence[WordClip]) -> dict[str, Any]:
+    """The word test's figures by clip, over all clips and over each half."""
+    scores = {clip.echo.name: score_words(system, clip) for clip in clips}
+    by_half = {
+        f"words {half}": summarise_words(scores[clip.echo.name] for clip in clips if clip.echo.half == half)
+        for half in HALVES
+    }
+    return {"words": summarise_words(scores.values()), **by_half, "word clips": scores}
+
+
 def print_results(results: Mapping[str, Any]) -> None:
     for name, result in results.items():
         _print_scores(f"{name}, by clip", "Clip", result["clips"])
-    titles = {"all": "All clips", "moving": "Moving clips", "room change": "Change of room"}
+    titles = {"all": "All clips", "a": "Half a", "b": "Half b", "moving": "Moving clips"}
+    titles |= {"words": "Words", "words a": "Words, half a", "words b": "Words, half b"}
+    titles |= {"room change": "Change of room"}
     for part, title in titles.items():
         _print_scores(title, "System", {name: result.get(part, {}) for name, result in results.items()})
 
 
 def _print_scores(title: str, first_column: str, rows: Mapping[str, Scores]) -> None:
-    columns = [name for name in (*COLUMNS, SPEED, ROOM_CHANGE) if any(name in row for row in rows.values())]
+    known = (*COLUMNS, SPEED, *WORD_COLUMNS, ROOM_CHANGE)
+    columns = [name for name in known if any(name in row for row in rows.values())]
     cells = [
         [name, *(f"{row[key]:.{DECIMALS.get(key, 2)}f}" if key in row else "" for key in columns)]
         for name, row in rows.items()
@@ -76,7 +94,8 @@ def _speed(clips: Sequence[Clip], spent_s: float) -> Scores:
 @click.argument("folder", type=click.Path(exists=True, file_okay=False, path_type=Path))
 @click.option("--system", "names", multiple=True, type=click.Choice(list(SYSTEMS)), help="Default: all.")
 @click.option("--kind", "kinds", multiple=True, type=click.Choice(KINDS), help="Default: all.")
-@click.option("--half", type=click.Choice(["a", "b"]), help="Half of the devices: tune on one only.")
+@click.option("--half", type=click.Choice(HALVES), help="Half of the devices: tune on one only.")
+@click.option("--words", type=FOLDER, help="Add the word test, with the voices in this folder.")
 @click.option("--ablation", is_flag=True, help="Compare echocfb's topologies, on the linear output.")
 @click.option("--json", "json_path", type=click.Path(dir_okay=False, path_type=Path), help="Save it all.")
 @material_options
@@ -85,6 +104,7 @@ def main(
     names: Sequence[str],
     kinds: Sequence[str],
     half: str | None,
+    words: Path | None,
     ablation: bool,
     json_path: Path | None,
     material: Material,
@@ -97,6 +117,13 @@ def main(
         if not clips:
             raise EchoCfbError(f"{folder} has no such clips")
         results = compare(systems, clips)
+        if words:
+            # A clip keeps its voice when only one half is scored.
+            word_clips = make_word_clips(load_clips(folder, ["far"]), read_recordings(words))
+            chosen = [clip for clip in word_clips if half in (None, clip.echo.half)]
+            for name, system in systems.items():
+                click.echo(f"words: {name}", err=True)
+                results[name] |= compare_words(system, chosen)
     except EchoCfbError as error:
         raise click.ClickException(str(error)) from error
     if ablation:

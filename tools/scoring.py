@@ -28,6 +28,10 @@ COLUMNS = ("MOS", *MOS_PARTS, "ERLE", "settled ERLE", "STOI", "PESQ")
 TALK_TYPES = {"far": "st", "double": "dt", "near": "nst"}
 JUDGE_RATE = 16000
 JUDGE_LONGEST_S = 20  # AECMOS ignores the rest
+# These are dealt last, so that adding them moved no other device out of its half.
+LATER_DEVICES = frozenset(
+    "RG6k8x_H SFR23mRM SOsyCK2Z VlTD-2fG XL5QI3Ve qVmLvvyS sYjMuyl1 tpx03gcO vkp8ghBy yLMsBpAD".split()  # noqa: SIM905
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +43,7 @@ class Clip:
     mic: np.ndarray
     reference: np.ndarray  # cut or padded to the microphone's length
     near: np.ndarray | None
+    half: str = "a"
 
     @property
     def moving(self) -> bool:
@@ -57,17 +62,18 @@ def load_clips(folder: Path, kinds: Collection[str] = KINDS, half: str | None = 
         raise EchoCfbError(f"{manifest} needs the columns name and kind, and a row for each clip")
     halves = split_by_device(row["name"] for row in rows)
     chosen = [row for row in rows if row["kind"] in kinds and half in (None, halves[row["name"]])]
-    return [_load_clip(manifest.parent / row["name"], row) for row in chosen]
+    return [_load_clip(manifest.parent / row["name"], row, halves[row["name"]]) for row in chosen]
 
 
 def split_by_device(names: Iterable[str]) -> dict[str, str]:
     """Deal the devices of clips named KIND-DEVICE[-moving] to "a" and "b" in turn, in order of name."""
+    devices = {
+        name: name.removesuffix("-moving").removesuffix("-pathchange").split("-", 1)[-1] for name in names
+    }
     half_of_device: dict[str, str] = {}
-    halves = {}
-    for name in sorted(names):
-        device = name.removesuffix("-moving").removesuffix("-pathchange").split("-", 1)[-1]
-        halves[name] = half_of_device.setdefault(device, "ab"[len(half_of_device) % 2])
-    return halves
+    for name in sorted(devices, key=lambda name: (devices[name] in LATER_DEVICES, name)):
+        half_of_device.setdefault(devices[name], "ab"[len(half_of_device) % 2])
+    return {name: half_of_device[device] for name, device in devices.items()}
 
 
 def run_clip(system: System, clip: Clip) -> tuple[np.ndarray, float]:
@@ -98,7 +104,7 @@ def score_clip(clip: Clip, output: np.ndarray) -> Scores:
         from pesq import pesq
         from pystoi import stoi
 
-        near, heard = (_for_judge(part, clip.sample_rate) for part in (clip.near, output))
+        near, heard = (for_judge(part, clip.sample_rate) for part in (clip.near, output))
         scores["STOI"] = float(stoi(near, heard, JUDGE_RATE))
         scores["PESQ"] = float(pesq(JUDGE_RATE, near, heard, "wb"))
     return scores
@@ -113,7 +119,7 @@ def summarise(by_clip: Iterable[Mapping[str, float]]) -> Scores:
     return {column: float(np.mean(found)) for column, found in values.items() if found}
 
 
-def _load_clip(folder: Path, row: Mapping[str, str]) -> Clip:
+def _load_clip(folder: Path, row: Mapping[str, str], half: str) -> Clip:
     mic, sample_rate = _read(folder / "mic.flac")
 
     def beside_mic(name: str) -> np.ndarray:
@@ -124,7 +130,7 @@ def _load_clip(folder: Path, row: Mapping[str, str]) -> Clip:
 
     near = beside_mic("near.flac") if row["kind"] == "mixed" else None
     rated_from_s = float(row.get("rated_from_s") or 0)
-    return Clip(row["name"], row["kind"], sample_rate, rated_from_s, mic, beside_mic("ref.flac"), near)
+    return Clip(row["name"], row["kind"], sample_rate, rated_from_s, mic, beside_mic("ref.flac"), near, half)
 
 
 def _read(path: Path) -> tuple[np.ndarray, int]:
@@ -140,12 +146,12 @@ def _aecmos(clip: Clip, output: np.ndarray) -> tuple[float, float]:
     start = int(clip.rated_from_s * JUDGE_RATE)
     rated = slice(start, start + JUDGE_LONGEST_S * JUDGE_RATE - 1)
     signals = {"lpb": clip.reference, "mic": clip.mic, "enh": output}
-    sample = {name: _for_judge(part, clip.sample_rate)[rated] for name, part in signals.items()}
+    sample = {name: for_judge(part, clip.sample_rate)[rated] for name, part in signals.items()}
     ratings = _aecmos_model()(sample, TALK_TYPES[clip.kind])
     return ratings["echo_mos"], ratings["deg_mos"]
 
 
-def _for_judge(samples: np.ndarray, sample_rate: int) -> np.ndarray:
+def for_judge(samples: np.ndarray, sample_rate: int) -> np.ndarray:
     if sample_rate == JUDGE_RATE:
         return samples
     return np.clip(soxr.resample(samples, sample_rate, JUDGE_RATE), -1, 1)
