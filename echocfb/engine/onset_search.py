@@ -33,6 +33,7 @@ class OnsetSearch(State):
     peak_offset_samples: float
     predictions: History
     block: Floats2
+    mic_energy: float  # The error of a delay whose echo is not due yet.
     errors: Floats1  # Energies by delay, the longest first.
 
     def __init__(self, model: EchoModel) -> None:
@@ -64,7 +65,7 @@ def search_onset(search: OnsetSearch, hypotheses: Hypotheses, inputs: Inputs) ->
     errors, longest = search.errors, search.reference.delay_samples + len(search.errors) - 1
     current = longest - model.next_delay_samples - model.peak_offset_samples + search.peak_offset_samples
     best = _lowest(errors)
-    wins = _error_at(errors, best) < WINNING_ERROR_SHARE * _error_at(errors, current)
+    wins = _error_at(errors, best) < WINNING_ERROR_SHARE * min(_error_at(errors, current), search.mic_energy)
     if wins and abs(best - current) > SMALLEST_STEP_SAMPLES:
         restore_checkpoint(hypotheses, longest - best + search.peak_offset_samples)
 
@@ -83,6 +84,7 @@ def _begin(search: OnsetSearch, hypotheses: Hypotheses) -> None:
         _predict(search, age)
     for lag in range(0, len(search.errors), LANES):
         store(search.errors, lag, splat(0))
+    search.mic_energy = 0.0
 
 
 @routine
@@ -102,6 +104,9 @@ def _compare(search: OnsetSearch, inputs: Inputs, emphasis: float) -> None:
         store(mic, n, load(plain, n + 1) - load(plain, n) * emphasis)
     predictions = recent(search.predictions, 0, len(mic) + len(errors) - 1, 0)
     stride = max(len(mic) // COMPARED_SAMPLES, 1)
+    search.mic_energy = search.mic_energy * MEMORY + TINY_POWER
+    for n in range(0, len(mic), stride):
+        search.mic_energy += mic[n] * mic[n]
     for lag in range(0, len(errors), LANES):
         energy = load(errors, lag) * MEMORY + TINY_POWER
         for n in range(0, len(mic), stride):
