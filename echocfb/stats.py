@@ -31,3 +31,5 @@ class Stats:
     mixing_weight: float
     """The fast filter's share of the echo estimate."""
     status: Status
+    voice_probability: float | None = None
+    """From 0 to 1: that the local person is talking now. None with the suppressor off, which judges it."""

@@ -1,38 +1,12 @@
 import numpy as np
 import pytest
-from scipy.special import expit
 from streaming import cancelled
 
 from echocfb import EchoCanceller
 from echocfb.compiled import kernel, zeros
 from echocfb.evaluation.levels import ratio_db
 from echocfb.evaluation.scenes import make_scene
-from echocfb.suppression.background import OVERLAP_LOSS, Background, apply_gains
-from echocfb.suppression.features import FEATURES, SCALARS
-from echocfb.suppression.network import DENSE_INPUTS, WEIGHTS_FILE, WIDTH, Network, infer
-
-
-@kernel
-def run_network(network, features):
-    infer(network, features)
-
-
-def test_the_network_is_small_and_matches_its_equations():
-    with np.load(WEIGHTS_FILE) as stored:
-        w = {name: stored[name].astype(float) for name in stored.files}
-    assert sum(array.size for array in w.values()) <= 100_000
-    network, state = Network(), np.zeros(WIDTH)
-    for features in np.random.default_rng(0).normal(0, 0.3, (5, FEATURES)).astype(np.float32):
-        hidden = np.maximum(w["dense"] @ features[:DENSE_INPUTS] + w["dense_bias"], 0)
-        given = (w["from_input"] @ hidden + w["from_input_bias"]).reshape(3, -1)
-        held = (w["from_state"] @ state + w["from_state_bias"]).reshape(3, -1)
-        reset, kept = expit(given[:2] + held[:2])
-        state = (1 - kept) * np.tanh(given[2] + reset * held[2]) + kept * state
-        read = w["read_out"] @ state + w["read_out_bias"]
-        plane_weights = w["direct"] + np.repeat(read[64:].reshape(8, 4), 16, axis=1)
-        expected = read[:64] + np.sum(plane_weights * features[SCALARS:].reshape(8, 64), axis=0)
-        run_network(network, features)
-        assert ratio_db(expected, network.logits[:64] - expected) > 30  # the kernel's weights have 8 bits
+from echocfb.suppression.background import Background, apply_gains
 
 
 def test_strength_trades_the_voice_against_the_echo():
@@ -89,8 +63,18 @@ def fill(background, gains, powers, spectrum):
 
 
 def test_comfort_noise_puts_back_no_more_than_was_taken_when_the_background_is_overestimated():
-    background, spectrum = Background(128, strength=0), zeros(2, 128)
-    background.noise.least[:], spectrum[0] = 100, 1
+    background, spectrum = Background(128, strength=0, noise_loss=2), zeros(2, 128)
+    background.noise.least[:], background.comfort_powers[:], spectrum[0] = 100, 100, 1
     fill(background, zeros(128) + 0.5, zeros(128) + 1, spectrum)
     comfort = spectrum - [[0.5], [0]]
-    assert np.sum(comfort**2) / OVERLAP_LOSS == pytest.approx(0.75 * 128, rel=0.01)
+    assert np.sum(comfort**2) / 2 == pytest.approx(0.75 * 128, rel=0.01)
+
+
+@pytest.mark.parametrize(("opening_s", "opening_db"), [(0.1, -200), (0.4, -200), (1.0, -200), (0.7, -30)])
+def test_the_comfort_noise_does_not_jump_after_a_microphone_that_opens_quietly(opening_s, opening_db):
+    scene = make_scene(seconds=10, noise_dbfs=-48)
+    scene.mic[scene.span(0, opening_s)] *= 10 ** (opening_db / 20)
+    quarters = cancelled(scene, strength=0)[scene.span(2)].reshape(-1, 25, 160)
+    levels_db = 10 * np.log10(np.median(np.mean(quarters**2, axis=2), axis=1))
+    assert np.diff(levels_db).max() < 5
+    assert levels_db[-1] == pytest.approx(-48, abs=4)

@@ -30,7 +30,7 @@ RUNS_A_ROUND = 20
 @kernel
 def _repeat_stage(engine: BlockEngine, stage: int) -> None:
     inputs, model = engine.inputs, running_model(engine.hypotheses)
-    reference, errors = model.reference, engine.subtraction.errors
+    reference, linear = model.reference, engine.subtraction.errors[len(engine.output) :]
     for _ in range(BLOCKS_A_RUN):
         if stage == 0:
             close_block(inputs)
@@ -41,9 +41,7 @@ def _repeat_stage(engine: BlockEngine, stage: int) -> None:
         elif stage == 3:
             adapt(model.pair, reference.spectra, reference.newest)
         else:
-            suppress(
-                engine.suppressor, inputs.mic_spectrum[0], inputs.reference_spectra, errors, engine.output
-            )
+            suppress(engine.suppressor, inputs.mic_block[0], linear, inputs.reference, engine.output)
 
 
 def _best_us(settled: object, stage: int, runs: int) -> float:

@@ -6,12 +6,10 @@ from collections.abc import Iterator, Sequence
 import click
 import numpy as np
 
-from echocfb.evaluation.field_cases import Result, cases, run_case
+from echocfb.evaluation.field_cases import CASES, Result, run_case
 from echocfb.evaluation.material import Material
 from tools.material import material_options
 from tools.tables import print_table
-
-CASES = cases.CASES | cases.UNMET_CASES
 
 
 def select(names: Sequence[str], skipped: Sequence[str]) -> list[str]:

@@ -117,7 +117,7 @@ class _Listener:
 
     def __init__(self, canceller: Canceller) -> None:
         self._canceller: Any = canceller
-        self._detects = hasattr(getattr(canceller, "stats", None), "voice_probability")
+        self._detects = getattr(getattr(canceller, "stats", None), "voice_probability", None) is not None
         self.latency_samples = canceller.latency_samples
         self.probabilities: list[float] = []
 

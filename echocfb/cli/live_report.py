@@ -17,7 +17,7 @@ ADVICE = {
     "no echo found": "the microphone does not hear the reference: headphones, or a wrong device",
     "reference late": (
         "the reference arrives after its echo; use --play or a loopback with less delay, "
-        "or hold the microphone back with mic_delay_ms in EchoCanceller or PushCanceller"
+        "or hold the microphone back with --mic-delay-ms (mic_delay_ms in Python)"
     ),
     "voice in reference": (
         "the reference also holds the local voice, which is kept; "

@@ -87,7 +87,10 @@ def _butterflies(
 
 @routine
 def to_spectrum(transform: Transform, samples: Floats1, first_block: int, spectrum: Floats2) -> None:
-    """Transform one or two blocks of samples that start at `first_block` (0 or 1). The rest is zero."""
+    """Transform one or two blocks of samples that start at `first_block` (0 or 1). The rest is zero.
+
+    Only as many bins are computed as `spectrum` holds, which must be a multiple of 32.
+    """
     factors, scratch = transform.forward, transform.scratch
     quarter = scratch.shape[1]
     first_row, rows = first_block * (LANES // 2), LANES if len(samples) > 2 * quarter * LANES else LANES // 2
@@ -100,7 +103,7 @@ def to_spectrum(transform: Transform, samples: Floats1, first_block: int, spectr
             c += factor * repeat(samples, n + 2 * quarter)
             d += factor * repeat(samples, n + 3 * quarter)
         _butterflies(scratch, factors.twiddles, m, a, b, c, d, -1.0)
-    for row in range(0, 2 * quarter, 2):
+    for row in range(0, min(2 * quarter, spectrum.shape[1] // LANES), 2):
         even = odd = splat_complex(0)
         for m in range(quarter):
             even += load_complex(scratch, (row & 3, m, 0)) * repeat_complex(factors.across_rows, (row, m))

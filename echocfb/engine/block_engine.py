@@ -6,19 +6,18 @@ from echocfb.alignment.correlation import SEARCHED_MS
 from echocfb.alignment.delay_finder import was_chance
 from echocfb.alignment.interpolator import Interpolator
 from echocfb.combination.kalman_pair import KalmanPair, emphasis_at
-from echocfb.compiled import Floats1, Floats3, State, kernel, routine, zeros
+from echocfb.compiled import Floats1, State, kernel, routine, zeros
 from echocfb.compiled.jit import release_gil, take_gil
 from echocfb.dsp.framing import Framing
 from echocfb.dsp.high_pass import high_pass
 from echocfb.dsp.recursion import Recursion, run_recursion
 from echocfb.dsp.reserve import Allocate, reserved
 from echocfb.dsp.vectors import copy, dot, fill
-from echocfb.dsp.windows import analyse
 from echocfb.engine.briefing import brief
 from echocfb.engine.buffers import LONG_CALL_FRAMES, Buffers, write_out
 from echocfb.engine.echo_model import EchoModel, peak_delay, recent_erle, step
 from echocfb.engine.extension import IN_USE
-from echocfb.engine.extension_briefing import add_residual, earliest_delay, spread_reference
+from echocfb.engine.extension_briefing import add_residual, brief_extra_echoes
 from echocfb.engine.extensions import MAX_EXTENSIONS, Extensions, add_estimates, review, subtract_forecasts
 from echocfb.engine.hypotheses import REPLAY_BLOCKS, Hypotheses, running_model, unlearn_leak
 from echocfb.engine.inputs import Inputs, file_block, look_for_echo, take
@@ -52,7 +51,6 @@ class BlockEngine(State):
     suppress: bool
     suppressor: Suppressor
     inverse_emphasis: Floats1  # Power gain by bin.
-    spread_spectra: Floats3
     meters: Meters
     output: Floats1
 
@@ -71,12 +69,11 @@ class BlockEngine(State):
         self.hypotheses = Hypotheses(models[:2], fixed_delay)
         watch = ResidualWatch(framing, self.inputs)
         self.extensions = Extensions(models[2:], watch, tail_may_grow=settings.tail_ms is None)
-        self.spread_spectra = reserved((1 + MAX_EXTENSIONS) * channels, 2, block)
         self.played_leak = PlayedLeak(self.model)
         self.onset = OnsetSearch(self.model)
         self.subtraction = Subtraction(block)
         self.suppress = settings.suppress
-        self.suppressor = Suppressor(framing, self.inputs.windows, settings.strength)
+        self.suppressor = Suppressor(framing, self.inputs.windows, settings.strength, settings.denoise)
         omega = np.pi * (np.arange(block) + 0.5) / block
         self.inverse_emphasis = np.abs(1 - self.model.pair.emphasis * np.exp(-1j * omega)) ** -2
         self.meters = Meters()
@@ -144,7 +141,7 @@ def _make_models(settings: Settings, inputs: Inputs, partitions: int) -> list[Ec
 def _brief_suppressor(engine: BlockEngine, model: EchoModel) -> None:
     briefing, extensions, found = engine.suppressor.briefing, engine.extensions, engine.hypotheses.found
     brief(briefing, engine.inputs.finder, engine.meters, found, peak_delay(model))
-    briefing.delay_blocks = earliest_delay(extensions, model) / len(engine.output)
+    brief_extra_echoes(briefing, extensions, model)
     briefing.mixing_weight, briefing.subtracted_share = model.pair.mean_weight, engine.subtraction.share
     briefing.restarts = engine.hypotheses.changes
     briefing.knows_residual = True
@@ -153,16 +150,6 @@ def _brief_suppressor(engine: BlockEngine, model: EchoModel) -> None:
     for index in range(len(extensions.slots)):
         if extensions.slots[index].stage == IN_USE:
             add_residual(extensions.slots[index].model, engine.inverse_emphasis, briefing.residual_power)
-
-
-@routine
-def _suppress(engine: BlockEngine, model: EchoModel) -> None:
-    inputs, played = engine.inputs, engine.inputs.reference_spectra
-    _brief_suppressor(engine, model)
-    if engine.extensions.in_use:
-        analyse(inputs.windows, engine.extensions.mic, inputs.mic_spectrum[0])
-        played = spread_reference(engine.extensions, model, inputs, engine.spread_spectra)
-    suppress(engine.suppressor, inputs.mic_spectrum[0], played, engine.subtraction.errors, engine.output)
 
 
 @routine
@@ -199,7 +186,8 @@ def _process_block(engine: BlockEngine) -> None:
     subtract(engine.subtraction, mic, engine.extensions.echo, _may_subtract(engine, model))
     linear = engine.subtraction.errors[block:]
     if engine.suppress:
-        _suppress(engine, model)
+        _brief_suppressor(engine, model)
+        suppress(engine.suppressor, mic, linear, inputs.reference, engine.output)
     else:
         copy(linear, engine.output)
     meter_outputs(engine.meters, model.pair.prior.playing, mic, linear, engine.output)

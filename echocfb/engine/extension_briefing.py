@@ -1,17 +1,13 @@
 """Presents several echo models to the suppressor as one."""
 
-import math
-
 from echocfb.combination.kalman_pair import slow_filter
-from echocfb.compiled import Floats1, Floats3, routine
-from echocfb.compiled.lanes import LANES, load, load_complex, store, store_complex
-from echocfb.dsp.history import recent
+from echocfb.compiled import Floats1, routine
+from echocfb.compiled.lanes import LANES, load, store
 from echocfb.dsp.vectors import TINY_POWER
-from echocfb.dsp.windows import analyse
 from echocfb.engine.echo_model import EchoModel, peak_delay
 from echocfb.engine.extension import IN_USE
 from echocfb.engine.extensions import Extensions
-from echocfb.engine.inputs import Inputs
+from echocfb.suppression.briefing import MOST_EXTRA_ECHOES, Briefing
 
 LOUDEST_SHARE = 100.0  # Of the running model's echo, which may not have been heard yet.
 
@@ -27,38 +23,14 @@ def add_residual(model: EchoModel, inverse_emphasis: Floats1, residual_power: Fl
 
 
 @routine
-def earliest_delay(state: Extensions, running: EchoModel) -> float:
-    delay_samples = peak_delay(running)
-    for index in range(len(state.slots)):
-        if state.slots[index].stage == IN_USE:
-            delay_samples = min(delay_samples, peak_delay(state.slots[index].model))
-    return delay_samples
-
-
-@routine
-def spread_reference(state: Extensions, running: EchoModel, inputs: Inputs, spectra: Floats3) -> Floats3:
-    """The reference once for each model in use: as late after the earliest, and as loud, as its echo is.
-
-    The suppressor adds up the channels' powers, so it expects echo whenever any model does.
-    """
-    earliest, channels = earliest_delay(state, running), len(inputs.reference_block)
-    _analyse_late(inputs, peak_delay(running) - earliest, 1.0, spectra[:channels])
-    count = channels
-    for index in range(len(state.slots)):
+def brief_extra_echoes(briefing: Briefing, state: Extensions, running: EchoModel) -> None:
+    """Make the suppressor expect echo whenever any model in use does."""
+    count = 0
+    for index in range(min(len(state.slots), MOST_EXTRA_ECHOES)):
         extension = state.slots[index]
         if extension.stage == IN_USE:
-            share = min(extension.echo_energy / (running.mic_energy + TINY_POWER), LOUDEST_SHARE)
-            late_samples = peak_delay(extension.model) - earliest
-            _analyse_late(inputs, late_samples, math.sqrt(share), spectra[count : count + channels])
-            count += channels
-    return spectra[:count]
-
-
-@routine
-def _analyse_late(inputs: Inputs, late_samples: float, gain: float, spectra: Floats3) -> None:
-    block = spectra.shape[2]
-    age_samples = min(int(late_samples), inputs.reference.samples.shape[1] // 2 - 2 * block)
-    for channel in range(len(spectra)):
-        analyse(inputs.windows, recent(inputs.reference, channel, 2 * block, age_samples), spectra[channel])
-        for k in range(0, block, LANES):
-            store_complex(spectra, (channel, k), load_complex(spectra, (channel, k)) * gain)
+            share = extension.echo_energy / (running.mic_energy + TINY_POWER)
+            briefing.extra_shares[count] = min(share, LOUDEST_SHARE)
+            briefing.extra_delays_blocks[count] = peak_delay(extension.model) / len(running.pair.echo)
+            count += 1
+    briefing.extra_echoes = count

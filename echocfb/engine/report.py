@@ -89,4 +89,5 @@ def read_stats(engine: "Engine", sample_rate: int) -> Stats:
         drift_ppm=1e6 * engine.drift_rate,
         mixing_weight=engine.mixing_weight,
         status=_status(engine),
+        voice_probability=engine.suppressor.voice.probability if engine.suppress else None,
     )

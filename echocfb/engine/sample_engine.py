@@ -57,7 +57,7 @@ class SampleEngine(State):
         self.lead_samples = min(framing.samples(LEAD_MS), taps // 4)
         self.delay_is_fixed = settings.delay_ms is not None
         self.suppress = settings.suppress
-        self.suppressor = Suppressor(framing, self.inputs.windows, settings.strength)
+        self.suppressor = Suppressor(framing, self.inputs.windows, settings.strength, settings.denoise)
         self.meters = Meters()
         self.output = zeros(block)
 
@@ -131,9 +131,7 @@ def _finish_block(engine: SampleEngine) -> None:
         briefing = engine.suppressor.briefing
         brief(briefing, inputs.finder, engine.meters, engine.found, engine.delay_samples)
         briefing.mixing_weight, briefing.subtracted_share = engine.combination.mixing_weight, 1.0
-        suppress(
-            engine.suppressor, inputs.mic_spectrum[0], inputs.reference_spectra, engine.errors, engine.output
-        )
+        suppress(engine.suppressor, inputs.mic_block[0], linear, inputs.reference, engine.output)
     else:
         copy(linear, engine.output)
     age = (reference.newest + int(engine.delay_samples / block)) % len(reference.activity)

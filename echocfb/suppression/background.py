@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from echocfb.compiled import Floats1, Floats2, State, routine
+from echocfb.compiled import Floats1, Floats2, State, routine, zeros
 from echocfb.compiled.lanes import (
     LANES,
     load,
@@ -18,16 +18,22 @@ from echocfb.compiled.lanes import (
     minimum,
     splat,
     sqrt,
+    store,
     store_complex,
     total,
 )
 from echocfb.dsp.framing import BLOCK_S
-from echocfb.dsp.noise_floor import NoiseFloor, follow_noise
-from echocfb.dsp.vectors import TINY_POWER
+from echocfb.dsp.noise_floor import SETTLING_BLOCKS, NoiseFloor, follow_noise
+from echocfb.dsp.vectors import TINY_POWER, dot
 
 SMOOTHING, WINDOW_BLOCKS = 0.1, 192
-MEAN_OVER_LEAST = 2.4  # Of white noise, with that smoothing and window.
-OVERLAP_LOSS = 1.5  # Frames of unrelated noise add up to this much less power than frames of one signal.
+MEAN_OVER_LEAST = 2.3  # Of white noise, with that smoothing and window.
+# Many microphones open with spells under -90 dBFS. Taken for the background, one would hold the comfort
+# noise down until it had left the window, and so would the fade-in after it. Later, silence is a noise gate.
+OPENING_POWER, OPENING_BLOCKS, FADE_IN_BLOCKS = 1e-9, round(1.5 / BLOCK_S), 12
+# Comfort noise rises by 8 dB a second, from no further under the background than can be heard.
+SWELL, SWELL_FROM_SHARE = 10 ** (8 * BLOCK_S / 10), 1e-4
+DOUBTED_SHARE = 0.03  # A first estimate made during playback may be all echo.
 NOISE_TABLE_BINS = 4096
 # Powers up to this many times the background count as background; comfort noise stays within as
 # many times of what is there.
@@ -43,6 +49,10 @@ HOLD_S = 30.0
 
 class Background(State):
     noise: NoiseFloor
+    blocks: int
+    open_blocks: int
+    comfort_powers: Floats1  # Before lowering.
+    noise_loss: float
     strength: float
     echo_energy: float
     echo_weight: float  # Of all that `echo_energy` has averaged so far.
@@ -51,25 +61,44 @@ class Background(State):
     phasors: Floats2  # Random phases, read from a new place in every block.
     random: int
 
-    def __init__(self, bins: int, strength: float) -> None:
+    def __init__(self, bins: int, strength: float, noise_loss: float) -> None:
         self.noise = NoiseFloor(bins, SMOOTHING, WINDOW_BLOCKS)
-        self.strength = strength
+        self.comfort_powers = zeros(bins)
+        self.strength, self.noise_loss = strength, noise_loss
         phases = np.random.default_rng(0).uniform(0, 2 * np.pi, NOISE_TABLE_BINS + bins)
         self.phasors = np.array([np.cos(phases), np.sin(phases)], np.float32)
 
 
 @routine
-def follow_background(state: Background, mic_powers: Floats1, error_powers: Floats1, playing: bool) -> None:
+def _follow_noise(state: Background, mic: Floats1, error_powers: Floats1, playing: bool) -> None:
+    state.blocks += 1
+    is_opening = state.blocks < OPENING_BLOCKS and dot(mic, mic) < OPENING_POWER * len(mic)
+    state.open_blocks = 0 if is_opening else state.open_blocks + 1
+    if state.open_blocks <= FADE_IN_BLOCKS:
+        state.noise.blocks = 0
     follow_noise(state.noise, error_powers, TINY_POWER)
+    is_new = state.noise.blocks <= SETTLING_BLOCKS
+    for k in range(0, len(state.comfort_powers), LANES):
+        background = load(state.noise.least, k) * MEAN_OVER_LEAST
+        first = background * (DOUBTED_SHARE if playing else 1.0)
+        swollen = maximum(load(state.comfort_powers, k) * SWELL, background * SWELL_FROM_SHARE)
+        store(state.comfort_powers, k, first if is_new else minimum(background, swollen))
+
+
+@routine
+def follow_background(
+    state: Background, mic: Floats1, mic_powers: Floats1, error_powers: Floats1, playing: bool
+) -> None:
+    _follow_noise(state, mic, error_powers, playing)
     state.quiet_s = 0.0 if playing else state.quiet_s + BLOCK_S
     if playing:
-        mic = noise = splat(TINY_POWER)
+        heard = noise = splat(TINY_POWER)
         for k in range(0, len(state.noise.least), LANES):
-            mic += load(mic_powers, k)
-            noise += load(state.noise.least, k)
+            heard += load(mic_powers, k)
+            noise += load(state.noise.least, k) * MEAN_OVER_LEAST
         state.echo_weight += ECHO_SMOOTHING * (1 - state.echo_weight)
-        state.echo_energy += ECHO_SMOOTHING / state.echo_weight * (total(mic) - state.echo_energy)
-        under_echo_db = 10 * math.log10(state.echo_energy / (total(noise) * MEAN_OVER_LEAST))
+        state.echo_energy += ECHO_SMOOTHING / state.echo_weight * (total(heard) - state.echo_energy)
+        under_echo_db = 10 * math.log10(state.echo_energy / total(noise))
         wanted_db = max(
             min(UNDER_ECHO_DB * state.strength - under_echo_db, MOST_LOWERED_DB * state.strength), 0.0
         )
@@ -100,8 +129,9 @@ def apply_gains(
             1 - BACKGROUND_SPREAD * LANES / total(excess), 0
         )
         gain = maximum(load(gains, k), (kept + sqrt(sound) * (1 - kept)) * echo_free)
-        missing = maximum(kept * kept - gain * gain, 0) * minimum(background, power * BACKGROUND_SPREAD)
+        comfort_power = minimum(load(state.comfort_powers, k), power * BACKGROUND_SPREAD)
+        missing = maximum(kept * kept - gain * gain, 0) * comfort_power
         # Under unbroken speech the background is overestimated. Never put back more than was taken.
         missing *= min(total(maximum(1 - gain * gain, 0) * power) / (total(missing) + TINY_POWER), 1.0)
-        comfort = load_complex(state.phasors, offset + k) * sqrt(missing * OVERLAP_LOSS)
+        comfort = load_complex(state.phasors, offset + k) * sqrt(missing * state.noise_loss)
         store_complex(spectrum, k, load_complex(spectrum, k) * gain + comfort)

@@ -1,11 +1,29 @@
-"""The suppressor's 64 bands: single bins up to 2 kHz, pairs up to 4 kHz, fours up to 8 kHz."""
+"""The suppressor's 96 bands: single bins of 31 Hz up to 1.5 kHz, widening to 250 Hz at 8 kHz.
+
+Six neighbours make a group, and each of the 16 groups takes a lane. So an array of bands is stored
+member by member: band `MEMBERS * group + member` is at `LANES * member + group`.
+"""
+
+import numpy as np
 
 from echocfb.compiled import Floats1, routine
 from echocfb.compiled.lanes import LANES, load, splat, total
 from echocfb.dsp.vectors import TINY_POWER
 
-BANDS = 64
-BANDED_BINS = 128
+GROUPS, MEMBERS = LANES, 6
+BANDS = GROUPS * MEMBERS
+BANDED_BINS = 256
+BAND_WIDTHS_BINS = (1, 1, 1, 1, 1, 1, 1, 1, 2, 2, 3, 3, 4, 5, 7, 8)  # By group. They leave four bins over.
+
+
+def _place_of_bin() -> np.ndarray:
+    band = np.repeat(np.arange(BANDS), np.repeat(BAND_WIDTHS_BINS, MEMBERS))
+    band = np.pad(band, (0, BANDED_BINS - len(band)), "edge")
+    return (LANES * (band % MEMBERS) + band // MEMBERS).astype(np.uint64)
+
+
+PLACE_OF_BIN = _place_of_bin()
+SHARE_OF_BIN = (1 / np.bincount(PLACE_OF_BIN.astype(int))[PLACE_OF_BIN]).astype(np.float32)
 
 
 @routine
@@ -18,19 +36,15 @@ def mean_power(bands: Floats1) -> float:
 
 
 @routine
-def to_bands(bins: Floats1, bands: Floats1) -> None:
-    """Mean powers. `bins` has at least BANDED_BINS entries."""
-    for n in range(2 * LANES):
-        bands[n] = bins[n]
-    for n in range(LANES):
-        bands[32 + n] = (bins[32 + 2 * n] + bins[33 + 2 * n]) / 2
-        bands[48 + n] = (bins[64 + 4 * n] + bins[65 + 4 * n] + bins[66 + 4 * n] + bins[67 + 4 * n]) / 4
+def to_bands(bins: Floats1, bins_step: int, bands: Floats1) -> None:
+    """Means. With a `bins_step` of 2, `bins` is half as fine: a spectrum of two blocks."""
+    for b in range(BANDS):
+        bands[b] = 0
+    for k in range(BANDED_BINS):
+        bands[PLACE_OF_BIN[k]] += bins[k // bins_step] * SHARE_OF_BIN[k]
 
 
 @routine
 def to_bins(bands: Floats1, bins: Floats1) -> None:
-    for k in range(2 * LANES):
-        bins[k] = bands[k]
-        bins[32 + k] = bands[32 + k // 2]
-    for k in range(4 * LANES):
-        bins[64 + k] = bands[48 + k // 4]
+    for k in range(BANDED_BINS):
+        bins[k] = bands[PLACE_OF_BIN[k]]

@@ -1,6 +1,8 @@
 """What the suppressor needs to know of the stages before it, besides their signals."""
 
-from echocfb.compiled import Floats1, State
+from echocfb.compiled import Floats1, State, zeros
+
+MOST_EXTRA_ECHOES = 8
 
 
 class Briefing(State):
@@ -15,3 +17,11 @@ class Briefing(State):
     clipped_share: float
     knows_residual: bool
     residual_power: Floats1  # By bin, as the filters predict it.
+    # Second loudspeakers and a hall's late tail: each one's delay, and its power over the main echo's.
+    extra_echoes: int
+    extra_delays_blocks: Floats1
+    extra_shares: Floats1
+
+    def __init__(self, block_samples: int) -> None:
+        self.residual_power = zeros(block_samples)
+        self.extra_delays_blocks, self.extra_shares = zeros(MOST_EXTRA_ECHOES), zeros(MOST_EXTRA_ECHOES)

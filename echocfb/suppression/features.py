@@ -6,28 +6,38 @@ means training the network again: see docs/suppressor.md.
 
 import math
 
-from echocfb.compiled import Floats1, State, routine, zeros
-from echocfb.compiled.lanes import LANES, load, maximum, splat, store, total
+from echocfb.compiled import Floats1, Floats2, State, routine, zeros
+from echocfb.compiled.lanes import LANES, Lanes, load, maximum, splat, store
 from echocfb.dsp.framing import BLOCK_S
 from echocfb.dsp.noise_floor import NoiseFloor, follow_noise
-from echocfb.dsp.vectors import TINY_POWER, clip, decibels
+from echocfb.dsp.vectors import TINY_POWER, clip, decibels, fill
 from echocfb.suppression.bands import BANDS, mean_power
 from echocfb.suppression.briefing import Briefing
-from echocfb.suppression.powers import ERROR, ESTIMATE, MIC, REFERENCE, RESIDUAL, Powers, loudest_reference
+from echocfb.suppression.powers import (
+    COHERENCE,
+    ERROR,
+    ESTIMATE,
+    LATEST,
+    MIC,
+    REFERENCE,
+    RESIDUAL,
+    Powers,
+    add_reference,
+    loudest_reference,
+)
 
-# The feature vector: some scalars, then planes of one value a band. The first planes reach the
-# recurrent layer whole; the others as means over groups of 16 bands, which end the scalars.
-SCALARS, PLANES, WHOLE_PLANES, GROUPS = 32, 8, 5, BANDS // LANES
-FEATURES = SCALARS + PLANES * BANDS
+SCALARS, PLANES = 22, 12  # A plane holds one value a band.
 FEATURE_LIMIT = 3.9
 UNITS_PER_DB = 1 / 20
 
 DYNAMIC_RANGE = 1e-8  # Powers are floored this far under their signal's level.
 PLAYING_SHARE = 0.01  # Of the reference's level.
 ERROR_SMOOTHING, NOISE_WINDOW_BLOCKS = 0.15, 128
-TAIL_DECAY = 0.75  # Per block: a typical room.
+ROOM_DECAY, HALL_DECAY = 0.75, 0.93  # Of power, per block.
 JUMP_BLOCKS = 10  # How far a delay that is known to have jumped may be off.
-# The leak, from reference to error, follows a low quantile of their ratio: a local voice only raises it.
+LIKELY_BLOCKS = 32  # Most delays are shorter.
+# A leak, from a signal to the error, follows a low quantile of their ratio: a local voice only raises it.
+FROM_REFERENCE, FROM_ESTIMATE = LEAKS = range(2)
 LEAK_RISE_DB, LEAK_FALL_DB = 0.05, 0.15  # Per block.
 FRESH_LEAK_SPEED = 30.0
 FRESHNESS_DECAY = BLOCK_S / 0.3
@@ -36,12 +46,15 @@ LONGEST_PLAYED_S = 5.0
 
 
 class Features(State):
-    values: Floats1
+    scalars: Floats1
+    planes: Floats1
     noise: NoiseFloor
     arriving: Floats1  # The reference whose echo is due now.
-    reference_tail: Floats1
-    leak_db: Floats1
-    playing: float  # From 0 to 1: how loud `arriving` is.
+    possible: Floats1  # All of the reference whose echo could be.
+    hall_tail: Floats1
+    room_tails: Floats2  # (leak, band)
+    leaks_db: Floats2
+    playing: float  # From 0 to 1: how loud `possible` is.
     played_s: float
     restarts: int
     freshness: float  # 1 when the filters are new, decaying with playback.
@@ -50,22 +63,42 @@ class Features(State):
     best_erle_db: float
 
     def __init__(self) -> None:
-        self.values = zeros(FEATURES)
+        self.scalars, self.planes = zeros(SCALARS), zeros(PLANES * BANDS)
         self.noise = NoiseFloor(BANDS, ERROR_SMOOTHING, NOISE_WINDOW_BLOCKS)
-        self.arriving, self.reference_tail, self.leak_db = zeros(BANDS), zeros(BANDS), zeros(BANDS)
+        self.arriving, self.possible, self.hall_tail = zeros(BANDS), zeros(BANDS), zeros(BANDS)
+        self.room_tails, self.leaks_db = zeros(len(LEAKS), BANDS), zeros(len(LEAKS), BANDS)
         self.freshness = 1.0
 
 
 @routine
-def extract(state: Features, powers: Powers, briefing: Briefing) -> None:
-    """Fill `state.values` for the block that `powers` has just measured."""
-    lag = int(briefing.delay_blocks)
+def _find_reference(state: Features, powers: Powers, briefing: Briefing) -> float:
+    """Fill `arriving` and `possible`. Returns the power of the reference whose echo is about to come."""
+    lag, spread = round(briefing.delay_blocks), JUMP_BLOCKS * briefing.jumped
     coming = loudest_reference(powers, lag - 4, lag - 1, state.arriving)
-    # While the delay is unknown, the echo may be that of anything played lately.
-    spread = (JUMP_BLOCKS if briefing.jumped else 0) if briefing.found else len(powers.reference_history)
-    arriving = loudest_reference(powers, lag - spread, lag + 1 + spread, state.arriving)
-    audible = arriving > 10 * TINY_POWER
-    state.playing = arriving / (arriving + PLAYING_SHARE * powers.reference_level) if audible else 0.0
+    if briefing.found:
+        loudest_reference(powers, lag - spread, lag + spread, state.arriving)
+        loudest_reference(powers, lag - spread - 1, lag + spread + 1, state.possible)
+    else:
+        loudest_reference(powers, 0, LIKELY_BLOCKS, state.arriving)
+        loudest_reference(powers, 0, len(powers.reference_history), state.possible)
+    for index in range(briefing.extra_echoes):
+        extra_lag, share = round(briefing.extra_delays_blocks[index]), briefing.extra_shares[index]
+        add_reference(powers, extra_lag, share, state.arriving)
+        add_reference(powers, extra_lag, share, state.possible)
+    return coming
+
+
+@routine
+def extract(state: Features, powers: Powers, briefing: Briefing, hides_reference: bool) -> None:
+    """Fill the scalars and planes for the block that `powers` has just measured."""
+    coming = _find_reference(state, powers, briefing)
+    if hides_reference:  # It may be the local voice, which would then look like its echo.
+        coming = TINY_POWER
+        for bands in (state.arriving, state.possible, powers.bands[REFERENCE], powers.bands[RESIDUAL]):
+            fill(bands, 0.0)
+    arriving, possible = mean_power(state.arriving), mean_power(state.possible)
+    audible = possible > 10 * TINY_POWER
+    state.playing = possible / (possible + PLAYING_SHARE * powers.reference_level) if audible else 0.0
     mic, error = mean_power(powers.bands[MIC]), mean_power(powers.bands[ERROR])
     erle = _follow_progress(state, briefing.restarts, mic, error)
     _fill_planes(state, powers)
@@ -80,19 +113,21 @@ def extract(state: Features, powers: Powers, briefing: Briefing) -> None:
         2 * math.sqrt(briefing.clipped_share),
         state.playing,
         state.freshness,
-        2 * state.played_s / LONGEST_PLAYED_S,
+        2 * state.played_s / LONGEST_PLAYED_S - 1,
         erle,
         state.best_erle_db * UNITS_PER_DB,
-        _ratio(error, powers.mic_level) + 1,
+        _ratio(error, powers.error_level) + 1,
+        _ratio(powers.mic_level, powers.error_level),
         _ratio(mic, error),
         _ratio(mean_power(powers.bands[ESTIMATE]), error),
-        _ratio(mean_power(state.noise.least), powers.mic_level) + 2,
+        _ratio(mean_power(powers.bands[RESIDUAL]), error),
+        _ratio(mean_power(state.noise.least), powers.error_level) + 1.5,
         _ratio(mean_power(powers.bands[REFERENCE]), powers.reference_level) + 1,
         _ratio(coming, powers.reference_level) + 1,
         _ratio(arriving, powers.reference_level) + 1,
     )
     for index in range(len(scalars)):
-        state.values[index] = scalars[index]
+        state.scalars[index] = scalars[index]
 
 
 @routine
@@ -115,31 +150,44 @@ def _follow_progress(state: Features, restarts: int, mic_power: float, error_pow
 
 
 @routine
+def _above_leak_db(state: Features, leak: int, b: int, error_db: Lanes, source: Lanes) -> Lanes:
+    """How far the error stands above what usually leaks into it from a signal."""
+    tail = maximum(source, load(state.room_tails, (leak, b)) * ROOM_DECAY)
+    store(state.room_tails, (leak, b), tail)
+    above_db = error_db - decibels(tail) - load(state.leaks_db, (leak, b))
+    speed = 1 + FRESH_LEAK_SPEED * state.freshness
+    step_db = clip(above_db, -LEAK_FALL_DB * speed, LEAK_RISE_DB * speed)
+    store(state.leaks_db, (leak, b), load(state.leaks_db, (leak, b)) + step_db * state.playing)
+    return above_db
+
+
+@routine
 def _fill_planes(state: Features, powers: Powers) -> None:
-    bands, leak_speed = powers.bands, 1 + FRESH_LEAK_SPEED * state.freshness
+    bands = powers.bands
     floor = powers.mic_level * DYNAMIC_RANGE + TINY_POWER
     reference_floor = powers.reference_level * DYNAMIC_RANGE + TINY_POWER
+    error_level_db = decibels(splat(powers.error_level))
+    reference_level_db = decibels(splat(powers.reference_level))
     follow_noise(state.noise, bands[ERROR], floor)
     for b in range(0, BANDS, LANES):
-        reference = load(state.arriving, b) + reference_floor
-        tail = maximum(reference, load(state.reference_tail, b) * TAIL_DECAY)
-        store(state.reference_tail, b, tail)
+        reference, estimate = load(state.arriving, b) + reference_floor, load(bands, (ESTIMATE, b)) + floor
+        hall_tail = maximum(load(state.possible, b) + reference_floor, load(state.hall_tail, b) * HALL_DECAY)
+        store(state.hall_tail, b, hall_tail)
         error_db = decibels(load(bands, (ERROR, b)) + floor)
-        above_leak_db = error_db - decibels(tail) - load(state.leak_db, b)
-        step_db = clip(above_leak_db, -LEAK_FALL_DB * leak_speed, LEAK_RISE_DB * leak_speed)
-        store(state.leak_db, b, load(state.leak_db, b) + step_db * state.playing)
         planes_db = (
-            error_db - decibels(splat(powers.mic_level)) + 25,
-            decibels(reference) - decibels(splat(powers.reference_level)) + 25,
-            above_leak_db,
-            decibels(load(bands, (ESTIMATE, b)) + floor) - error_db,
+            error_db - error_level_db + 20,
+            decibels(reference) - reference_level_db + 25,
+            decibels(hall_tail) - reference_level_db + 15,
+            decibels(estimate) - error_db,
             (decibels(load(bands, (MIC, b)) + floor) - error_db) * 2,
             decibels(load(bands, (RESIDUAL, b)) + floor) - error_db,
-            error_db - decibels(load(state.noise.least, b)) - 10,
+            (error_db - decibels(load(state.noise.least, b)) - 10) * 1.5,
+            _above_leak_db(state, FROM_REFERENCE, b, error_db, reference),
+            _above_leak_db(state, FROM_ESTIMATE, b, error_db, estimate),
+            load(bands, (COHERENCE, b)) * 50 - 15,
+            (decibels(load(bands, (LATEST, b)) + floor) - error_db + 3) * 3,
             (error_db - decibels(load(state.noise.smoothed, b))) * 2,
         )
         for plane in range(PLANES):
             value = clip(planes_db[plane] * UNITS_PER_DB, -FEATURE_LIMIT, FEATURE_LIMIT)
-            store(state.values, SCALARS + plane * BANDS + b, value)
-            if plane >= WHOLE_PLANES:
-                state.values[SCALARS - (PLANES - plane) * GROUPS + b // LANES] = total(value) / LANES
+            store(state.planes, plane * BANDS + b, value)

@@ -1,120 +1,128 @@
-"""The gain network: a dense layer, a GRU and a read-out, with just under 100,000 weights.
+"""The gain network. docs/suppressor.md draws it.
 
-The read-out gives each band a logit, and says how far each of the band's own features should move
-it. So the recurrent state only has to judge the situation, and the fine detail bypasses it.
+Each group of bands is encoded, remembered and decoded by the same few weights, which is why it learns
+from little speech. Between the groups sits a core that hears them all: it follows voices and pitch, and
+advises each group. The core and the memories step every second block; the gains follow every block.
 """
 
 from functools import cache
 from pathlib import Path
 
 import numpy as np
-from numpy.typing import NDArray
 
-from echocfb.compiled import Floats1, Floats2, Floats3, State, routine, zeros
-from echocfb.compiled.lanes import LANES, load, low_half, maximum, repeat, store
-from echocfb.dsp.vectors import TINY_AMPLITUDE, sigmoid, tanh
-from echocfb.suppression.bands import BANDS
-from echocfb.suppression.features import GROUPS, PLANES, SCALARS, WHOLE_PLANES
+from echocfb.compiled import Floats1, State, routine, zeros
+from echocfb.dsp.vectors import copy
+from echocfb.suppression.bands import BANDS, GROUPS
+from echocfb.suppression.features import SCALARS
+from echocfb.suppression.layers import Array, Dense, Shared, apply_dense, apply_shared, rectify, step_lstm
 
 WEIGHTS_FILE = Path(__file__).with_name("weights.npz")
-WIDTH = 6 * LANES
-DENSE_INPUTS = SCALARS + WHOLE_PLANES * BANDS
+CORE = 160
+CODE, DIGEST, ADVICE, MEMORY = 48, 12, 16, 32  # Units for each group.
 
-
-def _pack(high: NDArray[np.float32], low: NDArray[np.float32]) -> NDArray[np.float32]:
-    """Two bfloat16 weights in one word, which read as a float32 is as close as it can be to `high`."""
-    low_bits = (low.view(np.uint32).astype(np.int64) + 0x8000) >> 16
-    # A floor on the magnitude keeps the word clear of denormals.
-    wanted = np.copysign(np.maximum(np.abs(high), TINY_AMPLITUDE), high).view(np.uint32).astype(np.int64)
-    return ((wanted - low_bits + 0x8000) & ~0xFFFF | low_bits).astype(np.uint32).view(np.float32)
-
-
-class Layer(State):
-    """Reading the weights is what a layer costs, so they take 16 bits each."""
-
-    weights: Floats3  # (WIDTH outputs, input, packed output)
-    bias: Floats1
-
-    def __init__(self, weights: NDArray[np.float32], bias: NDArray[np.float32]) -> None:
-        halves = np.ascontiguousarray(
-            weights.reshape(-1, 2, WIDTH // 2, weights.shape[1]).transpose(1, 0, 3, 2)
-        )
-        self.weights = _pack(halves[0], halves[1])
-        self.bias = bias
+# Where each part begins in `Network.units`. A layer's inputs are neighbours there.
+_CODE_AT = GROUPS * CODE  # The last block's code comes before it.
+_ADVICE_AT = _CODE_AT + GROUPS * CODE
+_MEMORY_AT = _ADVICE_AT + GROUPS * ADVICE
+# The same for `Network.core_units`, which begins with the digests.
+_SCALARS_AT = GROUPS * DIGEST
+_CORE_AT = _SCALARS_AT + SCALARS
 
 
 class Weights(State):
-    dense: Layer
-    from_input: Layer  # The GRU's reset, update and candidate rows, in PyTorch's order.
-    from_state: Layer
-    read_out: Layer
-    direct: Floats2  # (plane, band)
+    encoder: Shared
+    digester: Shared
+    core: Dense
+    adviser: Dense  # The advice, then the voice's logit.
+    memory: Shared
+    planner: Shared
+    decoder: Shared
+    read_out: Shared
+
+    def __init__(self, arrays: dict[str, Array]) -> None:
+        """From the arrays of the PyTorch twin, which keeps each group's units together."""
+
+        def layer(name: str) -> tuple[Array, Array]:
+            return arrays[f"{name}.weight"], arrays[f"{name}.bias"]
+
+        def lstm(name: str) -> tuple[Array, Array]:
+            weights = np.hstack([arrays[f"{name}.weight_ih_l0"], arrays[f"{name}.weight_hh_l0"]])
+            return weights, arrays[f"{name}.bias_ih_l0"] + arrays[f"{name}.bias_hh_l0"]
+
+        def by_unit(units: int) -> np.ndarray:
+            return np.arange(GROUPS * units).reshape(GROUPS, units).T.ravel()
+
+        self.encoder = Shared(arrays["encoder.weight"], arrays["group_bias"].T)
+        self.digester = Shared(np.roll(arrays["digester.weight"], CODE, 1), arrays["digester.bias"])
+        weights, bias = lstm("core")
+        self.core = Dense(np.hstack([weights[:, by_unit(DIGEST)], weights[:, _SCALARS_AT:]]), bias)
+        heads = zip(layer("adviser"), layer("detector"), strict=True)
+        self.adviser = Dense(*(np.concatenate([advice[by_unit(ADVICE)], voice]) for advice, voice in heads))
+        self.memory = Shared(*lstm("memory"))
+        self.planner = Shared(np.roll(arrays["planner.weight"], ADVICE, 1), arrays["planner.bias"])
+        self.decoder = Shared(arrays["decoder.weight"], zeros(CODE))
+        self.read_out = Shared(*layer("read_out"))
 
 
 @cache
 def load_weights() -> Weights:
     with np.load(WEIGHTS_FILE) as stored:
-        arrays = {name: stored[name].astype(np.float32) for name in stored.files}
-    layers = ("dense", "from_input", "from_state", "read_out")
-    return Weights(
-        direct=arrays["direct"], **{name: Layer(arrays[name], arrays[f"{name}_bias"]) for name in layers}
-    )
+        return Weights({name: stored[name].astype(np.float32) for name in stored.files})
 
 
 class Network(State):
     weights: Weights
-    hidden: Floats1
-    state: Floats1
-    input_gates: Floats1
-    state_gates: Floats1
-    logits: Floats1  # One a band, then a weight for each plane in each group of 16 bands.
+    blocks: int
+    units: Floats1
+    core_units: Floats1
+    core_cell: Floats1
+    memory_cell: Floats1
+    plan: Floats1  # The decoder's bias, for two blocks.
+    scratch: Floats1
+    logits: Floats1  # One a band.
+    voice_logit: float
 
     def __init__(self) -> None:
         self.weights = load_weights()
-        self.hidden, self.state, self.logits = zeros(WIDTH), zeros(WIDTH), zeros(WIDTH)
-        self.input_gates, self.state_gates = zeros(3 * WIDTH), zeros(3 * WIDTH)
+        self.units, self.core_units = zeros(_MEMORY_AT + GROUPS * MEMORY), zeros(_CORE_AT + CORE)
+        self.core_cell, self.memory_cell = zeros(CORE), zeros(GROUPS * MEMORY)
+        self.plan, self.scratch = zeros(GROUPS * CODE), zeros(len(self.weights.memory.bias))
+        self.logits = zeros(BANDS)
 
 
 @routine
-def _apply(layer: Layer, inputs: Floats1, outputs: Floats1) -> None:
-    weights, bias = layer.weights, layer.bias
-    for part in range(len(weights)):
-        at = part * WIDTH
-        a, b, c = load(bias, at), load(bias, at + LANES), load(bias, at + 2 * LANES)
-        d, e, f = load(bias, at + 3 * LANES), load(bias, at + 4 * LANES), load(bias, at + 5 * LANES)
-        for n in range(weights.shape[1]):
-            x = repeat(inputs, n)
-            u, v, w = (
-                load(weights, (part, n, 0)),
-                load(weights, (part, n, LANES)),
-                load(weights, (part, n, 2 * LANES)),
-            )
-            a, b, c = a + u * x, b + v * x, c + w * x
-            d, e, f = d + low_half(u) * x, e + low_half(v) * x, f + low_half(w) * x
-        sums = (a, b, c, d, e, f)
-        for index in range(len(sums)):
-            store(outputs, at + index * LANES, sums[index])
+def infer(network: Network, scalars: Floats1, planes: Floats1) -> None:
+    """Update `network.logits` and `network.voice_logit`."""
+    weights, code = network.weights, network.units[_CODE_AT:_ADVICE_AT]
+    copy(code, network.units[:_CODE_AT])
+    apply_shared(weights.encoder, weights.encoder.bias, planes, code)
+    rectify(code)
+    if network.blocks % 2 == 0:
+        _advise(network, scalars)
+        _plan(network)
+    network.blocks += 1
+    decoded = network.scratch[: len(code)]
+    apply_shared(weights.decoder, network.plan, code, decoded)
+    rectify(decoded)
+    apply_shared(weights.read_out, weights.read_out.bias, decoded, network.logits)
 
 
 @routine
-def infer(network: Network, features: Floats1) -> None:
-    """Leave each band's logit at the start of `network.logits`."""
-    weights, hidden, state, logits = network.weights, network.hidden, network.state, network.logits
-    _apply(weights.dense, features, hidden)
-    for n in range(0, WIDTH, LANES):
-        store(hidden, n, maximum(load(hidden, n), 0))
-    from_input, from_state = network.input_gates, network.state_gates
-    _apply(weights.from_input, hidden, from_input)
-    _apply(weights.from_state, state, from_state)
-    for n in range(0, WIDTH, LANES):
-        reset = sigmoid(load(from_input, n) + load(from_state, n))
-        kept = sigmoid(load(from_input, WIDTH + n) + load(from_state, WIDTH + n))
-        candidate = tanh(load(from_input, 2 * WIDTH + n) + reset * load(from_state, 2 * WIDTH + n))
-        store(state, n, candidate + (load(state, n) - candidate) * kept)
-    _apply(weights.read_out, state, logits)
-    for b in range(0, BANDS, LANES):
-        logit = load(logits, b)
-        for plane in range(PLANES):
-            weight = load(weights.direct, (plane, b)) + repeat(logits, BANDS + plane * GROUPS + b // LANES)
-            logit += weight * load(features, SCALARS + plane * BANDS + b)
-        store(logits, b, logit)
+def _advise(network: Network, scalars: Floats1) -> None:
+    weights, core_units, scratch = network.weights, network.core_units, network.scratch
+    apply_shared(weights.digester, weights.digester.bias, network.units, core_units)
+    for index in range(SCALARS):
+        core_units[_SCALARS_AT + index] = scalars[index]
+    apply_dense(weights.core, core_units, scratch)
+    step_lstm(scratch, network.core_cell, core_units[_CORE_AT:])
+    apply_dense(weights.adviser, core_units[_CORE_AT:], scratch)
+    copy(scratch, network.units[_ADVICE_AT:_MEMORY_AT])
+    network.voice_logit = scratch[GROUPS * ADVICE]
+
+
+@routine
+def _plan(network: Network) -> None:
+    weights, units = network.weights, network.units
+    apply_shared(weights.memory, weights.memory.bias, units[_CODE_AT:], network.scratch)
+    step_lstm(network.scratch, network.memory_cell, units[_MEMORY_AT:])
+    apply_shared(weights.planner, weights.planner.bias, units[_ADVICE_AT:], network.plan)

@@ -1,68 +1,100 @@
 """The residual echo suppressor: features, then a gain for each band, then the background put back."""
 
-from echocfb.compiled import Floats1, Floats2, Floats3, State, routine, zeros
-from echocfb.compiled.lanes import LANES, load, splat, store, total
+from echocfb.compiled import Floats1, State, routine, zeros
+from echocfb.compiled.lanes import LANES, load, load_complex, splat, store, store_complex, total
 from echocfb.dsp.framing import Framing
-from echocfb.dsp.vectors import sigmoid
-from echocfb.dsp.windows import Windows, analyse, synthesise
+from echocfb.dsp.history import History
+from echocfb.dsp.vectors import dot, fill, sigmoid
+from echocfb.dsp.windows import Windows
 from echocfb.suppression.background import Background, apply_gains, follow_background, release_background
 from echocfb.suppression.bands import BANDED_BINS, BANDS, to_bins
 from echocfb.suppression.briefing import Briefing
 from echocfb.suppression.echo_gate import EchoGate, follow_playback
 from echocfb.suppression.features import Features, extract
+from echocfb.suppression.long_window import synthesise
 from echocfb.suppression.network import Network, infer
 from echocfb.suppression.powers import ERROR, MIC, Powers, measure
+from echocfb.suppression.tonality import Tonality, follow_tonality
+from echocfb.suppression.voice import Voice, follow_voice
 
-# The network is trained for the default strength, 0.5. From 0 to 1 its logits fall by this much.
-LOGIT_SPAN = 4.0
+# From strength 0 to 1 the logits fall by this much. At 0.5 they are a little lower than trained, which
+# makes up for the echo that the voice's floor lets through.
+LOGIT_SPAN, DEFAULT_LOGIT_SHIFT = 4.0, -0.4
+# While someone talks no gain is lower, at the default strength. Deep holes in a voice cost words.
+VOICE_FLOOR = 0.03
+# A tone tells the filters nothing of the room, so the network is in doubt. Its echo is also less harmful
+# than that of speech. If there may be a voice under it, the logits rise by up to this much.
+TONE_LENIENCE = 3.5
+TOP_BINS = 4 * LANES  # 6 to 8 kHz. Whatever is above comes and goes with them.
 
 
 class Suppressor(State):
-    windows: Windows
     briefing: Briefing
     powers: Powers
     features: Features
     network: Network
+    voice: Voice
+    tonality: Tonality
     background: Background
-    logit_shift: float
     gate: EchoGate
-    spectrum: Floats2
+    logit_shift: float
+    voice_floor: float
+    denoise: bool
     band_gains: Floats1
     gains: Floats1
 
-    def __init__(self, framing: Framing, windows: Windows, strength: float) -> None:
-        block = framing.block_samples
-        self.windows = windows
-        self.briefing = Briefing(residual_power=zeros(block))
-        self.powers = Powers(framing)
+    def __init__(self, framing: Framing, windows: Windows, strength: float, denoise: bool) -> None:
+        self.briefing = Briefing(framing.block_samples)
+        self.powers = Powers(framing, windows)
         self.features = Features()
         self.network = Network()
-        self.background = Background(block, strength)
-        self.gate = EchoGate(block)
-        self.logit_shift = LOGIT_SPAN * (0.5 - strength)
-        self.spectrum = zeros(2, block)
-        self.band_gains, self.gains = zeros(BANDS), zeros(max(block, BANDED_BINS))
+        self.voice, self.tonality = Voice(), Tonality()
+        bins = self.powers.error.shape[1]
+        self.background = Background(bins, strength, self.powers.window.noise_loss)
+        self.gate = EchoGate(2 * bins)
+        self.logit_shift = DEFAULT_LOGIT_SHIFT + LOGIT_SPAN * (0.5 - strength)
+        self.voice_floor = VOICE_FLOOR * 2 * (1 - strength)
+        self.denoise = denoise
+        self.band_gains, self.gains = zeros(BANDS), zeros(max(bins, BANDED_BINS))
 
 
 @routine
-def suppress(state: Suppressor, mic: Floats2, reference: Floats3, errors: Floats1, output: Floats1) -> None:
-    """`mic` and `reference` are windowed spectra; `errors` is the last two blocks of the linear output."""
-    spectrum, powers, features = state.spectrum, state.powers, state.features
-    analyse(state.windows, errors, spectrum)
-    measure(powers, mic, spectrum, reference, state.briefing.residual_power)
-    extract(features, powers, state.briefing)
-    infer(state.network, features.values)
+def suppress(state: Suppressor, mic: Floats1, error: Floats1, reference: History, output: Floats1) -> None:
+    """`mic` and `error` are a block each, before and after the linear filters."""
+    powers, features, gate = state.powers, state.features, state.gate
+    measure(powers, mic, error, reference, state.briefing.residual_power)
+    extract(features, powers, state.briefing, gate.must_spare_voice)
+    infer(state.network, features.scalars, features.planes)
+    follow_voice(state.voice, state.network.voice_logit)
+    follow_playback(gate, state.briefing.found, features.playing, powers.reference_level)
+    _find_gains(state)
+    if state.denoise:
+        for k in range(0, powers.error.shape[1], LANES):
+            store_complex(powers.error, k, load_complex(powers.error, k) * load(state.gains, k))
+    else:
+        echoing = features.playing > 0.5 and gate.echo_expected
+        follow_background(state.background, mic, powers.bins[MIC], powers.bins[ERROR], echoing)
+        if not gate.echo_expected:
+            release_background(state.background)
+        apply_gains(state.background, state.gains, gate.echo_free, powers.bins[ERROR], powers.error)
+    latest = powers.error_frame[len(powers.error_frame) - 2 * len(output) :]
+    if dot(latest, latest) == 0:  # Muted: the frame's older blocks must not smear into the silence.
+        fill(powers.error[0], 0.0)
+        fill(powers.error[1], 0.0)
+    synthesise(powers.window, powers.error, output)
+
+
+@routine
+def _find_gains(state: Suppressor) -> None:
+    floor, gains = state.voice_floor * state.voice.presence, state.gains
+    tonality = follow_tonality(state.tonality, state.features.arriving, state.features.playing)
+    shift = state.logit_shift + TONE_LENIENCE * tonality * state.voice.possibility
     for b in range(0, BANDS, LANES):
-        store(state.band_gains, b, sigmoid(load(state.network.logits, b) + state.logit_shift))
-    to_bins(state.band_gains, state.gains)
-    # Above 8 kHz, voice and echo come and go with the octave below.
-    top_octave_gain = total(load(state.band_gains, BANDS - LANES)) / LANES
-    for k in range(BANDED_BINS, len(output), LANES):
-        store(state.gains, k, splat(top_octave_gain))
-    follow_playback(state.gate, state.briefing.found, features.playing, powers.reference_level)
-    echoing = features.playing > 0.5 and state.gate.echo_expected
-    follow_background(state.background, powers.bins[MIC], powers.bins[ERROR], echoing)
-    if not state.gate.echo_expected:
-        release_background(state.background)
-    apply_gains(state.background, state.gains, state.gate.echo_free, powers.bins[ERROR], spectrum)
-    synthesise(state.windows, spectrum, output)
+        gain = sigmoid(load(state.network.logits, b) + shift)
+        store(state.band_gains, b, gain * (1 - floor) + floor)
+    to_bins(state.band_gains, gains)
+    top = splat(0)
+    for k in range(BANDED_BINS - TOP_BINS, BANDED_BINS, LANES):
+        top += load(gains, k)
+    for k in range(BANDED_BINS, len(gains), LANES):
+        store(gains, k, splat(total(top) / TOP_BINS))

@@ -7,9 +7,12 @@ from tools.training.sources import RATE, Sources
 
 Rng = np.random.Generator
 
+GATE_HOP = 256
+GATE_WINDOW = np.sin(np.pi * (np.arange(2 * GATE_HOP) + 0.5) / (2 * GATE_HOP)).astype(np.float32)
+
 
 def gain(level_db: float | np.ndarray) -> np.ndarray:
-    return np.asarray(10 ** (level_db / 20), np.float32)
+    return np.exp(np.asarray(level_db, np.float32) * np.float32(np.log(10) / 20))
 
 
 def active_rms(samples: np.ndarray) -> float:
@@ -25,7 +28,13 @@ def at_level(samples: np.ndarray, level_db: float) -> np.ndarray:
 def wander(rng: Rng, frames: int, every_s: float) -> np.ndarray:
     """A smooth curve of about unit variance that changes course that often."""
     knots = rng.standard_normal(int(frames / RATE / every_s) + 2)
-    return np.interp(np.arange(frames), np.arange(len(knots)) * every_s * RATE, knots).astype(np.float32)
+    return ramps(knots, int(every_s * RATE) + 1)[:frames]
+
+
+def ramps(knots: np.ndarray, hop: int) -> np.ndarray:
+    """Straight lines through values that are `hop` samples apart."""
+    knots = knots.astype(np.float32)
+    return (knots[:-1, None] + np.diff(knots)[:, None] * (np.arange(hop, dtype=np.float32) / hop)).ravel()
 
 
 def colouring(
@@ -45,7 +54,9 @@ def colouring(
 
 
 def convolve(samples: np.ndarray, response: np.ndarray) -> np.ndarray:
-    return signal.oaconvolve(samples.astype(np.float32), response.astype(np.float32))[: len(samples)]
+    return signal.oaconvolve(np.asarray(samples, np.float32), np.asarray(response, np.float32))[
+        : len(samples)
+    ]
 
 
 def white(rng: Rng, frames: int) -> np.ndarray:
@@ -76,7 +87,7 @@ def envelope(samples: np.ndarray, attack_s: float, release_s: float) -> np.ndarr
     for now in levels:
         level += (now - level) * min(1.0, hop / RATE / (attack_s if now > level else release_s))
         followed.append(level)
-    return np.interp(np.arange(len(samples)), np.arange(len(levels)) * hop, followed).astype(np.float32)
+    return ramps(np.array([*followed, level]), hop)
 
 
 def compression(rng: Rng, samples: np.ndarray) -> np.ndarray:
@@ -105,39 +116,42 @@ def distort(rng: Rng, samples: np.ndarray) -> np.ndarray:
     return y
 
 
-def background(rng: Rng, frames: int) -> np.ndarray:
-    noise = convolve(white(rng, frames), colouring(rng, 5, rng.uniform(20, 200), tilt_db=rng.uniform(-7, 1)))
-    noise = at_level(noise, 0)
-    if rng.random() < 0.3:
-        noise *= gain(rng.uniform(1, 5) * wander(rng, frames, rng.uniform(0.2, 3)))
-    if rng.random() < 0.2:
-        hz = rng.choice([50, 60, rng.uniform(80, 2000)])
-        for harmonic in range(1, 4):
-            noise += rng.random() * np.sin(
-                np.float32(2 * np.pi * hz * harmonic / RATE) * np.arange(frames, dtype="f")
-            )
-    return noise
+def hall(rng: Rng) -> np.ndarray:
+    rt60_s = rng.uniform(0.8, 2)
+    time_s = np.arange(int(0.8 * rt60_s * RATE)) / RATE
+    response = white(rng, len(time_s)) * gain(-60 * time_s / rt60_s)
+    response /= np.linalg.norm(response)
+    response[0] += gain(rng.uniform(-4, 8))
+    return response / np.linalg.norm(response)
 
 
-def knocks(rng: Rng, frames: int) -> np.ndarray:
-    """Clicks, bumps and rustles, as when a device is handled."""
-    sound = np.zeros(frames, np.float32)
-    for _ in range(rng.integers(2, 25)):
-        length = int(RATE * np.exp(rng.uniform(-4.5, -0.7)))
-        burst = white(rng, length) * np.exp(-6 * np.arange(length) / length) * gain(rng.uniform(-20, 0))
-        start = rng.integers(frames - length)
-        sound[start : start + length] += convolve(burst, colouring(rng, 6, 40, tilt_db=rng.uniform(-8, 0)))
-    return sound
+def device_gains(rng: Rng, parts: list[np.ndarray]) -> list[np.ndarray]:
+    """A device's own noise gate or half-working canceller, applied to (echo, near, noise).
+
+    A canceller tells the voice from the echo, more or less, so it may spare the voice.
+    """
+    frames, spares_voice = len(parts[0]), rng.random() < 0.5
+    echo, near, noise = spectra = [_frames(part) for part in parts]
+    heard = np.abs(echo + noise if spares_voice else echo + near + noise) ** 2 + np.float32(1e-20)
+    unwanted = np.mean(np.abs(noise) ** 2, axis=0) * np.float32(rng.uniform(1, 8))
+    unwanted = unwanted + heard.mean() * gain(2 * rng.uniform(-35, 0))
+    if rng.random() < 0.6:
+        long, wide = rng.choice([2, 4, 12]), rng.choice([4, 16, 64])
+        patches = 10 ** (3 * rng.random((len(heard) // long + 1, GATE_HOP // wide + 1), np.float32) - 1)
+        unwanted = (
+            unwanted
+            + np.abs(echo) ** 2 * patches.repeat(long, 0).repeat(wide, 1)[: len(heard), : GATE_HOP + 1]
+        )
+    gains = np.maximum((heard / (heard + unwanted)) ** rng.choice([1, 2]), gain(rng.uniform(-60, -12)))
+    echo, near, noise = (_samples(part * gains.astype(np.float32), frames) for part in spectra)
+    return [echo, parts[1] if spares_voice else near, noise]
 
 
-def device_processing(rng: Rng, parts: list[np.ndarray]) -> list[np.ndarray]:
-    """A device's own noise gate or half-working canceller, applied to (echo, near, noise) alike."""
-    echo, near, noise = spectra = [signal.stft(part, nperseg=512)[2] for part in parts]
-    heard = np.abs(sum(spectra)) ** 2 + 1e-20
-    unwanted = np.mean(np.abs(noise) ** 2, axis=1, keepdims=True) * rng.uniform(1, 8)
-    unwanted = unwanted + heard.mean() * gain(2 * rng.uniform(-40, -10))
-    if rng.random() < 0.5:
-        patches = np.repeat(np.repeat(rng.random((33, heard.shape[1] // 4 + 1)), 8, 0), 4, 1)
-        unwanted = unwanted + np.abs(echo) ** 2 * 10 ** (3 * patches[:257, : heard.shape[1]] - 1)
-    gains = np.maximum(heard / (heard + unwanted), gain(rng.uniform(-50, -12))).astype(np.float32)
-    return [signal.istft(part * gains, nperseg=512)[1][: len(parts[0])] for part in (echo, near, noise)]
+def _frames(samples: np.ndarray) -> np.ndarray:
+    windows = np.lib.stride_tricks.sliding_window_view(np.pad(samples, GATE_HOP), 2 * GATE_HOP)
+    return fft.rfft(windows[::GATE_HOP] * GATE_WINDOW)
+
+
+def _samples(spectra: np.ndarray, frames: int) -> np.ndarray:
+    pieces = fft.irfft(spectra) * GATE_WINDOW
+    return (pieces[:-1, GATE_HOP:] + pieces[1:, :GATE_HOP]).ravel()[:frames]

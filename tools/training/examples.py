@@ -1,87 +1,92 @@
-"""Runs the real canceller over a call, and keeps what the network saw and what it should have done."""
+"""Runs the real canceller over a call, and keeps what the network saw and what it should have made of it."""
+
+from collections.abc import Collection
 
 import numpy as np
 import soxr
-from scipy import fft, signal
+from scipy import ndimage, signal
 
 from echocfb import EchoCanceller
-from echocfb.dsp.framing import BLOCK_S
+from echocfb.dsp.framing import BLOCK_S, Framing
 from echocfb.dsp.high_pass import high_pass_coefficients
-from echocfb.engine.block_engine import BlockEngine
-from echocfb.suppression.bands import BANDED_BINS, BANDS, to_bands
-from echocfb.suppression.features import FEATURES
+from echocfb.suppression.bands import BANDS
+from echocfb.suppression.features import PLANES, SCALARS
+from tools.training.effects import active_rms
 from tools.training.scenes import SCENE_S, make_call
 from tools.training.sources import RATE, Sources
 
-BLOCKS = round(SCENE_S / BLOCK_S)
+BLOCKS, BLOCK_SAMPLES = round(SCENE_S / BLOCK_S), Framing(RATE).block_samples
 FEATURE_STEP = 1 / 32  # Features are stored in a byte each.
-LOUDNESS_EXPONENT = 0.3
+# Someone is talking while their dry voice is within this of its level, and for a moment after.
+TALKING_DB, HANGOVER_BLOCKS = -20.0, 25
+# The loss hears a call at its voice's level, unless the linear output is this much louder.
+LOUDEST_ERROR = 4.0
 
-# `loudness` is the error's compressed magnitude in each band, and `wanted` that of the ideal output.
-EXAMPLE = np.dtype(
+BLOCK = np.dtype(
     [
-        ("features", np.int8, (BLOCKS, FEATURES)),
-        ("loudness", "f2", (BLOCKS, BANDS)),
-        ("wanted", "f2", (BLOCKS, BANDS)),
-    ]
+        ("scalars", np.int8, SCALARS),
+        ("talking", np.int8),
+        ("planes", np.int8, (PLANES, BANDS)),
+        ("error", "f2", BLOCK_SAMPLES),  # The linear output.
+        ("wanted", "f2", BLOCK_SAMPLES),
+    ],
+    align=True,
 )
 
 
-def _band_matrix() -> np.ndarray:
-    matrix = np.zeros((BANDED_BINS, BANDS), np.float32)
-    for one_bin, row in zip(np.eye(BANDED_BINS, dtype=np.float32), matrix, strict=True):
-        to_bands(one_bin, row)
-    return matrix
+def listen(
+    canceller: EchoCanceller, mic: np.ndarray, reference: np.ndarray, jump_blocks: Collection[int] = ()
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each block's scalars, planes and linear output."""
+    engine = canceller._engines[0]
+    block, features = len(engine.output), engine.suppressor.features
+    seen = (
+        features.scalars,
+        features.planes.reshape(PLANES, BANDS),
+        engine.suppressor.powers.error_frame[-block:],
+    )
+    count = len(mic) // block
+    scalars, planes, error = (np.empty((count, *part.shape), np.float32) for part in seen)
+    for index in range(count):
+        if index in jump_blocks:
+            canceller.expect_delay_change()
+        span = slice(index * block, (index + 1) * block)
+        canceller.process(mic[span], reference[span])
+        scalars[index], planes[index], error[index] = seen
+    return scalars, planes, error
 
 
-BAND_MATRIX = _band_matrix()
+def _talking(dry_voice: np.ndarray) -> np.ndarray:
+    powers = np.mean(dry_voice.reshape(BLOCKS, -1) ** 2, axis=1)
+    loud = powers > active_rms(dry_voice) ** 2 * 10 ** (TALKING_DB / 10)
+    return ndimage.maximum_filter1d(np.roll(loud, 1), HANGOVER_BLOCKS, origin=HANGOVER_BLOCKS // 2)
 
 
 def make_example(seed: int, sources: Sources) -> np.ndarray:
+    """A call, as an array of BLOCK."""
     rng = np.random.default_rng(seed)
     call = make_call(rng, sources)
-    rate = 8000 if rng.random() < 0.06 else RATE
+    rate = 8000 if rng.random() < 0.09 else RATE
     mic, reference, wanted = (
-        soxr.resample(part, RATE, rate) for part in (call.mic, call.reference, call.wanted)
+        part if rate == RATE else soxr.resample(part, RATE, rate)
+        for part in (call.mic, call.reference, call.wanted)
     )
-    options: dict = {"tail_ms": rng.choice([256, 128, 64, 512], p=[0.9, 0.04, 0.03, 0.03])}
-    if rng.random() < 0.04:
+    options: dict = {"tail_ms": (None, 128, 64, 512)[rng.choice(4, p=[0.93, 0.03, 0.02, 0.02])]}
+    if rng.random() < 0.03:
         options = {"components": "nlms", "tail_ms": rng.choice([64, 128, 256])}
     else:
         wanted = signal.lfilter(*high_pass_coefficients(rate), wanted)
     canceller = EchoCanceller(rate, **options)
-    engine = canceller._engines[0]
-    block = len(engine.output)
-    errors = (engine.subtraction if isinstance(engine, BlockEngine) else engine).errors[block:]
-    values = engine.suppressor.features.values
-    jump_blocks = {frame * BLOCKS // len(call.mic) for frame in call.announced_jumps}
-    features, linear = np.empty((BLOCKS, FEATURES), np.float32), np.empty((BLOCKS, block), np.float32)
-    for index, blocks in enumerate(zip(mic.reshape(-1, block), reference.reshape(-1, block), strict=True)):
-        if index in jump_blocks:
-            canceller.expect_delay_change()
-        canceller.process(*blocks)
-        features[index], linear[index] = values, errors
-
-    window = engine.inputs.windows.analysis * np.exp(-0.5j * np.pi * np.arange(2 * block) / block).astype("F")
-
-    def spectra(samples: np.ndarray, late_samples: int) -> np.ndarray:
-        padded = np.pad(samples.astype(np.float32), (block + late_samples, 0))
-        return fft.fft(
-            np.lib.stride_tricks.sliding_window_view(padded, 2 * block)[::block][:BLOCKS] * window
-        )[:, :block]
-
-    error, ideal, bands = (
-        spectra(linear.ravel(), 0),
-        spectra(wanted, engine.inputs.lookahead_samples),
-        BAND_MATRIX[:block],
+    scalars, planes, error = listen(
+        canceller, mic, reference, {at // BLOCK_SAMPLES for at in call.announced_jumps}
     )
-    error_power, ideal_power = np.abs(error) ** 2 @ bands + 1e-20, np.abs(ideal) ** 2 @ bands
-    # Halfway between the gain that restores the magnitude and the one with the least squared error.
-    in_phase = np.maximum((error * ideal.conj()).real @ bands, 0) / error_power
-    ideal_gain = np.minimum((np.sqrt(ideal_power / error_power) + in_phase) / 2, 1)
-    # Loudness is relative to the voice if there is one, but a far louder residual counts too.
-    level = np.sqrt(max(ideal_power.mean(), 0.02 * error_power.mean()) * error_power.mean())
-    loudness = (error_power / level) ** (LOUDNESS_EXPONENT / 2)
-    return np.array(
-        (np.rint(features / FEATURE_STEP), loudness, loudness * ideal_gain**LOUDNESS_EXPONENT), EXAMPLE
+    wanted = np.pad(wanted, (canceller._engines[0].inputs.lookahead_samples, 0))[: len(wanted)]
+    error, wanted = (
+        part if rate == RATE else soxr.resample(part, rate, RATE) for part in (error.ravel(), wanted)
     )
+    level = max(active_rms(wanted), active_rms(error) / LOUDEST_ERROR)
+    example = np.zeros(BLOCKS, BLOCK)
+    example["scalars"], example["planes"] = np.rint(scalars / FEATURE_STEP), np.rint(planes / FEATURE_STEP)
+    example["error"], example["wanted"] = (part.reshape(BLOCKS, -1) / level for part in (error, wanted))
+    example["talking"] = _talking(call.dry_voice)
+    return example

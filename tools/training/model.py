@@ -1,70 +1,80 @@
-"""The gain network in PyTorch, twin of echocfb/suppression/network.py, and its loss."""
+"""The gain network in PyTorch, twin of echocfb/suppression/network.py."""
 
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from echocfb.compiled.lanes import LANES
-from echocfb.suppression.bands import BANDS
-from echocfb.suppression.features import GROUPS, PLANES, SCALARS
-from echocfb.suppression.network import DENSE_INPUTS, WIDTH
-from tools.training.examples import LOUDNESS_EXPONENT
+from echocfb.suppression.bands import GROUPS, MEMBERS
+from echocfb.suppression.features import PLANES, SCALARS
+from echocfb.suppression.network import ADVICE, CODE, CORE, DIGEST, MEMORY
 
-# Taking away voice costs this many times as much as leaving the same loudness of echo.
-VOICE_WEIGHT = 1.5
-# A second term on less compressed magnitudes guards the loud parts of the voice and of the echo.
-PEAK_WEIGHT = 0.15
+
+class Carried(NamedTuple):
+    """What one stretch of blocks hands to the next. Each is (1, call or call * group, unit)."""
+
+    core_output: Tensor
+    core_cell: Tensor
+    memory_output: Tensor
+    memory_cell: Tensor
+    code: Tensor
+
+    @staticmethod
+    def blank(calls: int) -> "Carried":
+        shapes = [(calls, CORE)] * 2 + [(calls * GROUPS, MEMORY)] * 2 + [(calls * GROUPS, CODE)]
+        return Carried(*(torch.zeros(1, *shape) for shape in shapes))
+
+    def kept_for(self, goes_on: Tensor) -> "Carried":
+        """Blank for the calls that begin anew."""
+        return Carried(
+            *(
+                part.detach() * goes_on.repeat_interleave(part.shape[1] // len(goes_on))[:, None]
+                for part in self
+            )
+        )
 
 
 class GainNetwork(nn.Module):
     def __init__(self) -> None:
         super().__init__()
-        self.dense = nn.Linear(DENSE_INPUTS, WIDTH)
-        self.gru = nn.GRU(WIDTH, WIDTH)
-        self.read_out = nn.Linear(WIDTH, WIDTH)
-        self.direct = nn.Parameter(torch.zeros(PLANES, BANDS))
+        self.encoder = nn.Linear(PLANES * MEMBERS, CODE, bias=False)
+        self.group_bias = nn.Parameter(torch.zeros(GROUPS, CODE))
+        self.digester = nn.Linear(2 * CODE, DIGEST)
+        self.core = nn.LSTM(GROUPS * DIGEST + SCALARS, CORE)
+        self.detector = nn.Linear(CORE, 1)
+        self.adviser = nn.Linear(CORE, GROUPS * ADVICE)
+        self.memory = nn.LSTM(CODE + ADVICE, MEMORY)
+        self.planner = nn.Linear(MEMORY + ADVICE, CODE)
+        self.decoder = nn.Linear(CODE, CODE, bias=False)
+        self.read_out = nn.Linear(CODE, MEMBERS)
 
-    def forward(self, features: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
-        """Logits (block, call, band) from features (block, call, feature)."""
-        states, state = self.gru(torch.relu(self.dense(features[..., :DENSE_INPUTS])), state)
-        read = self.read_out(states)
-        planes = features[..., SCALARS:].unflatten(-1, (PLANES, GROUPS, LANES))
-        weights = read[..., BANDS:].unflatten(-1, (PLANES, GROUPS, 1)) + self.direct.view(
-            PLANES, GROUPS, LANES
+    def forward(self, scalars: Tensor, planes: Tensor, carried: Carried) -> tuple[Tensor, Tensor, Carried]:
+        """From scalars (block, call, scalar) and planes (block, call, group, plane * member).
+
+        Returns the logits of the gains (call, block, band), and of the voice (call, every second block).
+        """
+        codes = torch.relu_(self.encoder(planes) + self.group_bias.to(planes.dtype)).flatten(1, 2)
+        pairs = codes.unflatten(0, (-1, 2))
+        even, odd = pairs.unbind(1)
+        before = torch.cat([carried.code.to(odd.dtype), odd[:-1]])
+        digests = self.digester(torch.cat([even, before], -1)).view(*scalars[::2].shape[:2], -1)
+        core, core_state = self.core(torch.cat([digests, scalars[::2]], -1), carried[:2])
+        advice = self.adviser(core).view(len(core), -1, ADVICE)
+        memory, memory_state = self.memory(torch.cat([even, advice], -1), carried[2:4])
+        plan = self.planner(torch.cat([memory, advice], -1))
+        logits = self.read_out(torch.relu_(self.decoder(pairs) + plan[:, None]))
+        logits = logits.view(*planes.shape[:3], MEMBERS).permute(1, 0, 3, 2).flatten(2)
+        return (
+            logits.float(),
+            self.detector(core)[..., 0].T.float(),
+            Carried._make((*core_state, *memory_state, odd[-1:])),
         )
-        return read[..., :BANDS] + (planes * weights).sum(-3).flatten(-2), state
-
-    def named_arrays(self) -> dict[str, Tensor]:
-        gru = dict(self.gru.named_parameters())
-        return {
-            "dense": self.dense.weight,
-            "dense_bias": self.dense.bias,
-            "from_input": gru["weight_ih_l0"],
-            "from_input_bias": gru["bias_ih_l0"],
-            "from_state": gru["weight_hh_l0"],
-            "from_state_bias": gru["bias_hh_l0"],
-            "read_out": self.read_out.weight,
-            "read_out_bias": self.read_out.bias,
-            "direct": self.direct,
-        }
 
     def save(self, path: Path) -> None:
-        arrays = {
-            name: array.detach().numpy().astype(np.float16) for name, array in self.named_arrays().items()
-        }
-        np.savez(path, **arrays)  # type: ignore[arg-type]
+        np.savez(path, **{name: array.half().numpy() for name, array in self.state_dict().items()})
 
     def load(self, path: Path) -> None:
-        with np.load(path) as stored, torch.no_grad():
-            for name, array in self.named_arrays().items():
-                array.copy_(torch.from_numpy(stored[name]))
-
-
-def loss(logits: Tensor, loudness: Tensor, wanted: Tensor) -> Tensor:
-    output = loudness * torch.exp(LOUDNESS_EXPONENT * nn.functional.logsigmoid(logits))
-    weight = torch.where(output < wanted, VOICE_WEIGHT, 1.0) * (
-        1 + PEAK_WEIGHT * (output + wanted).detach() ** 2
-    )
-    return (weight * (output - wanted) ** 2).mean()
+        with np.load(path) as stored:
+            self.load_state_dict({name: torch.from_numpy(stored[name]) for name in stored.files})

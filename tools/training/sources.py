@@ -1,8 +1,8 @@
-"""The speech, music and rooms that training scenes are made from. docs/suppressor.md credits them."""
+"""The speech, music, noises and rooms that training scenes are made from. docs/suppressor.md credits them."""
 
 import subprocess
 import tempfile
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -30,6 +30,7 @@ class Sources:
     corpora: list[list[np.ndarray]]  # Each holds one long recording a voice.
     corpus_shares: list[float]
     music: np.ndarray
+    noises: list[np.ndarray]
     rooms: list[np.ndarray]
 
     def draw_voice(self, rng: np.random.Generator) -> np.ndarray:
@@ -37,26 +38,26 @@ class Sources:
         return corpus[rng.integers(len(corpus))]
 
 
-def load_sources(speech: Path, rooms: Path) -> Sources:
+def load_sources(speech: Sequence[Path], noise: Path, rooms: Path) -> Sources:
     fillets = SHARE / "games/fillets-ng/sound"
     words = [*sorted((SHARE / "klettres").glob("*/")), *sorted((SHARE / "ktuberling/sounds").glob("*/"))]
     corpora = [
-        (0.45, [soxr.resample(samples, rate, RATE) for samples, rate in read_recordings(speech)]),
+        (0.66, [voice for folder in speech for voice in _resampled(folder)]),
         (
-            0.14,
+            0.07,
             [_g722(folder.glob("*.g722")) for folder in sorted((SHARE / "asterisk/sounds").glob("*_*_*"))],
         ),
-        (0.05, [_joined(SHARE.glob("festival/voices/russian/*/wav/*.wav"), 150)]),
+        (0.02, [_joined(SHARE.glob("festival/voices/russian/*/wav/*.wav"), 150)]),
         (
-            0.18,
+            0.11,
             [
                 _joined(fillets.glob(f"*/{tongue}/*-{role}-*.ogg"), 300)
                 for tongue in ("cs", "nl")
                 for role in "mv"
             ],
         ),
-        (0.11, [_joined(folder.rglob("*.ogg"), 60) for folder in words]),
-        (0.07, [_espeak(variant, index) for index, variant in enumerate(ESPEAK_VARIANTS)]),
+        (0.08, [_joined(folder.rglob("*.ogg"), 60) for folder in words]),
+        (0.06, [_espeak(variant, index) for index, variant in enumerate(ESPEAK_VARIANTS)]),
     ]
     usable = [[_unit_level(voice) for voice in voices if len(voice) > 3 * RATE] for _, voices in corpora]
     if not all(usable):
@@ -65,8 +66,13 @@ def load_sources(speech: Path, rooms: Path) -> Sources:
         corpora=usable,
         corpus_shares=[share for share, _ in corpora],
         music=_unit_level(_g722((SHARE / "asterisk/moh").glob("*.g722"))),
+        noises=[_unit_level(np.trim_zeros(sound)) for sound in _resampled(noise)],
         rooms=[measured_room(response, rate, RATE) for response, rate in read_recordings(rooms)],
     )
+
+
+def _resampled(folder: Path) -> list[np.ndarray]:
+    return [soxr.resample(samples, rate, RATE) for samples, rate in read_recordings(folder)]
 
 
 def _unit_level(samples: np.ndarray) -> np.ndarray:

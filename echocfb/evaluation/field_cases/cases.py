@@ -137,11 +137,7 @@ def _faint_voices() -> Iterator[Case]:
 
 
 _GROUPS = (_delays, _drifts, _conversations, _devices, _bad_input, _faint_voices, crosstalk_cases)
-_ALL_CASES = {case.name: case for group in _GROUPS for case in group()}
-# Required, but not met by today's suppressor. Only `python -m tools.field_cases` runs them.
-NOT_YET_MET: tuple[str, ...] = ("first-sound/tone-16000", "first-sound/tone-8000")
-UNMET_CASES = {name: _ALL_CASES[name] for name in NOT_YET_MET}
-CASES = {name: case for name, case in _ALL_CASES.items() if name not in NOT_YET_MET}
+CASES = {case.name: case for group in _GROUPS for case in group()}
 
 # One of each common kind, quick enough for `echocfb eval`.
 MAIN_CASES = (

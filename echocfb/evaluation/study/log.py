@@ -110,6 +110,7 @@ def make_log(recorder: Recorder) -> Log:
     for predictor, power in predicted.items():
         columns[f"{predictor}_emse_db"] = _decibels(power)
         columns[f"{predictor}_erle_db"] = mic_db - _decibels(power + noise)
+    columns["voice_probability"] = rows["voice_probability"]
     return Log(columns, notes, list(dict.fromkeys(finding.cause for finding in findings)))
 
 

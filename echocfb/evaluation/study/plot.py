@@ -16,7 +16,8 @@ _STYLES = {"theorem1": ("black", ":"), "theorem2": ("black", "--"), "kalman": ("
 def draw_log(log: Log, file: IO[bytes], image_format: str) -> None:
     columns = log.columns
     figure = Figure(figsize=(10, 10), layout="constrained")
-    erle, emse, errors, weight, delay = figure.subplots(5, sharex=True, height_ratios=(3, 3, 2, 1.5, 1))
+    panels = figure.subplots(6, sharex=True, height_ratios=(3, 3, 2, 1.5, 1, 1))
+    erle, emse, errors, weight, voice, delay = panels
 
     def draw(axes: Axes, name: str, label: str, colour: str, line: str = "-") -> None:
         if not np.isnan(columns[name]).all():
@@ -43,6 +44,8 @@ def draw_log(log: Log, file: IO[bytes], image_format: str) -> None:
     draw(step, "equivalent_step", "equivalent step", "C3", "--")
     step.set_ylabel("equivalent step", color="C3")
     weight.set_ylabel("mixing weight", color="C0")
+    draw(voice, "voice_probability", "voice", "C2")
+    voice.set(ylabel="voice\nprobability", ylim=(-0.05, 1.05), visible=bool(voice.lines))
     draw(delay, "delay_ms", "delay", "C0")
     lowest_ms, highest_ms = delay.get_ylim()
     delay.set(ylabel="delay (ms)", xlabel="time (s)", ylim=(lowest_ms - 1, highest_ms + 1))
@@ -55,7 +58,7 @@ def draw_log(log: Log, file: IO[bytes], image_format: str) -> None:
         axes.legend(
             loc="lower left", bbox_to_anchor=(0, 1), ncols=5, fontsize="small", frameon=False, borderaxespad=0
         )
-    for axes in (erle, emse, errors, weight, delay):
+    for axes in panels:
         axes.grid(alpha=0.3)
     figure.suptitle("\n".join(log.summary_lines()), fontsize="medium", wrap=True)
     figure.savefig(file, format=image_format, dpi=100)

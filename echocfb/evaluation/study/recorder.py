@@ -85,6 +85,8 @@ class Recorder:
             values["reference"] = np.mean(reading.reference**2, axis=0)
             if len(self.opening_reference) < OPENING_SAMPLES:
                 self.opening_reference.frombytes(reading.reference[0].tobytes())
+        engine = self.probe.engine
+        values["voice_probability"] = engine.suppressor.voice.probability if engine.suppress else np.nan
         age_samples = reading.age_samples + self._held_samples
         self._file(len(reading.linear), age_samples, values)
         if isinstance(self.probe, BlockProbe):

@@ -1,0 +1,83 @@
+import numpy as np
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.special import expit
+
+from echocfb.compiled import kernel, zeros
+from echocfb.dsp.framing import Framing
+from echocfb.evaluation.levels import ratio_db
+from echocfb.suppression.bands import BANDED_BINS, BANDS, GROUPS, to_bands, to_bins
+from echocfb.suppression.features import PLANES, SCALARS
+from echocfb.suppression.long_window import LongWindow, analyse_long, push, synthesise
+from echocfb.suppression.network import CODE, CORE, MEMORY, WEIGHTS_FILE, Network, infer
+
+
+@kernel
+def run_network(network, scalars, planes):
+    infer(network, scalars, planes)
+
+
+def logits_by_the_equations(features):
+    """Yields each block's band logits and voice logit. Arrays are (group, unit), as in training."""
+    with np.load(WEIGHTS_FILE) as stored:
+        w = {name: stored[name].astype(float) for name in stored.files}
+    states = {"core": np.zeros((2, CORE)), "memory": np.zeros((2, GROUPS, MEMORY))}
+
+    def linear(name, *inputs):
+        return np.hstack(inputs) @ w[f"{name}.weight"].T + w.get(f"{name}.bias", 0)
+
+    def lstm(name, *inputs):
+        output, cell = states[name]
+        gates = np.hstack(inputs) @ w[f"{name}.weight_ih_l0"].T + output @ w[f"{name}.weight_hh_l0"].T
+        i, f, g, o = np.split(gates + w[f"{name}.bias_ih_l0"] + w[f"{name}.bias_hh_l0"], 4, axis=-1)
+        cell = expit(f) * cell + expit(i) * np.tanh(g)
+        states[name] = expit(o) * np.tanh(cell), cell
+        return states[name][0]
+
+    code = np.zeros((GROUPS, CODE))
+    for block, (scalars, planes) in enumerate(features):
+        before, code = code, np.maximum(linear("encoder", planes.reshape(-1, GROUPS).T) + w["group_bias"], 0)
+        if block % 2 == 0:
+            core = lstm("core", linear("digester", code, before).ravel(), scalars)
+            advice = linear("adviser", core).reshape(GROUPS, -1)
+            plan = linear("planner", lstm("memory", code, advice), advice)
+        yield (
+            linear("read_out", np.maximum(linear("decoder", code) + plan, 0)).T.ravel(),
+            linear("detector", core),
+        )
+
+
+def test_the_network_is_small_and_matches_its_equations():
+    assert WEIGHTS_FILE.stat().st_size < 3e6
+    blocks = np.random.default_rng(0).normal(0, 0.5, (7, SCALARS + PLANES * BANDS)).astype(np.float32)
+    features, network = [(block[:SCALARS], block[SCALARS:]) for block in blocks], Network()
+    for inputs, (logits, voice_logit) in zip(features, logits_by_the_equations(features), strict=True):
+        run_network(network, *inputs)
+        assert ratio_db(logits, network.logits - logits) > 30  # the core's weights have 8 bits
+        assert abs(network.voice_logit - voice_logit[0]) < 0.1
+
+
+def test_bands_come_back_from_their_bins():
+    bands, bins, again = np.random.default_rng(0).random(BANDS, np.float32), zeros(BANDED_BINS), zeros(BANDS)
+    to_bins(bands, bins)
+    to_bands(bins, 1, again)
+    assert ratio_db(bands, again - bands) > 100
+
+
+@kernel
+def pass_through(window, blocks, frame, spectrum, outputs):
+    for index in range(len(blocks)):
+        push(frame, blocks[index])
+        analyse_long(window, frame, spectrum)
+        synthesise(window, spectrum, outputs[index])
+
+
+@settings(max_examples=20, deadline=None)
+@given(st.integers(8000, 48000))
+def test_the_long_window_gives_a_signal_back_late_by_the_overlap_alone(sample_rate):
+    framing = Framing(sample_rate)
+    block, late = framing.block_samples, framing.overlap_samples
+    blocks = np.random.default_rng(0).standard_normal((8, block), np.float32)
+    outputs = np.zeros_like(blocks)
+    pass_through(LongWindow(framing), blocks, zeros(4 * block), zeros(2, 2 * block), outputs)
+    assert ratio_db(blocks.ravel()[:-late], outputs.ravel()[late:] - blocks.ravel()[:-late]) > 90

@@ -1,0 +1,102 @@
+"""Fits the network to a folder of examples, and can be stopped and resumed."""
+
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from echocfb.suppression.bands import GROUPS
+from tools.training.examples import BLOCK, BLOCKS, FEATURE_STEP
+from tools.training.listening import Heard, spectrogram
+from tools.training.loss import costs, weigh_echo
+from tools.training.model import Carried, GainNetwork
+
+CALLS_A_BATCH, UNROLLED_BLOCKS = 24, 200
+WARM_UP_STEPS, COOLING_SHARE = 100, 0.5  # The learning rate falls to zero over that last share of the steps.
+CHECKPOINT_STEPS = 250
+SMALLEST_MATRIX = 24  # Muon fits the matrices, and Adam the rest.
+
+
+def _stretches(folder: Path, seed: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """The next stretch of many calls, each at its own point, and which of them go on from the last."""
+    rng, count = np.random.default_rng(seed), BLOCKS // UNROLLED_BLOCKS
+    positions, playing = np.arange(CALLS_A_BATCH) % count, [np.empty(0)] * CALLS_A_BATCH
+    while True:
+        paths = sorted(folder.glob("*.npy"))  # More may be generated meanwhile.
+        for index, position in enumerate(positions):
+            if position == 0 or not len(playing[index]):
+                calls = np.load(paths[rng.integers(len(paths))], mmap_mode="r")
+                playing[index] = calls[rng.integers(len(calls))].view(np.uint8).reshape(count, -1).copy()
+        yield (
+            np.stack([call[at] for call, at in zip(playing, positions, strict=True)]).view(BLOCK),
+            positions > 0,
+        )
+        positions = (positions + 1) % count
+
+
+def _costs(network: GainNetwork, blocks: np.ndarray, carried: Carried) -> tuple[torch.Tensor, Carried]:
+    def field(name: str) -> torch.Tensor:
+        return torch.from_numpy(blocks[name])
+
+    def by_block(features: torch.Tensor) -> torch.Tensor:
+        return features.transpose(0, 1).contiguous().bfloat16().mul_(FEATURE_STEP)
+
+    planes = field("planes").view(*blocks.shape, -1, GROUPS).transpose(2, 3)
+    with torch.autocast("cpu", torch.bfloat16):
+        logits, voice_logits, carried = network(by_block(field("scalars")), by_block(planes), carried)
+    error, wanted = (field(name).float().flatten(1) for name in ("error", "wanted"))
+    output, talking = Heard.apply(torch.sigmoid(logits), error), field("talking")[:, ::2].float()
+    return costs(output, spectrogram(wanted), weigh_echo(error, wanted), voice_logits, talking), carried
+
+
+def fit_network(
+    folder: Path,
+    output: Path,
+    start_from: Path | None,
+    steps: int,
+    rate: float,
+    report: Callable[[str], None],
+) -> None:
+    torch.manual_seed(0)
+    torch.set_flush_denormal(True)
+    network = GainNetwork()
+    if start_from:
+        network.load(start_from)
+    matrices = [
+        array for array in network.parameters() if array.ndim == 2 and min(array.shape) >= SMALLEST_MATRIX
+    ]
+    others = [array for array in network.parameters() if not any(array is matrix for matrix in matrices)]
+    optimisers = [
+        torch.optim.Muon(matrices, rate, weight_decay=0.03, adjust_lr_fn="match_rms_adamw"),
+        torch.optim.Adam(others, rate, fused=True),
+    ]
+    checkpoint, done = folder / "checkpoint.pt", 0
+    parts: list[torch.nn.Module | torch.optim.Optimizer] = [network, *optimisers]
+    if checkpoint.exists():
+        done, states = torch.load(checkpoint)
+        for part, state in zip(parts, states, strict=True):
+            part.load_state_dict(state)
+        report(f"resuming {checkpoint} at step {done}")
+    stretches, carried, recent = _stretches(folder, done), Carried.blank(CALLS_A_BATCH), []
+    with ThreadPoolExecutor(1) as reader:
+        coming = reader.submit(next, stretches)
+        for step in range(done + 1, steps + 1):
+            (blocks, goes_on), coming = coming.result(), reader.submit(next, stretches)
+            terms, carried = _costs(network, blocks, carried.kept_for(torch.from_numpy(goes_on)))
+            network.zero_grad()
+            terms.sum().backward()
+            torch.nn.utils.clip_grad_norm_(network.parameters(), 0.1)
+            for optimiser in optimisers:
+                share = min(step / WARM_UP_STEPS, 1, (1 - step / steps) / COOLING_SHARE)
+                optimiser.param_groups[0]["lr"] = rate * share
+                optimiser.step()
+            recent.append(terms.detach().numpy())
+            if step % CHECKPOINT_STEPS == 0 or step == steps:
+                torch.save((step, [part.state_dict() for part in parts]), folder / "checkpoint.part")
+                (folder / "checkpoint.part").replace(checkpoint)
+                network.save(output)
+                report(f"{time.strftime('%X')} step {step}: costs {np.mean(recent, 0).round(4)}")
+                recent.clear()

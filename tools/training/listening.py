@@ -1,0 +1,100 @@
+"""What a listener gets from the network's gains: the suppressor's own synthesis, then a plain spectrogram.
+
+PyTorch's transforms would take as long as the network does, so this runs in echocfb's kernels. It is
+linear in the gains, and the gradient is the same steps backwards.
+"""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from echocfb.compiled import Floats1, Floats2, Floats3, Floats4, kernel
+from echocfb.compiled.lanes import LANES, load, load_complex, store, store_complex
+from echocfb.dsp.framing import Framing
+from echocfb.dsp.transform import to_samples, to_spectrum
+from echocfb.dsp.vectors import multiply
+from echocfb.suppression.bands import BANDED_BINS as BINS
+from echocfb.suppression.bands import PLACE_OF_BIN, to_bins
+from echocfb.suppression.long_window import FRAME_BLOCKS, LongWindow, analyse_long, synthesise
+from tools.training.sources import RATE
+
+_WINDOW = LongWindow(Framing(RATE))
+BLOCK, FRAME, HOP = 2 * BINS // FRAME_BLOCKS, 2 * BINS, BINS  # In samples.
+LATE = _WINDOW.overlap_samples
+_TAPER = (np.sin(np.pi * (np.arange(FRAME) + 0.5) / FRAME) / np.sqrt(HOP)).astype(np.float32)
+
+
+@kernel
+def _render(window: LongWindow, gains: Floats3, errors: Floats2, spectra: Floats4, outputs: Floats2) -> None:
+    bin_gains, spectrum = np.empty(BINS, np.float32), np.empty((2, BINS), np.float32)
+    for call in range(len(errors)):
+        for block in range(FRAME_BLOCKS - 1, gains.shape[1]):
+            end = (block + 1) * BLOCK
+            analyse_long(window, errors[call, end - FRAME : end], spectra[call, block])
+            to_bins(gains[call, block], bin_gains)
+            for k in range(0, BINS, LANES):
+                store_complex(spectrum, k, load_complex(spectra, (call, block, k)) * load(bin_gains, k))
+            synthesise(window, spectrum, outputs[call, end - BLOCK - LATE : end - LATE])
+
+
+@kernel
+def _render_backwards(window: LongWindow, slopes: Floats2, spectra: Floats4, gain_slopes: Floats3) -> None:
+    spectrum, end_slopes = np.empty((2, BINS), np.float32), window.frame[:HOP]
+    for call in range(len(slopes)):
+        for block in range(FRAME_BLOCKS - 1, spectra.shape[1]):
+            multiply(slopes[call, (block - 1) * BLOCK : (block + 1) * BLOCK], window.synthesis, end_slopes)
+            to_spectrum(window.transform, end_slopes, 1, spectrum)
+            error, band_slopes = spectra[call, block], gain_slopes[call, block]
+            for k in range(BINS):
+                band_slopes[PLACE_OF_BIN[k]] += spectrum[0, k] * error[0, k] + spectrum[1, k] * error[1, k]
+
+
+@kernel
+def _analyse(window: LongWindow, taper: Floats1, samples: Floats2, spectra: Floats4) -> None:
+    for call in range(len(samples)):
+        for frame in range(spectra.shape[1]):
+            multiply(samples[call, FRAME + frame * HOP :], taper, window.frame)
+            to_spectrum(window.transform, window.frame, 0, spectra[call, frame])
+
+
+@kernel
+def _analyse_backwards(window: LongWindow, taper: Floats1, spectrum_slopes: Floats4, slopes: Floats2) -> None:
+    for call in range(len(slopes)):
+        for frame in range(spectrum_slopes.shape[1]):
+            to_samples(window.transform, spectrum_slopes[call, frame], 0, window.frame)
+            for n in range(0, FRAME, LANES):
+                at = (call, FRAME + frame * HOP + n)
+                store(slopes, at, load(slopes, at) + load(window.frame, n) * load(taper, n))
+
+
+def spectrogram(samples: Tensor) -> Tensor:
+    """(call, frame, re/im, bin), leaving out the ends, which the gains of one stretch do not cover."""
+    spectra = torch.empty(len(samples), (samples.shape[1] - FRAME - LATE) // HOP - 1, 2, BINS)
+    _analyse(_WINDOW, _TAPER, samples.numpy(), spectra.numpy())
+    return spectra
+
+
+def render(gains: Tensor, errors: Tensor) -> tuple[Tensor, Tensor]:
+    """Apply gains (call, block, band) to errors (call, sample). Also returns the errors' spectra."""
+    outputs, spectra = torch.zeros_like(errors), torch.empty(*gains.shape[:2], 2, BINS)
+    _render(_WINDOW, gains.detach().contiguous().numpy(), errors.numpy(), spectra.numpy(), outputs.numpy())
+    return outputs, spectra
+
+
+class Heard(torch.autograd.Function):
+    """`Heard.apply(gains, errors)` is the spectrogram of their rendering."""
+
+    @staticmethod
+    def forward(context: Any, gains: Tensor, errors: Tensor) -> Tensor:
+        outputs, context.spectra = render(gains, errors)
+        context.shapes = gains.shape, errors.shape
+        return spectrogram(outputs)
+
+    @staticmethod
+    def backward(context: Any, *spectrum_slopes: Tensor) -> tuple[Tensor, None]:
+        gain_slopes, slopes = (torch.zeros(shape) for shape in context.shapes)
+        _analyse_backwards(_WINDOW, _TAPER, spectrum_slopes[0].contiguous().numpy(), slopes.numpy())
+        _render_backwards(_WINDOW, slopes.numpy(), context.spectra.numpy(), gain_slopes.numpy())
+        return gain_slopes, None

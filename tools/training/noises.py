@@ -1,0 +1,70 @@
+"""Random sounds that are neither echo nor voice."""
+
+import numpy as np
+import soxr
+
+from tools.training import effects
+from tools.training.effects import Rng, at_level, colouring, convolve, gain, wander, white
+from tools.training.sources import RATE, Sources
+
+
+def background(rng: Rng, frames: int) -> np.ndarray:
+    shape = colouring(rng, 5, rng.uniform(20, 200), rng.choice([RATE, 7200]), rng.uniform(-7, 1))
+    noise = at_level(convolve(white(rng, frames), shape), 0)
+    if rng.random() < 0.3:
+        noise *= gain(rng.uniform(1, 5) * wander(rng, frames, rng.uniform(0.1, 3)))
+    if rng.random() < 0.25:
+        period = round(RATE / rng.choice([50, 60, rng.uniform(80, 2000)]))
+        hum = convolve(np.resize(white(rng, period), frames), colouring(rng, 8, 30, tilt_db=-8))
+        noise += at_level(hum, rng.uniform(-15, 3))
+    return noise
+
+
+def knocks(rng: Rng, frames: int) -> np.ndarray:
+    """Clicks, bumps and rustles, as when a device is handled."""
+    sound = np.zeros(frames, np.float32)
+    shapes = [
+        colouring(rng, rng.uniform(3, 12), rng.uniform(30, 300), tilt_db=rng.uniform(-10, 1))
+        for _ in range(4)
+    ]
+    for _ in range(int(np.exp(rng.uniform(1, 4.3)))):
+        length = int(RATE * np.exp(rng.uniform(-4.5, -0.3)))
+        burst = white(rng, length) * np.exp(-6 * np.arange(length) / length) * gain(rng.uniform(-25, 0))
+        if rng.random() < 0.3:
+            burst = burst * gain(7 * wander(rng, length, 0.02)) * np.hanning(length)
+        start = rng.integers(frames - length)
+        sound[start : start + length] += convolve(burst, shapes[rng.integers(len(shapes))])
+    return at_level(sound, 0)
+
+
+def everyday(rng: Rng, sources: Sources, frames: int) -> np.ndarray:
+    """Recorded sounds at another speed and colour: one without a break, or a few now and then."""
+    sound, unbroken = np.zeros(frames, np.float32), rng.random() < 0.45
+    for _ in range(1 if unbroken else rng.integers(1, 5)):
+        recorded = sources.noises[rng.integers(len(sources.noises))]
+        piece = soxr.resample(recorded, RATE * np.exp(rng.uniform(-0.5, 0.5)), RATE, "LQ")
+        if unbroken:
+            sound = np.resize(np.concatenate([piece, piece[::-1]]), frames)
+        else:
+            start = rng.integers(frames - RATE)
+            sound[start : start + len(piece)] += piece[: frames - start] * gain(rng.uniform(-10, 0))
+    shape = colouring(rng, 4, rng.uniform(30, 200), tilt_db=rng.uniform(-4, 1))
+    if rng.random() < 0.5:
+        shape = convolve(effects.room(rng, sources, rng.uniform(-8, 10)), shape)
+    return at_level(convolve(sound, shape), 0)
+
+
+def chime(rng: Rng, frames: int) -> np.ndarray:
+    """What a device plays before anyone speaks: a held tone or two, or a few struck notes."""
+    time_s = np.arange(frames) / RATE
+    if rng.random() < 0.5:
+        pitches_hz = np.exp(rng.uniform(np.log(200), np.log(2000))) * np.array([1, rng.uniform(1.05, 1.8)])
+        tones = np.sin(2 * np.pi * np.outer(pitches_hz[: rng.choice([1, 1, 2])], time_s)).sum(0)
+        return np.clip(tones * rng.choice([1, 1, 1, 20]), -2, 2) / 1.5
+    sound, partials = np.zeros(frames), np.array([1, *rng.choice([[2.0, 3.0], [2.76, 5.4], [1.26, 1.5]])])
+    for start in [0, *rng.integers(frames * 2 // 3, size=rng.integers(4))]:
+        pitches_hz = np.minimum(np.exp(rng.uniform(np.log(300), np.log(1600))) * partials, 7000)
+        struck_s = time_s[: frames - start]
+        tones = gain(rng.uniform(-30, 0, 3) * [0, 1, 1]) @ np.sin(2 * np.pi * np.outer(pitches_hz, struck_s))
+        sound[start:] += tones * np.exp(-struck_s * rng.uniform(1, 8))
+    return sound
