@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import signal
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -71,9 +72,10 @@ def test_the_lag_is_short_with_default_flags(open_lab, server):
 
 
 def feed_buffer_bytes(room):
+    """Zero while the feed is being opened, when it may be listed with no buffer yet."""
     listed = room.pactl("list", "sink-inputs").split("Sink Input #")
-    feeds = [entry for entry in listed if "-virtual-mic" in entry]
-    return int(feeds[0].split('pulse.attr.tlength = "')[1].split('"')[0]) if feeds else 0
+    feeds = "".join(entry for entry in listed if "-virtual-mic" in entry)
+    return max(map(int, re.findall(r'pulse.attr.tlength = "(\d+)"', feeds)), default=0)
 
 
 def test_stalls_make_the_buffer_grow_and_the_microphone_goes_on(open_lab):
