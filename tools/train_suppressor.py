@@ -25,7 +25,7 @@ def main() -> None:
 @click.option("--noise", type=FOLDER, required=True, help="Everyday sounds with no speech in them.")
 @click.option("--rooms", type=FOLDER, required=True, help="Measured impulse responses.")
 @click.option("--first", default=0, show_default=True, help="The first file's number, which seeds it.")
-@click.option("--files", default=52, show_default=True, help=f"Of {CALLS_A_FILE} calls and 340 MB each.")
+@click.option("--files", default=50, show_default=True, help=f"Of {CALLS_A_FILE} calls and 420 MB each.")
 def generate(folder: Path, speech: Sequence[Path], noise: Path, rooms: Path, first: int, files: int) -> None:
     """Write examples into FOLDER."""
     sources = load_sources(speech, noise, rooms)

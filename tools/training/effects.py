@@ -116,6 +116,19 @@ def distort(rng: Rng, samples: np.ndarray) -> np.ndarray:
     return y
 
 
+def overload(rng: Rng, parts: list[np.ndarray]) -> list[np.ndarray]:
+    """An input stage that clips the parts' sum, ahead of filters and gains that hide where it did."""
+    whole = np.sum(parts, axis=0, dtype=np.float32)
+    limit = active_rms(whole) * gain(rng.uniform(-6, 10))
+    # What is left of each part is its share of the clipped sum. The rest is distortion, and joins the first.
+    clipped, hop = np.clip(whole, -limit, limit), RATE // 100
+    left, before = (np.sum((part * whole).reshape(-1, hop), axis=1) + 1e-12 for part in (clipped, whole))
+    kept = ramps(np.pad(left / before, (0, 1), "edge"), hop)
+    others = [part * kept for part in parts[1:]]
+    shape = colouring(rng, 1, rng.uniform(20, 150), rng.choice([RATE, 7400]))
+    return [convolve(part, shape) for part in (clipped - sum(others), *others)]
+
+
 def hall(rng: Rng) -> np.ndarray:
     rt60_s = rng.uniform(0.8, 2)
     time_s = np.arange(int(0.8 * rt60_s * RATE)) / RATE

@@ -14,9 +14,9 @@ from tools.training.listening import Heard, spectrogram
 from tools.training.loss import costs, weigh_echo
 from tools.training.model import Carried, GainNetwork
 
-CALLS_A_BATCH, UNROLLED_BLOCKS = 24, 200
-WARM_UP_STEPS, COOLING_SHARE = 100, 0.5  # The learning rate falls to zero over that last share of the steps.
-CHECKPOINT_STEPS = 250
+CALLS_A_BATCH, UNROLLED_BLOCKS = 30, 250
+WARM_UP_STEPS, COOLING_SHARE = 100, 0.7  # The learning rate falls to zero over that last share of the steps.
+CHECKPOINT_STEPS = 100
 SMALLEST_MATRIX = 24  # Muon fits the matrices, and Adam the rest.
 
 
@@ -42,11 +42,10 @@ def _costs(network: GainNetwork, blocks: np.ndarray, carried: Carried) -> tuple[
         return torch.from_numpy(blocks[name])
 
     def by_block(features: torch.Tensor) -> torch.Tensor:
-        return features.transpose(0, 1).contiguous().bfloat16().mul_(FEATURE_STEP)
+        return features.transpose(0, 1).contiguous().float().mul_(FEATURE_STEP)
 
     planes = field("planes").view(*blocks.shape, -1, GROUPS).transpose(2, 3)
-    with torch.autocast("cpu", torch.bfloat16):
-        logits, voice_logits, carried = network(by_block(field("scalars")), by_block(planes), carried)
+    logits, voice_logits, carried = network(by_block(field("scalars")), by_block(planes), carried)
     error, wanted = (field(name).float().flatten(1) for name in ("error", "wanted"))
     output, talking = Heard.apply(torch.sigmoid(logits), error), field("talking")[:, ::2].float()
     return costs(output, spectrogram(wanted), weigh_echo(error, wanted), voice_logits, talking), carried
@@ -65,6 +64,7 @@ def fit_network(
     network = GainNetwork()
     if start_from:
         network.load(start_from)
+    network.compile()
     matrices = [
         array for array in network.parameters() if array.ndim == 2 and min(array.shape) >= SMALLEST_MATRIX
     ]

@@ -20,6 +20,13 @@ def background(rng: Rng, frames: int) -> np.ndarray:
     return noise
 
 
+def rumble(rng: Rng, frames: int) -> np.ndarray:
+    """Fans, traffic and draughts."""
+    shape = colouring(rng, 4, rng.uniform(20, 60), rng.uniform(120, 400), rng.uniform(-9, -2))
+    swell = gain(rng.uniform(0, 6) * wander(rng, frames, rng.uniform(0.1, 1)))
+    return at_level(convolve(white(rng, frames), shape) * swell, 0)
+
+
 def knocks(rng: Rng, frames: int) -> np.ndarray:
     """Clicks, bumps and rustles, as when a device is handled."""
     sound = np.zeros(frames, np.float32)

@@ -9,7 +9,7 @@ from tools.training import effects, noises
 from tools.training.effects import Rng, at_level, colouring, convolve, gain, wander, white
 from tools.training.sources import RATE, Sources
 
-SCENE_S = 16
+SCENE_S = 20
 FRAMES = SCENE_S * RATE
 # A device's faults come together. Its roughness multiplies the chance of each.
 ROUGHNESSES, ROUGHNESS_SHARES = (0.0, 1.0, 3.0), (0.18, 0.66, 0.16)
@@ -55,7 +55,8 @@ def _far_end(rng: Rng, sources: Sources, turns: list[slice], chimes: bool) -> np
     if rng.random() < 0.5:
         far = at_level(far, 0) + noises.background(rng, FRAMES) * gain(rng.uniform(-60, -15))
     if rng.random() < 0.7:
-        far = convolve(far, colouring(rng, 3, rng.uniform(30, 200), rng.choice([RATE, RATE, 7000, 3800])))
+        high_hz = rng.choice([RATE, 7000, 3800], p=[0.7, 0.18, 0.12])
+        far = convolve(far, colouring(rng, 3, rng.uniform(30, 200), high_hz, rng.uniform(-1, 3)))
     far = at_level(far, 0)
     if chimes:
         turn = turns[0] if rng.random() < 0.7 else turns[rng.integers(len(turns))]
@@ -79,15 +80,15 @@ def _through_room(rng: Rng, sources: Sources, played: np.ndarray, roughness: flo
         return convolve(played, convolve(room, loudspeaker))
 
     echo, change = echo_in_some_room(), rng.random() / max(roughness, 1e-9)
-    if change < 0.3:  # Someone moves, or the device does.
+    if change < 0.24:  # Someone moves, or the device does.
         moving = wander(rng, FRAMES, 2.0) > rng.uniform(-2, 0.7)
         angle = np.cumsum(moving * wander(rng, FRAMES, 0.7)) / RATE * np.exp(rng.uniform(-2, 3.2))
         angle = angle.astype(np.float32)
         return echo * np.cos(angle) + echo_in_some_room() * np.sin(angle) * rng.choice([-1, 1])
-    if change < 0.4:
+    if change < 0.32:
         at = rng.integers(2 * RATE, FRAMES)
         echo[at:] = _delayed(echo_in_some_room(), int(rng.integers(60)))[at:] * gain(rng.normal(0, 4))
-    elif change < 0.45:  # A second loudspeaker.
+    elif change < 0.36:  # A second loudspeaker.
         echo += _delayed(echo_in_some_room(), int(rng.uniform(0.05, 0.7) * RATE)) * gain(rng.uniform(-16, 6))
     return echo
 
@@ -111,7 +112,7 @@ def _echo(rng: Rng, sources: Sources, far: np.ndarray, jumps: list[int], roughne
     echo = _delayed(sound, int(delay_s * RATE))
     for at in jumps:
         echo[at:] = _delayed(sound, int((delay_s + rng.uniform(0, 0.06)) * RATE))[at:]
-    for _ in range(rng.poisson(0.1 + 0.12 * roughness**2)):
+    for _ in range(rng.poisson(0.08 + 0.12 * roughness**2)):
         delay_s = max(delay_s + rng.choice([-1, 1]) * np.exp(rng.uniform(-8, -1.4)), 0)
         at = int(rng.integers(RATE, FRAMES))
         echo[at:] = _delayed(sound, int(delay_s * RATE))[at:]
@@ -120,6 +121,8 @@ def _echo(rng: Rng, sources: Sources, far: np.ndarray, jumps: list[int], roughne
         echo[slice(at, None) if rng.random() < 0.5 else slice(at)] *= gain(
             rng.choice([-100, rng.uniform(-20, -3)])
         )
+    if rng.random() < 0.05 * roughness:
+        echo = effects.overload(rng, [echo])[0]
     return at_level(echo.astype(np.float32), 0)
 
 
@@ -165,6 +168,8 @@ def _noise(rng: Rng, sources: Sources, near_db: float) -> np.ndarray:
     steady_db = min(rng.choice([rng.uniform(-60, -25), rng.uniform(-32, -6)]) + max(near_db, 0), near_db + 4)
     noise = noises.background(rng, FRAMES) * gain(steady_db)
     if rng.random() < 0.3:
+        noise += noises.rumble(rng, FRAMES) * gain(steady_db + rng.uniform(-5, 12))
+    if rng.random() < 0.4:
         noise += noises.knocks(rng, FRAMES) * gain(min(max(near_db, 0) + rng.uniform(-30, 0), near_db + 10))
     if rng.random() < 0.25:
         noise += noises.everyday(rng, sources, FRAMES) * gain(near_db + rng.uniform(-25, 3))
@@ -175,7 +180,7 @@ def make_call(rng: Rng, sources: Sources) -> Call:
     pushed, has_echo, chimes = rng.random(3) < (0.06, 0.88, 0.16)
     roughness = rng.choice(ROUGHNESSES, p=ROUGHNESS_SHARES)
     first_s = rng.choice([0, rng.uniform(0, 1), rng.uniform(0, 4)])
-    turns = _turns(rng, first_s, 2.5 if pushed else rng.choice([2, 8, 30]), rng.choice([0.5, 1.5]))
+    turns = _turns(rng, first_s, 2.5 if pushed else rng.choice([2, 4, 30]), rng.choice([0.3, 0.6, 1.5]))
     far = _far_end(rng, sources, turns, chimes)
     jumps = [turn.start for turn in turns] if pushed else []
     echo = near = dry = np.zeros(FRAMES, np.float32)
@@ -185,9 +190,10 @@ def make_call(rng: Rng, sources: Sources) -> Call:
     if has_echo:
         echo = _echo(rng, sources, played, jumps, roughness)
     near_db = float(np.clip(rng.normal(-9 if chimes else -2, 10), -24, 25))
-    if not has_echo or rng.random() < 0.85:
-        at_once = rng.random() < (0.3 if has_echo and not chimes else 0.7)
-        near, dry = _near_end(rng, sources, rng.uniform(0, first_s + 1) if at_once else rng.uniform(1, 8))
+    if not has_echo or rng.random() < 0.88:
+        at_once = rng.random() < (0.25 if has_echo and not chimes else 0.7)
+        later_s = rng.uniform(1, rng.choice([6, SCENE_S - 5]))
+        near, dry = _near_end(rng, sources, rng.uniform(0, first_s + 1) if at_once else later_s)
         near *= gain(near_db)
     noise = _noise(rng, sources, near_db) * gain(-15 * (not roughness or (chimes and rng.random() < 0.6)))
     if not has_echo and rng.random() < 0.6:  # The far end is silent but for its line noise.
@@ -196,13 +202,15 @@ def make_call(rng: Rng, sources: Sources) -> Call:
             far = far + noises.knocks(rng, FRAMES) * gain(-20)
 
     parts = [echo, near, noise]
+    if rng.random() < 0.06 * roughness:
+        parts = effects.overload(rng, parts)
     if rng.random() < 0.22 * roughness:
         parts = effects.device_gains(rng, parts)
     if rng.random() < 0.13 * roughness:
         automatic_gain = effects.compression(rng, parts[0] + parts[1] + parts[2])
         parts = [part * automatic_gain for part in parts]
     mic = parts[0] + parts[1] + parts[2]
-    level_db = rng.uniform(-15, -2) if rng.random() < 0.14 else rng.uniform(-42, -16)
+    level_db = rng.uniform(-15, 1) if rng.random() < 0.12 else rng.uniform(-42, -16)
     scale = np.float32(gain(level_db) / effects.active_rms(mic))
     wanted = np.clip(parts[1] * scale, -1, 1)
     mic = np.tanh(mic * scale) if rng.random() < 0.1 else np.clip(mic * scale, -1, 1)
