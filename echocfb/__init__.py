@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 __all__ = ["EchoCanceller", "EchoCfbError", "PushCanceller", "Stats", "cancel"]
 
-# Loaded on first use, so that `echocfb --help` does not wait for numba.
+# Loaded on first use, so that `echocfb --help` does not wait for numpy.
 _HOME_MODULES = {
     "EchoCanceller": "echocfb.canceller",
     "Stats": "echocfb.stats",

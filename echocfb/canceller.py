@@ -8,12 +8,12 @@ from typing import Any, Literal
 import numpy as np
 
 from echocfb.combination.rules import Supervisor, VariableStep
-from echocfb.compiled import entry_point
-from echocfb.compiled.jit import source_digest
-from echocfb.engine.block_engine import BlockEngine, process_blocks
-from echocfb.engine.buffers import CAPACITY_FRAMES, Buffers, Views
+from echocfb.compiled.store import source_digest
+from echocfb.engine.block_engine import BlockEngine, BlockEngines, process_blocks
+from echocfb.engine.buffers import CAPACITY_FRAMES, LONG_CALL_FRAMES, Buffers, Views
+from echocfb.engine.reference_analysis import SharedAnalyses
 from echocfb.engine.report import read_stats
-from echocfb.engine.sample_engine import SampleEngine, process_samples
+from echocfb.engine.sample_engine import SampleEngine, SampleEngines, process_samples
 from echocfb.errors import EchoCfbError
 from echocfb.mic_delay import MicDelay
 from echocfb.pcm import AnyAudio, Audio, as_frames, in_form_of
@@ -89,8 +89,9 @@ class EchoCanceller:
     def _start_stream(self) -> None:
         settings, held_frames = self._settings.behind_mic_delay(), self._settings.mic_delay_samples
         engine_class = BlockEngine if settings.components == "kalman" else SampleEngine
+        shared = SharedAnalyses(settings)
         self._engines: list[BlockEngine | SampleEngine] = [
-            engine_class(settings) for _ in range(self.mic_channels)
+            engine_class(settings, shared) for _ in range(self.mic_channels)
         ]
         self._mic_delay = MicDelay(self.mic_channels, held_frames) if held_frames else None
 
@@ -98,8 +99,11 @@ class EchoCanceller:
         buffers = self._buffers = Buffers(self.mic_channels, self.reference_channels)
         self._prepared_form: object = ()
         self._views: Views
-        process = process_blocks if self._settings.components == "kalman" else process_samples
-        self._process = entry_point(process, self._engines[0], buffers, 0)
+        process: Any = process_blocks if self._settings.components == "kalman" else process_samples
+        stream_class = BlockEngines if process is process_blocks else SampleEngines
+        stream = stream_class(buffers=buffers, engines=self._engines)
+        self._process_short = process.bind(stream, releases_gil=False)
+        self._process_long = process.bind(stream, releases_gil=True)
 
     @property
     def sample_rate(self) -> int:
@@ -165,8 +169,10 @@ class EchoCanceller:
         mic_view[...], reference_view[...] = mic, reference
         if self._mic_delay:
             self._mic_delay.apply(self._buffers.mic[:, : len(mic)], mic.dtype.kind == "i")
-        for channel, engine in enumerate(self._engines):
-            self._process(engine, self._buffers, channel)
+        if len(mic) < LONG_CALL_FRAMES:
+            self._process_short()
+        else:
+            self._process_long()
         return output_view.astype(mic.dtype, "C")
 
     def expect_delay_change(self) -> None:
@@ -179,6 +185,7 @@ class EchoCanceller:
     def reset(self) -> None:
         """Forget the stream and all that was learned from it."""
         self._start_stream()
+        self._connect_kernel()
 
     def __getstate__(self) -> tuple[str, bytes]:
         return source_digest(), pickle.dumps((self._settings, self._engines, self._mic_delay))

@@ -104,6 +104,17 @@ def test_each_microphone_channel_is_cancelled_as_if_it_were_alone():
         assert np.array_equal(together[:, channel], EchoCanceller(16000).process(mics[:, channel], REFERENCE))
 
 
+@pytest.mark.parametrize("options", [{}, {"components": "nlms", "tail_ms": 8}])
+@pytest.mark.parametrize("frames", [160, 9000])
+def test_a_microphone_that_is_in_the_reference_does_not_screen_it_for_the_others(frames, options):
+    mics = np.column_stack([MIC, REFERENCE, np.roll(MIC, 900)])
+    canceller = EchoCanceller(16000, mic_channels=3, **options)
+    pieces = [slice(start, start + frames) for start in range(0, len(MIC), frames)]
+    together = np.concatenate([canceller.process(mics[piece], REFERENCE[piece]) for piece in pieces])
+    for channel, mic in enumerate(mics.T):
+        assert np.array_equal(together[:, channel], EchoCanceller(16000, **options).process(mic, REFERENCE))
+
+
 def test_streams_in_threads_do_not_disturb_each_other():
     with ThreadPoolExecutor(2) as threads:
         outputs = list(threads.map(lambda _: EchoCanceller(16000).process(MIC, REFERENCE), range(4)))

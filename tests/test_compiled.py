@@ -2,6 +2,8 @@ import pickle
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy.signal import lfilter
 
 from echocfb.combination.block_mixing import mix_block
@@ -9,6 +11,7 @@ from echocfb.combination.rules import Supervisor
 from echocfb.combination.supervisor import make_supervisor, supervise
 from echocfb.compiled import Floats1, State, kernel, zeros
 from echocfb.dsp.high_pass import high_pass, high_pass_coefficients
+from echocfb.dsp.history import History, append, overwrite, recent
 from echocfb.dsp.recursion import run_recursion
 from echocfb.dsp.transform import Transform, to_samples, to_spectrum
 from echocfb.evaluation.levels import ratio_db
@@ -51,7 +54,7 @@ def test_a_kernel_updates_state_in_place_and_a_pickle_carries_on_alone():
     assert copy.members[1].values.tolist() == [0, 7, 7]
 
 
-@pytest.mark.parametrize("block", [32, 64, 96, 128, 352, 384])
+@pytest.mark.parametrize("block", [32, 64, 96, 128, 256, 352, 384, 512, 704, 768])
 @pytest.mark.parametrize(("first_block", "blocks"), [(0, 2), (0, 1), (1, 1)])
 def test_the_transform_matches_its_definition_and_inverts(block, first_block, blocks):
     samples = np.random.default_rng(block).standard_normal(blocks * block).astype(np.float32)
@@ -61,6 +64,23 @@ def test_the_transform_matches_its_definition_and_inverts(block, first_block, bl
     expected = np.exp(-1j * np.pi * np.outer(np.arange(block) + 0.5, n) / block) @ samples
     np.testing.assert_allclose(spectrum[0] + 1j * spectrum[1], expected, atol=1e-4)
     np.testing.assert_allclose(restored, samples, atol=1e-5)
+
+
+@kernel
+def remember(history, blocks, patch, patch_age):
+    for index in range(len(blocks)):
+        append(history, blocks[index])
+    overwrite(history, 0, patch, patch_age)
+
+
+@given(
+    blocks=st.integers(7, 20), length=st.integers(1, 48), age=st.integers(0, 64), patch_age=st.integers(0, 96)
+)
+def test_a_history_gives_back_any_stretch_wherever_its_ring_wraps(blocks, length, age, patch_age):
+    signal, history = np.arange(16 * blocks, dtype=np.float32), History(1, 7, 3, 16)
+    remember(history, signal.reshape(blocks, 1, 16), zeros(16) - 1, patch_age)
+    signal[len(signal) - patch_age - 16 : len(signal) - patch_age] = -1
+    assert np.array_equal(recent(history, 0, length, age), signal[len(signal) - age - length :][:length])
 
 
 @kernel

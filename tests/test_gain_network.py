@@ -1,15 +1,17 @@
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.special import expit
 
 from echocfb.compiled import kernel, zeros
 from echocfb.dsp.framing import Framing
+from echocfb.dsp.windows import LONG_FRAME_BLOCKS, Window, analyse, push
 from echocfb.evaluation.levels import ratio_db
-from echocfb.suppression.bands import BANDED_BINS, BANDS, GROUPS, to_bands, to_bins
+from echocfb.suppression.bands import BANDED_BINS, BANDS, GROUPS, PLACE_OF_BIN, to_bands, to_bins
 from echocfb.suppression.features import PLANES, SCALARS
-from echocfb.suppression.long_window import LongWindow, analyse_long, push, synthesise
 from echocfb.suppression.network import CODE, CORE, MEMORY, WEIGHTS_FILE, Network, infer
+from echocfb.suppression.synthesis import Synthesis, synthesise
 
 
 @kernel
@@ -57,19 +59,32 @@ def test_the_network_is_small_and_matches_its_equations():
         assert abs(network.voice_logit - voice_logit[0]) < 0.1
 
 
+@kernel
+def band_means(bins, halvings, bands):
+    to_bands(bins, halvings, bands)
+
+
 def test_bands_come_back_from_their_bins():
     bands, bins, again = np.random.default_rng(0).random(BANDS, np.float32), zeros(BANDED_BINS), zeros(BANDS)
     to_bins(bands, bins)
-    to_bands(bins, 1, again)
+    band_means(bins, 0, again)
     assert ratio_db(bands, again - bands) > 100
 
 
+@pytest.mark.parametrize("halvings", [0, 1])
+def test_a_band_is_the_mean_of_its_bins(halvings):
+    bins, bands = np.random.default_rng(0).random(BANDED_BINS >> halvings, np.float32), zeros(BANDS)
+    band_means(bins, halvings, bands)
+    means = [bins.repeat(1 << halvings)[place == PLACE_OF_BIN].mean() for place in range(BANDS)]
+    assert ratio_db(bands, means - bands) > 100
+
+
 @kernel
-def pass_through(window, blocks, frame, spectrum, outputs):
+def pass_through(synthesis, blocks, frame, spectrum, outputs):
     for index in range(len(blocks)):
         push(frame, blocks[index])
-        analyse_long(window, frame, spectrum)
-        synthesise(window, spectrum, outputs[index])
+        analyse(synthesis.window, frame, spectrum)
+        synthesise(synthesis, spectrum, outputs[index])
 
 
 @settings(max_examples=20, deadline=None)
@@ -79,5 +94,7 @@ def test_the_long_window_gives_a_signal_back_late_by_the_overlap_alone(sample_ra
     block, late = framing.block_samples, framing.overlap_samples
     blocks = np.random.default_rng(0).standard_normal((8, block), np.float32)
     outputs = np.zeros_like(blocks)
-    pass_through(LongWindow(framing), blocks, zeros(4 * block), zeros(2, 2 * block), outputs)
+    pass_through(
+        Synthesis(Window(framing, LONG_FRAME_BLOCKS)), blocks, zeros(4 * block), zeros(2, 2 * block), outputs
+    )
     assert ratio_db(blocks.ravel()[:-late], outputs.ravel()[late:] - blocks.ravel()[:-late]) > 90

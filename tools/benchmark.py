@@ -8,18 +8,21 @@ from pathlib import Path
 import click
 
 from echocfb import EchoCfbError
-from tools import benchmark_resources, benchmark_speed, benchmark_stages
+from tools import benchmark_resources, benchmark_speed, benchmark_stages, benchmark_start
 from tools.benchmark_timing import Effort
+from tools.material import FOLDER
 
 SECTIONS = {
     "speed": benchmark_speed.against_peers,
     "stages": benchmark_stages.stages,
+    "microphones": benchmark_speed.microphones,
     "tail": benchmark_speed.tails,
     "nlms": benchmark_speed.against_padasip,
     "memory": benchmark_resources.memory,
     "streams": benchmark_resources.streams_per_core,
     "scaling": benchmark_resources.scaling,
-    "start-up": benchmark_resources.start_up,
+    "warm-start": benchmark_start.warm_start,
+    "start-up": benchmark_start.commands,
 }
 
 
@@ -33,13 +36,14 @@ def describe_machine() -> str:
 @click.argument("sections", nargs=-1, type=click.Choice(list(SECTIONS)))
 @click.option("--seconds", default=30, type=click.IntRange(min=1), show_default=True, help="Audio in a run.")
 @click.option("--rounds", default=5, type=click.IntRange(min=1), show_default=True, help="Runs of a system.")
-def main(sections: Sequence[str], seconds: int, rounds: int) -> None:
+@click.option("--against", type=FOLDER, help="Another checkout of echocfb, for warm-start.")
+def main(sections: Sequence[str], seconds: int, rounds: int, against: Path | None) -> None:
     if platform.system() != "Linux":
         raise click.ClickException("pinning to a core and reading memory use need Linux")
     print(f"{describe_machine()}; {rounds} rounds of {seconds} s")
     try:
         for name in sections or SECTIONS:
-            SECTIONS[name](Effort(seconds, rounds))
+            SECTIONS[name](Effort(seconds, rounds, against))
     except EchoCfbError as error:
         raise click.ClickException(str(error)) from error
 

@@ -1,10 +1,7 @@
-"""Benchmarks of memory, of many streams at once, and of starting up."""
+"""Benchmarks of memory, and of many streams at once."""
 
 import multiprocessing
 import os
-import subprocess
-import sys
-import tempfile
 import threading
 import time
 from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
@@ -12,12 +9,12 @@ from pathlib import Path
 from statistics import median
 from typing import Any
 
-from echocfb.evaluation.samples import SAMPLES
 from tools.benchmark_timing import ENTRANTS, RATES, Effort, one_core
 from tools.tables import print_table
 
 MANY_STREAMS = 32  # their state does not fit in a core's own cache
 MANY_STREAMS_LONGEST_S = 5
+MEMORY_CALL_S = 6  # long enough to touch every buffer
 SCALING_PASSES = 4  # over the audio, so that a worker's turn is long against the time to wake it
 SPAWN = multiprocessing.get_context("spawn")
 RATE_COLUMNS = [f"{rate // 1000} kHz" for rate in RATES]
@@ -33,11 +30,12 @@ def memory(effort: Effort) -> None:
 
 def _stream_mb(name: str, sample_rate: int) -> float:
     entrant = ENTRANTS[name]
-    (call,) = entrant.calls(sample_rate, 3, one_call=True)  # long enough to touch every buffer
+    calls = entrant.calls(sample_rate, MEMORY_CALL_S)
     streams, resident_mb = [], []
     for _ in range(2 * MANY_STREAMS):
         streams.append(entrant.system(sample_rate))
-        streams[-1].process(*call)
+        for call in calls:
+            streams[-1].process(*call)
         pages = int(Path("/proc/self/statm").read_text().split()[1])
         resident_mb.append(pages * os.sysconf("SC_PAGE_SIZE") / 1e6)
     # The first half loads the code and uses up the memory that was already free.
@@ -97,26 +95,3 @@ def _work(barrier: Any, seconds: int, one_call: bool) -> tuple[float, float]:
     for call in calls:
         canceller.process(*call)
     return started, time.monotonic()
-
-
-def start_up(effort: Effort) -> None:
-    with tempfile.TemporaryDirectory() as scratch:
-
-        def run_s(*arguments: str | Path) -> float:
-            command = [sys.executable, "-m", "echocfb", *arguments]
-            started = time.perf_counter()
-            subprocess.run(
-                command, env=os.environ | {"NUMBA_CACHE_DIR": scratch}, check=True, capture_output=True
-            )
-            return time.perf_counter() - started
-
-        pair = (SAMPLES / "conversation" / name for name in ("mic.flac", "reference.flac"))
-        cancel: list[str | Path] = ["cancel", *pair, "-o", Path(scratch) / "clean.wav"]
-        times_s = {
-            "`echocfb --help`": median(run_s("--help") for _ in range(effort.rounds)),
-            "`echocfb cancel` on the demo's call, compiling": run_s(*cancel),
-            "The same, once compiled": median(run_s(*cancel) for _ in range(effort.rounds)),
-        }
-    print_table(
-        "Start-up", ["Command", "Seconds"], ([name, f"{time_s:.2f}"] for name, time_s in times_s.items())
-    )

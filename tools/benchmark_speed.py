@@ -32,6 +32,16 @@ def against_peers(effort: Effort) -> None:
     print_table("Time for a 10 ms frame", ["Rate", "System", *columns], frames)
 
 
+def microphones(effort: Effort) -> None:
+    entrants = {str(count): Entrant(echocfb_with(mic_channels=count), mic_channels=count) for count in (1, 4)}
+    rows = []
+    for rate in RATES:
+        timed = (time_in_turns(entrants, rate, effort, one_call=one_call) for one_call in (False, True))
+        ratios = (frame_us(times_s["4"], effort) / frame_us(times_s["1"], effort) for times_s in timed)
+        rows.append([_khz(rate), *(f"{ratio:.2f}" for ratio in ratios)])
+    print_table("Time for four microphones, over one", ["Rate", "10 ms calls", "One call"], rows)
+
+
 def tails(effort: Effort) -> None:
     rows = []
     for tail_ms in TAILS_MS:

@@ -2,11 +2,12 @@
 
 import copy
 import time
+from typing import Any
 
 from echocfb import EchoCanceller
 from echocfb.alignment.aligned_reference import advance
 from echocfb.combination.kalman_pair import adapt, estimate_echo
-from echocfb.compiled import entry_point, kernel
+from echocfb.compiled import kernel
 from echocfb.dsp.framing import BLOCK_S
 from echocfb.engine.block_engine import BlockEngine
 from echocfb.engine.hypotheses import running_model
@@ -17,7 +18,7 @@ from tools.benchmark_timing import FRAME_S, RATES, Effort, one_core
 from tools.tables import print_table
 
 STAGES = (
-    "Finding the delay",
+    "Analysing the reference, and finding the delay",
     "Reading the delayed reference",
     "Both filters' estimates, and the supervisor",
     "Both filters' updates, and the feedback",
@@ -41,16 +42,16 @@ def _repeat_stage(engine: BlockEngine, stage: int) -> None:
         elif stage == 3:
             adapt(model.pair, reference.spectra, reference.newest)
         else:
-            suppress(engine.suppressor, inputs.mic_block[0], linear, inputs.reference, engine.output)
+            suppress(engine.suppressor, inputs.mic_block[0], linear, engine.output)
 
 
-def _best_us(settled: object, stage: int, runs: int) -> float:
+def _best_us(settled: Any, stage: int, runs: int) -> float:
     times_s = []
+    _repeat_stage(copy.deepcopy(settled), stage)  # Compiles it.
     for _ in range(runs):
         engine = copy.deepcopy(settled)
-        run = entry_point(_repeat_stage, engine, stage)
         started = time.perf_counter()
-        run(engine, stage)
+        _repeat_stage(engine, stage)
         times_s.append(time.perf_counter() - started)
     return 1e6 * min(times_s) / BLOCKS_A_RUN * FRAME_S / BLOCK_S
 

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 
@@ -23,18 +24,22 @@ Calls = list[tuple[np.ndarray, np.ndarray]]
 class Effort:
     seconds: int
     rounds: int
+    other_checkout: Path | None = None  # Of echocfb, to compare the warm start with.
 
 
 @dataclass(frozen=True)
 class Entrant:
     system: System
     int16: bool = False  # converted ahead of the clock, so that no one pays for our wrapper
+    mic_channels: int = 1
 
     def calls(self, sample_rate: int, seconds: int, *, one_call: bool = False) -> Calls:
         scene = _busy_call(sample_rate, seconds)
         signals = [to_int16(part) if self.int16 else part for part in (scene.mic, scene.reference)]
         frame = len(scene.mic) if one_call else round(FRAME_S * sample_rate)
-        return list(zip(*(part.reshape(-1, frame) for part in signals), strict=True))
+        if self.mic_channels > 1:  # An array, whose microphones are a few centimetres apart.
+            signals[0] = np.column_stack([np.roll(signals[0], 3 * mic) for mic in range(self.mic_channels)])
+        return list(zip(*(part.reshape(-1, frame, *part.shape[1:]) for part in signals), strict=True))
 
 
 ENTRANTS = {

@@ -1,7 +1,7 @@
 """The reference as the filters see it: delayed, pre-emphasised, one spectrum for each partition."""
 
 from echocfb.alignment.interpolator import Interpolator, read_delayed
-from echocfb.compiled import Floats2, Floats4, State, routine, zeros
+from echocfb.compiled import Floats2, Floats4, State, routine
 from echocfb.dsp.history import History
 from echocfb.dsp.reserve import Allocate
 from echocfb.dsp.transform import Transform, to_spectrum
@@ -27,7 +27,7 @@ class AlignedReference(State):
     ) -> None:
         channels, block_samples = len(history.samples), len(interpolator.ramp)
         self.history, self.interpolator, self.transform = history, interpolator, transform
-        self.frames = zeros(channels, 2 * block_samples)
+        self.frames = allocate(channels, 2 * block_samples)
         self.spectra = allocate(channels, partitions, 2, block_samples)
 
 

@@ -6,19 +6,24 @@ gives it to a fraction of a sample.
 """
 
 import math
+from typing import Annotated
 
 import numpy as np
+from numpy.typing import NDArray
 
-from echocfb.compiled import Floats1, Floats2, Floats3, Floats4, State, routine, zeros
+from echocfb.compiled import Floats1, Floats2, Floats3, State, array_of, routine, zeros
 from echocfb.compiled.lanes import (
     LANES,
+    PACKED,
     conjugate,
     load_complex,
+    load_packed,
     power,
     splat,
     splat_complex,
     sqrt,
     store_complex,
+    store_packed,
     total,
 )
 from echocfb.dsp.framing import BLOCK_S, Framing
@@ -30,6 +35,7 @@ from echocfb.limits import MAX_DELAY_MS
 
 # 250 to 3,250 Hz: what every loudspeaker plays and every rate carries.
 FIRST_BIN, BINS = 4, 48
+SPECTRUM_BINS = 64  # The fewest that the transform gives and that hold those.
 STEPS_PER_BLOCK = 128  # The resolution of the correlation, before interpolation.
 # A reference this late cannot be used, but it can be recognised and reported.
 MAX_LATE_MS = 320
@@ -39,24 +45,27 @@ LEVEL_SMOOTHING = BLOCK_S / 4.0
 # Whitening stops this far under a signal's mean level, so that pauses count for little.
 WHITENING_FLOOR = 1e-3
 
+# Read whole in every block, and precise enough at half the size.
+Spectra = Annotated[NDArray[np.uint32], array_of(PACKED, 3, (BINS,))]
+
 
 class Whitened(State):
     """A signal's recent spectra at unit magnitude."""
 
-    spectra: Floats4  # (block, channel, re/im, bin), a ring
+    spectra: Spectra  # (block, channel, bin), a ring
     activity: Floats1  # Each block's mean power: near 1 while the signal is on, near 0 in pauses.
     newest: int
     level: float
 
     def __init__(self, blocks: int, channels: int) -> None:
-        self.spectra = zeros(blocks, channels, 2, BINS)
+        self.spectra = zeros(blocks, channels, BINS, dtype=PACKED)
         self.activity = zeros(blocks)
 
 
 class Correlation(State):
     mic: Whitened
     reference: Whitened
-    cross: Floats4  # (lag, channel, re/im, bin). Index `late_blocks` is lag 0.
+    cross: Spectra  # (lag, channel, bin). Index `late_blocks` is lag 0.
     chance_energy: Floats1  # Each lag's energy if the signals were unrelated.
     blocks: int
     late_blocks: int
@@ -75,13 +84,13 @@ class Correlation(State):
         late_blocks, early_blocks = 0 if beside else framing.blocks(MAX_LATE_MS), framing.blocks(SEARCHED_MS)
         self.mic = Whitened(late_blocks + 1, 1)
         self.reference = beside.reference if beside else Whitened(early_blocks, channels)
-        self.cross = (reserved if beside else zeros)(late_blocks + early_blocks, channels, 2, BINS)
+        self.cross = (reserved if beside else zeros)(late_blocks + early_blocks, channels, BINS, dtype=PACKED)
         self.chance_energy = zeros(late_blocks + early_blocks)
         self.late_blocks = late_blocks
         self.block_samples = framing.block_samples
         self.transform = beside.transform if beside else Transform(STEPS_PER_BLOCK)
-        self.padded = zeros(2, STEPS_PER_BLOCK)
-        self.curve = zeros(2 * STEPS_PER_BLOCK)
+        self.padded = beside.padded if beside else zeros(2, STEPS_PER_BLOCK)
+        self.curve = beside.curve if beside else zeros(2 * STEPS_PER_BLOCK)
 
 
 @routine
@@ -98,7 +107,7 @@ def _whiten(signal: Whitened, spectra: Floats3) -> None:
         for k in range(0, BINS, LANES):
             spectrum = load_complex(spectra, (channel, FIRST_BIN + k))
             white = spectrum * (1 / sqrt(power(spectrum) + WHITENING_FLOOR * signal.level))
-            store_complex(signal.spectra, (signal.newest, channel, k), white)
+            store_packed(signal.spectra, (signal.newest, channel, k), white)
             powers += power(white)
     signal.activity[signal.newest] = total(powers) / (channels * BINS)
 
@@ -127,12 +136,12 @@ def correlate_heard(state: Correlation, mic_spectrum: Floats3, stride: int) -> N
         state.chance_energy[lag] = kept * kept * state.chance_energy[lag] + np.float32(BINS) * both_active
         for channel in range(cross.shape[1]):
             for k in range(0, BINS, LANES):
-                played = conjugate(load_complex(reference.spectra, (r, channel, k)))
+                played = conjugate(load_packed(reference.spectra, (r, channel, k)))
                 updated = (
-                    load_complex(cross, (lag, channel, k)) * kept
-                    + load_complex(mic.spectra, (m, 0, k)) * played
+                    load_packed(cross, (lag, channel, k)) * kept
+                    + load_packed(mic.spectra, (m, 0, k)) * played
                 )
-                store_complex(cross, (lag, channel, k), updated)
+                store_packed(cross, (lag, channel, k), updated)
 
 
 @routine
@@ -146,7 +155,7 @@ def forget_lags(state: Correlation, first_lag: int, stop_lag: int) -> None:
         state.chance_energy[lag] = 0
         for channel in range(state.cross.shape[1]):
             for k in range(0, BINS, LANES):
-                store_complex(state.cross, (lag, channel, k), splat_complex(0))
+                store_packed(state.cross, (lag, channel, k), splat_complex(0))
 
 
 @routine
@@ -161,7 +170,7 @@ def sharpest_peak(
     best_height, best_lag, best_samples = 0.0, centre_lag, 0.0
     for lag in range(max(centre_lag - 1, 0), min(centre_lag + 2, len(state.cross))):
         for k in range(0, BINS, LANES):
-            matched = load_complex(state.cross, (lag, channel, k)) * conjugate(load_complex(shape, k))
+            matched = load_packed(state.cross, (lag, channel, k)) * conjugate(load_complex(shape, k))
             store_complex(state.padded, FIRST_BIN + k, matched)
         to_samples(state.transform, state.padded, 0, curve)
         for n in range(size):
@@ -191,7 +200,7 @@ def find_peak(state: Correlation, flat_shape: Floats2) -> None:
         for channel in range(cross.shape[1]):
             powers = splat(0)
             for k in range(0, BINS, LANES):
-                powers += power(load_complex(cross, (lag, channel, k)))
+                powers += power(load_packed(cross, (lag, channel, k)))
             energy = total(powers)
             excess_sum += energy
             heard += state.chance_energy[lag]

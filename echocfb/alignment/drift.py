@@ -5,9 +5,11 @@ measurement of t in every block, with a known variance, and a two-state Kalman f
 measurements into a timing correction and a drift rate.
 """
 
+from functools import cache
+
 import numpy as np
 
-from echocfb.compiled import Floats1, Floats2, State, routine
+from echocfb.compiled import Floats1, Floats2, State, aligned, routine
 from echocfb.compiled.lanes import LANES, conjugate, imaginary, load, load_complex, power, splat, total
 from echocfb.dsp.vectors import TINY_POWER
 
@@ -25,6 +27,11 @@ MAX_RATE = 1.5e-3
 MEASUREMENT_WORTH = 0.05
 
 
+@cache
+def _frequencies(bins: int) -> Floats1:
+    return aligned(np.pi * (np.arange(bins) + 0.5))
+
+
 class Drift(State):
     omega: Floats1  # Radians per block.
     rate: float  # Growth of the delay per unit of time.
@@ -34,7 +41,7 @@ class Drift(State):
     bias: float  # The mean of the normalized innovations.
 
     def __init__(self, bins: int) -> None:
-        self.omega = np.pi * (np.arange(bins, dtype=np.float32) + 0.5)
+        self.omega = _frequencies(bins)
         self.rate_variance = INITIAL_RATE_VARIANCE
 
 

@@ -1,8 +1,10 @@
 """Reads the reference at a delay that is any fraction of a sample, and glides as the clocks drift."""
 
+from functools import lru_cache
+
 import numpy as np
 
-from echocfb.compiled import Floats1, Floats2, State, routine, zeros
+from echocfb.compiled import Floats1, Floats2, State, aligned, routine, zeros
 from echocfb.compiled.lanes import LANES, load, repeat, splat, store
 from echocfb.dsp.history import History, recent
 
@@ -14,6 +16,7 @@ PHASES = 64
 BAND_EDGE = 0.9  # Of the Nyquist frequency; the fit is loose above it.
 
 
+@lru_cache(maxsize=8)
 def _kernels(emphasis: float) -> Floats2:
     """Least-squares fractional delays, oldest tap first, with the pre-emphasis built in."""
     omega = np.pi * (np.arange(4 * TAPS) + 0.5) / (4 * TAPS)
@@ -21,7 +24,7 @@ def _kernels(emphasis: float) -> Floats2:
     basis = weight * np.exp(-1j * np.outer(omega, np.arange(TAPS)[::-1]))
     wanted = weight * np.exp(-1j * np.outer(omega, MIN_DELAY_SAMPLES + np.arange(PHASES + 1) / PHASES))
     wanted *= (1 - emphasis * np.exp(-1j * omega))[:, None]
-    return np.linalg.solve((basis.conj().T @ basis).real, (basis.conj().T @ wanted).real).T
+    return aligned(np.linalg.solve((basis.conj().T @ basis).real, (basis.conj().T @ wanted).real).T)
 
 
 class Interpolator(State):

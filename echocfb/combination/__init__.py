@@ -13,7 +13,7 @@ _MODULES = {"Combination": "traced", "Supervisor": "rules", "Trace": "traced", "
 
 
 def __getattr__(name: str) -> Any:
-    # Loaded on first use, because the kernels import numba.
+    # Loaded on first use, so that importing the rules does not import the kernels.
     if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)

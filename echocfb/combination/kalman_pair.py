@@ -18,7 +18,7 @@ from echocfb.combination.topology import (
     TRANSFER_WEIGHT,
     topology_code,
 )
-from echocfb.compiled import Floats1, Floats4, State, routine, zeros
+from echocfb.compiled import Floats1, Floats4, State, aligned, routine, zeros
 from echocfb.compiled.lanes import LANES, load, store
 from echocfb.dsp.framing import Framing
 from echocfb.dsp.recursion import Recursion, run_recursion
@@ -54,7 +54,7 @@ def modelled_bins(partitions: int, block_samples: int) -> Counts:
     bins[max(FULL_BAND_MIN_PARTITIONS, int(FULL_BAND_SHARE * partitions)) :] = min(
         block_samples, LOW_BAND_BINS
     )
-    return bins
+    return aligned(bins, np.int64)
 
 
 def emphasis_at(sample_rate: int) -> float:
@@ -98,7 +98,7 @@ class KalmanPair(State):
         process_noises = DEFAULT_PROCESS_NOISES if steps is None else check_steps(steps)
         if len(process_noises) > 2 or process_noises[0] >= 1:
             raise EchoCfbError(f"kalman steps are one or two process noises below 1, not {process_noises}")
-        bins = modelled_bins(partitions, block)
+        bins = like.filters[0].bins if like else modelled_bins(partitions, block)
         self.filters = [KalmanFilter(noise, channels, bins, allocate) for noise in process_noises]
         self.prior = Prior(partitions, block, allocate)
         tuned = Supervisor(
@@ -107,7 +107,9 @@ class KalmanPair(State):
         self.supervisor = make_supervisor(supervisor, tuned)
         # Pairs that run in turn can share these.
         self.transform = like.transform if like else Transform(block)
-        self.low_band_transform = like.low_band_transform if like else Transform(int(bins[-1]))
+        self.low_band_transform = like.low_band_transform if like else self.transform
+        if bins[-1] < block and not like:
+            self.low_band_transform = Transform(int(bins[-1]))
         self.topology = topology_code(topology)
         self.cycle_blocks = DEFAULT_CYCLE_BLOCKS
         if cycle_samples is not None:

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from echocfb.combination.rules import NORMALIZED_CONVEX, Supervisor, resolve_rule
-from echocfb.compiled import State, array_of, routine
+from echocfb.compiled import State, aligned, array_of, routine
 from echocfb.errors import EchoCfbError
 from echocfb.theory.activation import Activation
 
@@ -66,7 +66,8 @@ def _tabulate(activation: Activation) -> NDArray[np.float64]:
     values = np.array([activation.value(knot) for knot in knots])
     slopes = np.array([activation.slope(knot) for knot in knots]) * spacing
     rise, left, right = np.diff(values), slopes[:-1], slopes[1:]
-    return np.column_stack([values[:-1], left, 3 * rise - 2 * left - right, left + right - 2 * rise])
+    cubics = [values[:-1], left, 3 * rise - 2 * left - right, left + right - 2 * rise]
+    return aligned(np.column_stack(cubics), np.float64)
 
 
 @routine

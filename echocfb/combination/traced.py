@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from echocfb.combination.delay_line import push
+from echocfb.combination.filter_bank import Doubles2
 from echocfb.combination.rules import Supervisor, VariableStep
 from echocfb.combination.transversal import TransversalCombination, cancel_sample, make_transversal
-from echocfb.compiled import entry_point, kernel
-from echocfb.compiled.jit import release_gil, take_gil
+from echocfb.compiled import Floats1, Floats2, State, entry_point, zeros
 from echocfb.errors import EchoCfbError
 from echocfb.theory.checks import check_count
 
@@ -92,10 +92,9 @@ class Combination:
 
 
 def run_traced(state: TransversalCombination, mic: np.ndarray, reference: np.ndarray) -> Trace:
-    """Run on float32 arrays that the kernel may use as they are. The reference is (samples, channels)."""
-    rows = np.empty((_FIRST_COMPONENT + state.bank.count, len(mic)))
-    arguments = (state, mic, reference, rows)
-    entry_point(_record, *arguments)(*arguments)
+    """The reference is (samples, channels)."""
+    rows = zeros(_FIRST_COMPONENT + state.bank.count, len(mic), dtype=np.float64)
+    record_trace.bind(_Tracing(state=state, mic=mic, reference=reference, rows=rows), releases_gil=True)()
     return Trace(rows[_ERROR], rows[_FIRST_COMPONENT:], rows[_WEIGHT], rows[_STATE], rows[_STEP])
 
 
@@ -109,10 +108,16 @@ def _float32(name: str, values: ArrayLike) -> NDArray[np.float32]:
     return np.array(array, np.float32, order="C")
 
 
-@kernel
-def _record(state: TransversalCombination, mic: np.ndarray, reference: np.ndarray, rows: np.ndarray) -> None:
-    by_channel = reference.T
-    thread = release_gil()
+class _Tracing(State):
+    state: TransversalCombination
+    mic: Floats1
+    reference: Floats2
+    rows: Doubles2
+
+
+@entry_point
+def record_trace(tracing: _Tracing) -> None:
+    state, mic, by_channel, rows = tracing.state, tracing.mic, tracing.reference.T, tracing.rows
     for sample in range(len(mic)):
         rows[_STATE, sample] = state.supervisors[0].a if len(state.supervisors) else 0.0
         push(state.bank.line, by_channel, sample)
@@ -121,4 +126,3 @@ def _record(state: TransversalCombination, mic: np.ndarray, reference: np.ndarra
         rows[_STEP, sample] = state.equivalent_step
         for row in range(state.bank.count):
             rows[_FIRST_COMPONENT + row, sample] = state.errors[row]
-    take_gil(thread)

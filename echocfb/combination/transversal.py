@@ -28,7 +28,7 @@ from echocfb.combination.topology import (
     TRANSFER_WEIGHT,
     topology_code,
 )
-from echocfb.compiled import State, kernel, routine
+from echocfb.compiled import State, routine
 from echocfb.errors import EchoCfbError
 from echocfb.theory.checks import check_count, check_steps
 
@@ -130,7 +130,7 @@ def make_transversal(
     return state
 
 
-@kernel
+@routine
 def cancel_samples(
     state: TransversalCombination,
     mic: np.ndarray,
@@ -145,7 +145,7 @@ def cancel_samples(
         error[sample] = cancel_sample(state, np.float64(mic[sample]))
 
 
-@kernel
+@routine
 def realign(state: TransversalCombination, shift_samples: int, history: np.ndarray) -> None:
     """Follow a bulk delay that grew by `shift_samples`.
 

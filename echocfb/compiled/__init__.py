@@ -1,8 +1,11 @@
-"""What the kernels are written with: a compiler decorator, named state, and vector lanes."""
+"""What the kernels are written with: routines, named state, and vector lanes.
 
-from echocfb.compiled.jit import entry_point, kernel
-from echocfb.compiled.routines import routine
-from echocfb.compiled.state import Floats1, Floats2, Floats3, Floats4, State, array_of, zeros
+Only `compiler/` imports numba, and only when there is something to compile.
+"""
+
+from echocfb.compiled.entry_points import entry_point
+from echocfb.compiled.routines import inlined, kernel, routine
+from echocfb.compiled.state import Floats1, Floats2, Floats3, Floats4, State, aligned, array_of, zeros
 
 __all__ = [
     "Floats1",
@@ -10,8 +13,10 @@ __all__ = [
     "Floats3",
     "Floats4",
     "State",
+    "aligned",
     "array_of",
     "entry_point",
+    "inlined",
     "kernel",
     "routine",
     "zeros",

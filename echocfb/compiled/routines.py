@@ -1,63 +1,41 @@
-"""Functions that only kernels call.
-
-numba optimises every jitted function and turns it into machine code, together with all that it
-calls, and then does so again for each caller. For a kernel built of many small functions, that is
-most of the compile time. A routine stays as LLVM's intermediate code until a kernel takes it in.
-"""
+"""Marks functions for compiling, without importing the compiler."""
 
 from collections.abc import Callable
-from functools import cache
-from typing import Any, TypeVar
-
-from numba.core import compiler, cpu, types
-from numba.core.codegen import JITCodeLibrary
-from numba.core.imputils import lower_builtin
-from numba.core.registry import cpu_target
-from numba.core.typing.templates import AbstractTemplate, infer_global
+from functools import cached_property
+from typing import Any, TypeVar, cast
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Not fastmath=True: that would turn every test for NaN or infinity into a constant.
-FAST_MATH = {"reassoc", "contract", "arcp", "nsz"}
 
+class Routine:
+    def __init__(self, function: Callable[..., Any], is_inlined: bool) -> None:
+        self.function, self.is_inlined = function, is_inlined
 
-class _UnfinishedLibrary(JITCodeLibrary):
-    """These are numba's private steps. Should it rename them, compiling is merely slower."""
+    def __call__(self, *arguments: Any) -> Any:
+        return self.function(*arguments)
 
-    _finalized: bool
+    @cached_property
+    def _numba_type_(self) -> Any:
+        from echocfb.compiled.compiler.routines import routine_type
 
-    def _optimize_final_module(self) -> None:
-        pass
-
-    def _finalize_final_module(self) -> None:
-        self._finalized = True
-
-
-@cache
-def _compile(function: Callable[..., Any], argument_types: tuple[types.Type, ...]) -> Any:
-    flags = compiler.Flags()
-    flags.nrt = flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
-    flags.fastmath, flags.error_model = cpu.FastMathOptions(FAST_MATH), "numpy"
-    typing, target = cpu_target.typing_context, cpu_target.target_context
-    library = _UnfinishedLibrary(target.codegen(), function.__name__)
-    return compiler.compile_extra(typing, target, function, argument_types, None, flags, {}, library=library)
+        return routine_type(self.function, self.is_inlined)
 
 
 def routine(function: Function) -> Function:
-    """Let kernels call a function, with positional arguments. From Python it runs uncompiled."""
+    """Let compiled code call a function, with positional arguments. From Python it runs uncompiled.
 
-    class Typing(AbstractTemplate):
-        key = function
+    It must not allocate or raise.
+    """
+    return cast(Function, Routine(function, is_inlined=False))
 
-        def generic(self, argument_types: tuple[types.Type, ...], keywords: dict[str, Any]) -> Any:
-            return _compile(function, tuple(map(types.unliteral, argument_types))).signature
 
-    infer_global(function, types.Function(Typing))
+def inlined(function: Function) -> Function:
+    """A routine that is copied into each caller whatever its size, so that constant arguments shape it."""
+    return cast(Function, Routine(function, is_inlined=True))
 
-    @lower_builtin(function, types.VarArg(types.Any))
-    def call(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        compiled = _compile(function, signature.args)
-        context.add_linking_libs([compiled.library])
-        return context.call_internal(builder, compiled.fndesc, signature, arguments)
 
-    return function
+def kernel(function: Function) -> Function:
+    """Let a test or a tool call routines with any arguments. Unlike `entry_point`, this imports numba."""
+    from echocfb.compiled.compiler.jit import cached_jit
+
+    return cast(Function, cached_jit(function))

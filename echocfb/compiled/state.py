@@ -12,22 +12,40 @@ only Python may put another array or state in a field.
 
 import ctypes
 import math
-from typing import Annotated, Any, ClassVar, cast
+from collections.abc import Iterator
+from typing import Annotated, Any, ClassVar, NamedTuple, get_args, get_origin, get_type_hints
 
 import numpy as np
-from numba.core import types
-from numba.np.numpy_support import as_dtype, from_dtype
 from numpy.typing import DTypeLike, NDArray
 
-from echocfb.compiled.state_layout import SCALARS, StateListType, StateType, layout_of
-
 CACHE_LINE_BYTES = 64
-_C_SCALARS = {types.float64: ctypes.c_double, types.boolean: ctypes.c_bool}
+WORD_BYTES = 8
+_C_SCALARS = {int: ctypes.c_int64, float: ctypes.c_double, bool: ctypes.c_bool}
 
 
-def array_of(dtype: DTypeLike, dimensions: int) -> types.Array:
-    """Describes an array field: `Annotated[NDArray[np.float64], array_of(np.float64, 2)]`."""
-    return types.Array(from_dtype(np.dtype(dtype)), dimensions, "C")
+class ArrayKind(NamedTuple):
+    """It takes a word for its data, and one for each dimension."""
+
+    dtype: np.dtype
+    dimensions: int
+    last_extents: tuple[int, ...]
+
+
+class ListKind(NamedTuple):
+    """It takes a word, which points to a length followed by that many states."""
+
+    item: type
+
+
+Kind = ArrayKind | ListKind | type
+
+
+def array_of(dtype: DTypeLike, dimensions: int, last_extents: tuple[int, ...] = ()) -> ArrayKind:
+    """Describes an array field: `Annotated[NDArray[np.float64], array_of(np.float64, 2)]`.
+
+    If its shape always ends in `last_extents`, saying so spares inner loops their index arithmetic.
+    """
+    return ArrayKind(np.dtype(dtype), dimensions, last_extents)
 
 
 Floats1 = Annotated[NDArray[np.float32], array_of(np.float32, 1)]
@@ -38,77 +56,96 @@ Floats4 = Annotated[NDArray[np.float32], array_of(np.float32, 4)]
 
 def zeros(*shape: int, dtype: DTypeLike = np.float32) -> NDArray[Any]:
     """An array that starts on a cache line, so that no vector load straddles two."""
-    size_bytes = math.prod(shape) * np.dtype(dtype).itemsize
-    raw = np.zeros(size_bytes + CACHE_LINE_BYTES, np.uint8)
-    start = -raw.ctypes.data % CACHE_LINE_BYTES
-    return raw[start : start + size_bytes].view(dtype).reshape(shape)
+    raw = np.zeros(math.prod(shape) * np.dtype(dtype).itemsize + CACHE_LINE_BYTES, np.uint8)
+    return np.ndarray(shape, dtype, raw, -raw.ctypes.data % CACHE_LINE_BYTES)
 
 
 class State:
     """Base class. Subclasses annotate their fields and set them in `__init__`, or take them as keywords."""
 
-    _numba_type_: ClassVar[StateType]
-    _layout: ClassVar[dict[str, tuple[int, types.Type]]]
+    _layout: ClassVar[dict[str, tuple[int, Kind]]]  # Each field's first word, and its kind.
+    _words_type: ClassVar[Any]
+    _address: ClassVar[int]  # Each instance has its own. It is marked so only as it is no field.
 
     def __init_subclass__(cls) -> None:
-        cls._numba_type_, cls._layout = StateType(cls), layout_of(cast(Any, cls))
-        for name, (word, kind) in cls._layout.items():
-            setattr(cls, name, _field(name, word, kind))
+        cls._layout, word = {}, 0
+        for name, kind in _kinds(cls):
+            cls._layout[name] = (word, kind)
+            if kind in _C_SCALARS:
+                setattr(cls, name, _scalar(word, _C_SCALARS[kind]))  # type: ignore[index]
+            word += 1 + getattr(kind, "dimensions", 0)
+        cls._words_type = ctypes.c_int64 * word
 
     def __new__(cls, *arguments: Any, **keywords: Any) -> Any:
-        self = super().__new__(cls)
-        words = zeros(sum(1 + getattr(kind, "ndim", 0) for _, kind in cls._layout.values()), dtype=np.int64)
-        vars(self).update(_words=words, _address=words.ctypes.data, _held={}, _tables={})
+        self, words = super().__new__(cls), cls._words_type()
+        object.__setattr__(self, "_words", words)
+        object.__setattr__(self, "_address", ctypes.addressof(words))
         return self
 
     def __init__(self, **fields: Any) -> None:
         self.__setstate__(fields)
+
+    def __setattr__(self: Any, name: str, value: Any) -> None:
+        if name not in self._layout:
+            raise AttributeError(f"{type(self).__name__} has no field {name!r}")
+        word, kind = self._layout[name]
+        if isinstance(kind, ArrayKind):
+            value = _owned_array(name, value, kind)
+            self._words[word : word + 1 + value.ndim] = (value.ctypes.data, *value.shape)
+        elif isinstance(kind, ListKind):
+            table = (ctypes.c_int64 * (1 + len(value)))(len(value), *(item._address for item in value))
+            object.__setattr__(self, f"_{name}_table", table)
+            self._words[word] = ctypes.addressof(table)
+        elif kind not in _C_SCALARS:
+            self._words[word] = value._address
+        object.__setattr__(self, name, value)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self._layout if hasattr(self, name)}
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
         for name, value in fields.items():
-            if name not in self._layout:
-                raise AttributeError(f"{type(self).__name__} has no field {name!r}")
             setattr(self, name, value)
 
+    @property
+    def _numba_type_(self) -> Any:
+        from echocfb.compiled.compiler.states import StateType
 
-def _field(name: str, word: int, kind: types.Type) -> property:
-    if kind in SCALARS.values():
-        at: Any = _C_SCALARS.get(kind, ctypes.c_int64).from_address
-        return property(
-            lambda self: at(self._address + 8 * word).value,
-            lambda self, value: setattr(at(self._address + 8 * word), "value", value),
-        )
-
-    def held(self: Any) -> Any:
-        if name not in self._held:
-            raise AttributeError(f"{type(self).__name__}.{name} was never set")
-        return self._held[name]
-
-    def hold(self: Any, value: Any) -> None:
-        if isinstance(kind, types.Array):
-            value = _owned_array(name, value, kind)
-            self._words[word : word + 1 + kind.ndim] = (value.ctypes.data, *value.shape)
-        elif isinstance(kind, StateListType):
-            table = self._tables[name] = np.array([len(value), *(item._address for item in value)], np.int64)
-            self._words[word] = table.ctypes.data
-        else:
-            self._words[word] = value._address
-        self._held[name] = value
-
-    return property(held, hold)
+        return StateType(type(self))
 
 
-def _owned_array(name: str, value: Any, kind: types.Array) -> NDArray[Any]:
+def _kinds(state_class: type) -> Iterator[tuple[str, Kind]]:
+    for name, hint in get_type_hints(state_class, include_extras=True).items():
+        if get_origin(hint) is Annotated:
+            yield name, hint.__metadata__[0]
+        elif get_origin(hint) is list:
+            yield name, ListKind(get_args(hint)[0])
+        elif get_origin(hint) is not ClassVar:
+            yield name, hint
+
+
+def _scalar(word: int, c_type: Any) -> property:
+    at, offset = c_type.from_address, WORD_BYTES * word
+    return property(
+        lambda self: at(self._address + offset).value,
+        lambda self, value: setattr(at(self._address + offset), "value", value),
+    )
+
+
+def _owned_array(name: str, value: Any, kind: ArrayKind) -> NDArray[Any]:
     """The array itself if kernels can use it as it is, otherwise a copy that they can."""
     value = np.asarray(value)
-    if value.ndim != kind.ndim:
-        raise TypeError(f"{name} needs {kind.ndim} dimensions, not {value.ndim}")
-    dtype = as_dtype(kind.dtype)
-    if value.dtype == dtype and value.flags.carray and value.ctypes.data % CACHE_LINE_BYTES == 0:
+    if value.ndim != kind.dimensions:
+        raise TypeError(f"{name} needs {kind.dimensions} dimensions, not {value.ndim}")
+    if value.shape[value.ndim - len(kind.last_extents) :] != kind.last_extents:
+        raise TypeError(f"{name} has the shape {value.shape}, which must end in {kind.last_extents}")
+    if value.dtype == kind.dtype and value.flags.carray and value.ctypes.data % CACHE_LINE_BYTES == 0:
         return value
-    copy = zeros(*value.shape, dtype=dtype)
-    copy[...] = value
+    return aligned(value, kind.dtype)
+
+
+def aligned(values: Any, dtype: DTypeLike = np.float32) -> NDArray[Any]:
+    """A copy that any number of states can hold without copying it again."""
+    copy = zeros(*np.shape(values), dtype=dtype)
+    copy[...] = values
     return copy

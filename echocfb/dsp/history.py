@@ -3,18 +3,23 @@
 import numpy as np
 
 from echocfb.compiled import Floats1, Floats2, State, routine, zeros
-from echocfb.compiled.lanes import LANES, load, store
 from echocfb.dsp.reserve import Allocate
+from echocfb.dsp.vectors import copy
 
 
 class History(State):
-    """A ring of whole blocks, stored twice over so that any stretch of it is contiguous."""
+    """A ring of whole blocks. A copy of its end lies before it, so that a stretch is always contiguous."""
 
-    samples: Floats2  # (channel, 2 * capacity)
-    end: int  # Where the next block goes, in the first copy.
+    samples: Floats2  # (channel, the copy and the ring)
+    longest_samples: int  # That `recent` may be asked for: the copy's length.
+    capacity_samples: int
+    end: int  # Where in the ring the next block goes.
 
-    def __init__(self, channels: int, blocks: int, block_samples: int, allocate: Allocate = zeros) -> None:
-        self.samples = allocate(channels, 2 * blocks * block_samples)
+    def __init__(
+        self, channels: int, blocks: int, longest_blocks: int, block_samples: int, allocate: Allocate = zeros
+    ) -> None:
+        self.longest_samples, self.capacity_samples = longest_blocks * block_samples, blocks * block_samples
+        self.samples = allocate(channels, self.longest_samples + self.capacity_samples)
 
 
 @routine
@@ -25,27 +30,30 @@ def ring_slot(newest: int, age: int, size: int) -> np.uint64:
 
 @routine
 def append(history: History, block: Floats2) -> None:
-    samples, capacity = history.samples, history.samples.shape[1] // 2
+    at, block_samples = history.longest_samples + history.end, block.shape[1]
+    copy_at = at - history.capacity_samples
     for channel in range(block.shape[0]):
-        for n in range(0, block.shape[1], LANES):
-            values = load(block, (channel, n))
-            store(samples, (channel, history.end + n), values)
-            store(samples, (channel, history.end + n + capacity), values)
-    history.end = (history.end + block.shape[1]) % capacity
+        copy(block[channel], history.samples[channel, at : at + block_samples])
+        if copy_at >= 0:
+            copy(block[channel], history.samples[channel, copy_at : copy_at + block_samples])
+    history.end = history.end + block_samples if history.end + block_samples < history.capacity_samples else 0
 
 
 @routine
 def recent(history: History, channel: int, length: int, age_samples: int) -> Floats1:
     """The `length` samples that ended `age_samples` ago."""
-    stop = history.end + history.samples.shape[1] // 2 - age_samples
+    stop = history.end - age_samples
+    stop += history.longest_samples + history.capacity_samples * (stop < 0)
     return history.samples[channel, stop - length : stop]
 
 
 @routine
 def overwrite(history: History, channel: int, samples: Floats1, age_samples: int) -> None:
     """Replace the samples that ended `age_samples` ago."""
-    capacity = history.samples.shape[1] // 2
-    at = (history.end + capacity - age_samples - len(samples)) % capacity
+    row, capacity = history.samples[channel], history.capacity_samples
+    at = history.longest_samples + (history.end - age_samples - len(samples)) % capacity
     for sample in samples:
-        history.samples[channel, at] = history.samples[channel, at + capacity] = sample
-        at = at + 1 if at + 1 < capacity else 0
+        row[at] = sample
+        if at >= capacity:
+            row[at - capacity] = sample
+        at = at + 1 if at + 1 < len(row) else history.longest_samples

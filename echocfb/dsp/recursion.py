@@ -4,6 +4,7 @@ Each vector of output is a matrix times the vector of input, plus the response t
 variables. That is more arithmetic than the usual recursion, but none of it waits for the last sample.
 """
 
+from functools import lru_cache
 from typing import Annotated
 
 import numpy as np
@@ -14,15 +15,13 @@ from echocfb.compiled.lanes import LANES, load, repeat, store, total
 from echocfb.dsp.vectors import TINY_AMPLITUDE
 
 
-class Recursion(State):
+class _Matrices(State):
     from_input: Floats2  # (input sample, output sample)
     from_state: Floats2  # (state variable, output sample)
     to_state: Floats2  # (state variable, input sample)
     transition: Annotated[NDArray[np.float64], array_of(np.float64, 2)]
-    first: float
-    second: float
 
-    def __init__(self, numerator: list[float], denominator: list[float]) -> None:
+    def __init__(self, numerator: tuple[float, ...], denominator: tuple[float, ...]) -> None:
         (b0, b1, b2), (_, a1, a2) = ([*terms, 0.0, 0.0][:3] for terms in (numerator, denominator))
         # The transposed direct form, with the states' sum in place of the second one: they nearly
         # cancel when the poles are close to 1, and the sum would be lost to rounding.
@@ -36,23 +35,36 @@ class Recursion(State):
         self.transition = powers[LANES]
 
 
+_shared_matrices = lru_cache(maxsize=16)(_Matrices)
+
+
+class Recursion(State):
+    matrices: _Matrices
+    first: float
+    second: float
+
+    def __init__(self, numerator: list[float], denominator: list[float]) -> None:
+        self.matrices = _shared_matrices(tuple(numerator), tuple(denominator))
+
+
 @routine
 def run_recursion(recursion: Recursion, source: Floats1, target: Floats1) -> None:
     """`target` may be `source`. Digital silence stays digital silence once the ringing is over."""
-    first, second, transition = recursion.first, recursion.second, recursion.transition
+    matrices = recursion.matrices
+    first, second, transition = recursion.first, recursion.second, matrices.transition
     for n in range(0, len(source), LANES):
         samples = load(source, n)
-        output = load(recursion.from_state, (0, 0)) * first + load(recursion.from_state, (1, 0)) * second
+        output = load(matrices.from_state, (0, 0)) * first + load(matrices.from_state, (1, 0)) * second
         for lane in range(LANES):
-            output += load(recursion.from_input, (lane, 0)) * repeat(source, n + lane)
+            output += load(matrices.from_input, (lane, 0)) * repeat(source, n + lane)
         store(target, n, output)
         first, second = (
             transition[0, 0] * first
             + transition[0, 1] * second
-            + total(load(recursion.to_state, (0, 0)) * samples),
+            + total(load(matrices.to_state, (0, 0)) * samples),
             transition[1, 0] * first
             + transition[1, 1] * second
-            + total(load(recursion.to_state, (1, 0)) * samples),
+            + total(load(matrices.to_state, (1, 0)) * samples),
         )
         if abs(first) + abs(second) < TINY_AMPLITUDE:
             first = second = 0.0

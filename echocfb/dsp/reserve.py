@@ -8,14 +8,14 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 Allocate = Callable[..., NDArray[Any]]  # `zeros` or `reserved`.
 
 
-def reserved(*shape: int) -> NDArray[Any]:
-    """Float32 zeros in pages of their own. The heap would clear small arrays, which makes them resident."""
-    size_bytes = math.prod(shape) * np.dtype(np.float32).itemsize
+def reserved(*shape: int, dtype: DTypeLike = np.float32) -> NDArray[Any]:
+    """Zeros in pages of their own. The heap would clear small arrays, which makes them resident."""
+    size_bytes = math.prod(shape) * np.dtype(dtype).itemsize
     if sys.platform == "win32":
         pages = mmap.mmap(-1, size_bytes)
     else:
@@ -23,4 +23,4 @@ def reserved(*shape: int) -> NDArray[Any]:
     if sys.platform == "linux":
         with suppress(OSError):  # A kernel without huge pages refuses.
             pages.madvise(mmap.MADV_NOHUGEPAGE)  # One write would make its neighbours resident too.
-    return np.frombuffer(pages, np.float32).reshape(shape)
+    return np.ndarray(shape, dtype, pages)

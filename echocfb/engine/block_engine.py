@@ -5,16 +5,15 @@ import numpy as np
 from echocfb.alignment.correlation import SEARCHED_MS
 from echocfb.alignment.delay_finder import was_chance
 from echocfb.alignment.interpolator import Interpolator
-from echocfb.combination.kalman_pair import KalmanPair, emphasis_at
-from echocfb.compiled import Floats1, State, kernel, routine, zeros
-from echocfb.compiled.jit import release_gil, take_gil
+from echocfb.combination.kalman_pair import LOW_BAND_BINS, KalmanPair, emphasis_at
+from echocfb.compiled import Floats1, State, entry_point, routine, zeros
 from echocfb.dsp.framing import Framing
 from echocfb.dsp.high_pass import high_pass
 from echocfb.dsp.recursion import Recursion, run_recursion
 from echocfb.dsp.reserve import Allocate, reserved
 from echocfb.dsp.vectors import copy, dot, fill
 from echocfb.engine.briefing import brief
-from echocfb.engine.buffers import LONG_CALL_FRAMES, Buffers, write_out
+from echocfb.engine.buffers import Buffers, channel_at, write_out
 from echocfb.engine.echo_model import EchoModel, peak_delay, recent_erle, step
 from echocfb.engine.extension import IN_USE
 from echocfb.engine.extension_briefing import add_residual, brief_extra_echoes
@@ -26,6 +25,7 @@ from echocfb.engine.meters import Meters, meter_inputs, meter_outputs
 from echocfb.engine.onset_search import OnsetSearch, search_onset
 from echocfb.engine.played_leak import PlayedLeak, listen_for_leak
 from echocfb.engine.realignment import realign
+from echocfb.engine.reference_analysis import SharedAnalyses
 from echocfb.engine.residual_watch import ResidualWatch
 from echocfb.engine.screening import note_echo
 from echocfb.engine.subtraction import Subtraction, subtract
@@ -49,19 +49,31 @@ class BlockEngine(State):
     onset: OnsetSearch
     subtraction: Subtraction
     suppress: bool
-    suppressor: Suppressor
-    inverse_emphasis: Floats1  # Power gain by bin.
+    spares_voice: bool  # The reference may be the local voice, so nothing may be removed.
+    suppressor: Suppressor  # Built only if it is on.
+    inverse_emphasis: Floats1  # Power gain by bin, up to 8 kHz.
     meters: Meters
     output: Floats1
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, shared: SharedAnalyses) -> None:
         framing, channels = Framing(settings.sample_rate), settings.reference_channels
         block, lookahead = framing.block_samples, framing.lookahead_samples
         partitions = max(framing.blocks(settings.first_tail_ms), MIN_PARTITIONS)
         delay_blocks = framing.blocks(SEARCHED_MS)
         mic_blocks = REPLAY_BLOCKS + 4  # And the current block, the lookahead and the interpolator's reach.
         self.sample_rate = settings.sample_rate
-        self.inputs = Inputs(framing, channels, lookahead, mic_blocks, mic_blocks + delay_blocks + partitions)
+        self.suppress = settings.suppress
+        if self.suppress:
+            self.suppressor = Suppressor(framing, settings.strength, settings.denoise, MAX_EXTENSIONS)
+        self.inputs = Inputs(
+            framing,
+            channels,
+            lookahead_samples=lookahead,
+            mic_blocks=mic_blocks,
+            reference_blocks=mic_blocks + delay_blocks + partitions,
+            bands=self.suppressor.reference if self.suppress else None,
+            shared=shared,
+        )
         self.mic_high_pass = high_pass(framing.sample_rate)
         self.reference_high_passes = [high_pass(framing.sample_rate) for _ in range(channels)]
         fixed_delay = None if settings.delay_ms is None else framing.samples(settings.delay_ms) + lookahead
@@ -72,16 +84,14 @@ class BlockEngine(State):
         self.played_leak = PlayedLeak(self.model)
         self.onset = OnsetSearch(self.model)
         self.subtraction = Subtraction(block)
-        self.suppress = settings.suppress
-        self.suppressor = Suppressor(framing, self.inputs.windows, settings.strength, settings.denoise)
-        omega = np.pi * (np.arange(block) + 0.5) / block
+        omega = np.pi * (np.arange(min(block, LOW_BAND_BINS)) + 0.5) / block
         self.inverse_emphasis = np.abs(1 - self.model.pair.emphasis * np.exp(-1j * omega)) ** -2
         self.meters = Meters()
         self.output = zeros(block)
 
     @property
     def latency_samples(self) -> int:
-        overlap_samples = self.inputs.windows.overlap_samples if self.suppress else 0
+        overlap_samples = self.inputs.window.overlap_samples if self.suppress else 0
         return len(self.output) + self.inputs.lookahead_samples + overlap_samples
 
     @property
@@ -140,7 +150,7 @@ def _make_models(settings: Settings, inputs: Inputs, partitions: int) -> list[Ec
 @routine
 def _brief_suppressor(engine: BlockEngine, model: EchoModel) -> None:
     briefing, extensions, found = engine.suppressor.briefing, engine.extensions, engine.hypotheses.found
-    brief(briefing, engine.inputs.finder, engine.meters, found, peak_delay(model))
+    brief(briefing, engine.inputs.finder, engine.meters, found, peak_delay(model), engine.spares_voice)
     brief_extra_echoes(briefing, extensions, model)
     briefing.mixing_weight, briefing.subtracted_share = model.pair.mean_weight, engine.subtraction.share
     briefing.restarts = engine.hypotheses.changes
@@ -155,9 +165,8 @@ def _brief_suppressor(engine: BlockEngine, model: EchoModel) -> None:
 @routine
 def _may_subtract(engine: BlockEngine, model: EchoModel) -> bool:
     leak, found, erle = engine.inputs.leak, engine.hypotheses.found, recent_erle(model)
-    spares_voice = must_spare_voice(leak, engine.inputs.finder, found, peak_delay(model), erle)
-    engine.suppressor.gate.must_spare_voice = spares_voice
-    return not spares_voice and (found or (erle > CONVINCING_ERLE and not leak.is_certain))
+    engine.spares_voice = must_spare_voice(leak, engine.inputs.finder, found, peak_delay(model), erle)
+    return not engine.spares_voice and (found or (erle > CONVINCING_ERLE and not leak.is_certain))
 
 
 @routine
@@ -187,7 +196,7 @@ def _process_block(engine: BlockEngine) -> None:
     linear = engine.subtraction.errors[block:]
     if engine.suppress:
         _brief_suppressor(engine, model)
-        suppress(engine.suppressor, mic, linear, inputs.reference, engine.output)
+        suppress(engine.suppressor, mic, linear, engine.output)
     else:
         copy(linear, engine.output)
     meter_outputs(engine.meters, model.pair.prior.playing, mic, linear, engine.output)
@@ -206,10 +215,8 @@ def _follow_up_leak(engine: BlockEngine, model: EchoModel) -> None:
         inputs.screening.leak_is_played = False
 
 
-@kernel
-def process_blocks(engine: BlockEngine, buffers: Buffers, channel: int) -> None:
-    """Cancel the echo in one microphone channel of the buffers."""
-    thread = release_gil() if buffers.frames >= LONG_CALL_FRAMES else 0
+@routine
+def _process_channel(engine: BlockEngine, buffers: Buffers, channel: int) -> None:
     inputs, block, start = engine.inputs, len(engine.output), 0
     while start < buffers.frames:
         stop = min(buffers.frames, start + block - inputs.filled)
@@ -218,5 +225,16 @@ def process_blocks(engine: BlockEngine, buffers: Buffers, channel: int) -> None:
         if inputs.filled == block:
             _process_block(engine)
         start = stop
-    if thread:
-        take_gil(thread)
+
+
+class BlockEngines(State):
+    buffers: Buffers
+    engines: list[BlockEngine]  # One for each microphone channel.
+
+
+@entry_point
+def process_blocks(stream: BlockEngines) -> None:
+    """Cancel the echo in the buffers."""
+    for turn in range(len(stream.engines)):
+        channel = channel_at(stream.buffers, turn)
+        _process_channel(stream.engines[channel], stream.buffers, channel)

@@ -7,8 +7,15 @@ from echocfb.suppression.briefing import Briefing
 
 
 @routine
-def brief(briefing: Briefing, finder: DelayFinder, meters: Meters, found: bool, delay_samples: float) -> None:
-    briefing.found, briefing.jumped = found, finder.jumped
+def brief(
+    briefing: Briefing,
+    finder: DelayFinder,
+    meters: Meters,
+    found: bool,
+    delay_samples: float,
+    spares_voice: bool,
+) -> None:
+    briefing.found, briefing.jumped, briefing.must_spare_voice = found, finder.jumped, spares_voice
     briefing.delay_blocks = delay_samples / finder.correlation.block_samples
     briefing.significance = finder.correlation.significance
     elsewhere = abs(finder.delay_samples - delay_samples) > finder.same_peak_samples

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from echocfb.compiled import Floats1, Floats2, State, routine, zeros
+from echocfb.compiled import Floats1, Floats2, State, routine
+from echocfb.dsp.reserve import reserved
 from echocfb.dsp.vectors import TINY_AMPLITUDE
 from echocfb.pcm import INT16_FULL_SCALE
 
@@ -25,10 +26,11 @@ class Buffers(State):
     frames: int  # In use.
     mic_is_int16: bool  # And so the output.
     reference_is_int16: bool
+    runs_backwards: bool
 
     def __init__(self, mic_channels: int, reference_channels: int) -> None:
-        self.mic, self.output = zeros(mic_channels, CAPACITY_FRAMES), zeros(mic_channels, CAPACITY_FRAMES)
-        self.reference = zeros(reference_channels, CAPACITY_FRAMES)
+        self.mic, self.output = reserved(2, mic_channels, CAPACITY_FRAMES)
+        self.reference = reserved(reference_channels, CAPACITY_FRAMES)
 
     def prepare_for(self, mic: np.ndarray, reference: np.ndarray) -> Views:
         """Take on the arrays' length and types. Returns the three buffers, shaped like them."""
@@ -39,6 +41,13 @@ class Buffers(State):
             return buffer[0, : len(model)] if model.ndim == 1 else buffer[:, : len(model)].T
 
         return like(mic, self.mic), like(reference, self.reference), like(mic, self.output)
+
+
+@routine
+def channel_at(buffers: Buffers, turn: int) -> int:
+    """Each call begins with the channel that the last one ended with, whose state is still in the cache."""
+    buffers.runs_backwards ^= turn == 0
+    return len(buffers.mic) - 1 - turn if buffers.runs_backwards else turn
 
 
 @routine

@@ -4,7 +4,7 @@ from echocfb.alignment.correlation import BINS, Correlation, sharpest_peak
 from echocfb.combination.kalman import KalmanFilter, blend
 from echocfb.combination.kalman_pair import slow_filter
 from echocfb.compiled import Floats2, State, routine, zeros
-from echocfb.compiled.lanes import LANES, load_complex, store_complex
+from echocfb.compiled.lanes import LANES, load_packed, store_complex
 from echocfb.engine.echo_model import EchoModel, recent_erle
 
 SAVE_EVERY_SEARCHES = 8
@@ -52,7 +52,7 @@ def save_if_good(checkpoint: Checkpoint, model: EchoModel, correlation: Correlat
     checkpoint.channel = correlation.peak_channel
     checkpoint.lag_samples = (correlation.peak_lag - correlation.late_blocks) * correlation.block_samples
     for k in range(0, BINS, LANES):
-        shape = load_complex(correlation.cross, (correlation.peak_lag, checkpoint.channel, k))
+        shape = load_packed(correlation.cross, (correlation.peak_lag, checkpoint.channel, k))
         store_complex(checkpoint.shape, k, shape)
 
 

@@ -48,7 +48,7 @@ class EchoModel(State):
         self.drift = Drift(block)
         self.next_delay_samples = self.reference.delay_samples = MIN_DELAY_SAMPLES
         self.max_delay_samples = max_delay_samples
-        self.mic_spectrum = zeros(2, block)
+        self.mic_spectrum = allocate(2, block)
         self.recent_errors = zeros(RECENT_BLOCKS)
 
 

@@ -7,10 +7,11 @@ from echocfb.alignment.drift import INITIAL_RATE_VARIANCE, doubt_timing
 from echocfb.combination.kalman import clear
 from echocfb.combination.kalman_pair import slow_filter
 from echocfb.combination.kalman_prior import copy_levels, doubt, scale_gain
-from echocfb.compiled import Floats1, State, routine, zeros
+from echocfb.compiled import Floats1, State, routine
 from echocfb.compiled.lanes import LANES, load, store
 from echocfb.dsp.framing import BLOCK_S
 from echocfb.dsp.recursion import Recursion, run_recursion
+from echocfb.dsp.reserve import reserved
 from echocfb.dsp.vectors import TINY_POWER, dot
 from echocfb.engine.echo_model import EchoModel, go_back, learn_block, predict_block, recent_erle
 
@@ -36,7 +37,8 @@ class Extension(State):
         block = len(model.pair.echo)
         self.model = model
         self.de_emphasis = Recursion([1.0], [1.0, -model.pair.emphasis])
-        self.forecast, self.target = zeros(block), zeros(block + 1)
+        rows = reserved(2, block + LANES)
+        self.forecast, self.target = rows[0, :block], rows[1, : block + 1]
 
 
 @routine

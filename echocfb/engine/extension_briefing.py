@@ -7,7 +7,7 @@ from echocfb.dsp.vectors import TINY_POWER
 from echocfb.engine.echo_model import EchoModel, peak_delay
 from echocfb.engine.extension import IN_USE
 from echocfb.engine.extensions import Extensions
-from echocfb.suppression.briefing import MOST_EXTRA_ECHOES, Briefing
+from echocfb.suppression.briefing import Briefing
 
 LOUDEST_SHARE = 100.0  # Of the running model's echo, which may not have been heard yet.
 
@@ -17,7 +17,7 @@ def add_residual(model: EchoModel, inverse_emphasis: Floats1, residual_power: Fl
     """Add the residual echo that a model expects, by bin."""
     pair = model.pair
     fast, slow = pair.filters[0].residual_power, slow_filter(pair).residual_power
-    for k in range(0, len(fast), LANES):
+    for k in range(0, len(inverse_emphasis), LANES):
         mixed = load(slow, k) + (load(fast, k) - load(slow, k)) * pair.mean_weight
         store(residual_power, k, load(residual_power, k) + mixed * load(inverse_emphasis, k))
 
@@ -26,7 +26,7 @@ def add_residual(model: EchoModel, inverse_emphasis: Floats1, residual_power: Fl
 def brief_extra_echoes(briefing: Briefing, state: Extensions, running: EchoModel) -> None:
     """Make the suppressor expect echo whenever any model in use does."""
     count = 0
-    for index in range(min(len(state.slots), MOST_EXTRA_ECHOES)):
+    for index in range(len(state.slots)):
         extension = state.slots[index]
         if extension.stage == IN_USE:
             share = extension.echo_energy / (running.mic_energy + TINY_POWER)

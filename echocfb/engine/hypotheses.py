@@ -9,8 +9,9 @@ import math
 from echocfb.alignment.drift import INITIAL_RATE_VARIANCE, doubt_timing
 from echocfb.combination.kalman import blend, clear, move_taps
 from echocfb.combination.kalman_prior import copy_levels, doubt, forget_levels
-from echocfb.compiled import Floats1, State, routine, zeros
+from echocfb.compiled import Floats1, State, routine
 from echocfb.dsp.history import recent
+from echocfb.dsp.reserve import reserved
 from echocfb.dsp.vectors import copy, dot
 from echocfb.engine.checkpoint import Checkpoint
 from echocfb.engine.echo_model import (
@@ -56,7 +57,7 @@ class Hypotheses(State):
         first, kalman = models[0], models[0].pair.filters[0]
         self.models = models
         self.checkpoint = Checkpoint(kalman)
-        self.response = zeros(kalman.uncertainty[0].size)
+        self.response = reserved(kalman.uncertainty[0].size)
         self.lead_samples = min(LEAD_BLOCKS * len(kalman.output), MAX_LEAD_SHARE * len(self.response))
         self.delay_is_fixed = fixed_delay_samples is not None
         if fixed_delay_samples is not None:

@@ -76,7 +76,7 @@ class Leak(State):
     is_new: bool  # It became certain in this block.
 
     def __init__(self, framing: Framing, leak_filter: LeakFilter, lookahead_samples: int) -> None:
-        self.filter, self.record = leak_filter, PlaybackRecord()
+        self.filter, self.record = leak_filter, PlaybackRecord(framing.block_samples)
         self.lookahead_samples = lookahead_samples
         self.mic_first_samples = lookahead_samples + ZERO_LAG_MS * framing.sample_rate / 1000
 

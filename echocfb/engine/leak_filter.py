@@ -64,7 +64,7 @@ class LeakFilter(State):
         self.mic, self.reference, self.transform = mic, reference, transform
         self.paths = [LeakPath(framing) for _ in reference.samples]
         self.emphasis = emphasis_at(framing.sample_rate)
-        self.frame, self.spectrum = zeros(2 * block), zeros(2, block)
+        self.frame, self.spectrum = reserved(2 * block), reserved(2, block)
         self.spectra = reserved(1, PARTITIONS, 2, block)
 
 

@@ -43,9 +43,9 @@ class OnsetSearch(State):
             history, len(like.bins), interpolator, model.pair.transform, reserved
         )
         self.kalman = KalmanFilter(0.0, len(like.coefficients), like.bins, reserved)
-        self.predictions = History(1, 2 * REACH_BLOCKS + 1, block)
+        self.predictions = History(1, 2 * REACH_BLOCKS + 1, 2 * REACH_BLOCKS + 1, block, reserved)
         self.block = zeros(1, block)
-        self.errors = zeros(2 * REACH_BLOCKS * block)
+        self.errors = reserved(2 * REACH_BLOCKS * block)
 
 
 @routine

@@ -19,6 +19,7 @@ IMPOSSIBLE_FACTOR = 30.0
 class PlaybackRecord(State):
     """Powers are in the speech band."""
 
+    silent_power: float
     mic_power: float
     held_mic_power: float
     reference_power: float
@@ -33,6 +34,9 @@ class PlaybackRecord(State):
     was_in_line: bool  # The microphone has kept near the record since the last surge.
     surges: bool  # In this block, it became louder than any echo of the reference could be.
 
+    def __init__(self, block_samples: int) -> None:
+        self.silent_power = SILENT_POWER * BINS * block_samples
+
 
 @routine
 def note_playback(record: PlaybackRecord, mic_spectrum: Floats3, reference_spectra: Floats3) -> None:
@@ -40,7 +44,7 @@ def note_playback(record: PlaybackRecord, mic_spectrum: Floats3, reference_spect
     record.reference_power += SMOOTHING * (_band_power(reference_spectra) - record.reference_power)
     record.held_mic_power = max(record.mic_power, record.held_mic_power * MIC_RELEASE)
     record.reference_level = max(record.reference_power, record.reference_level * LEVEL_RELEASE)
-    loud_power = max(LOUD_SHARE * record.reference_level, SILENT_POWER * BINS * mic_spectrum.shape[2])
+    loud_power = max(LOUD_SHARE * record.reference_level, record.silent_power)
     record.surges = record.was_in_line and rules_out(record, record.mic_power / record.reference_power)
     record.was_in_line &= not record.surges
     is_muted = record.mic_power < 10 * TINY_POWER

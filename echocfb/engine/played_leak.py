@@ -6,7 +6,7 @@ Then the leak has an echo like any other sound, and must stay in the reference f
 from echocfb.alignment.aligned_reference import AlignedReference, advance
 from echocfb.combination.kalman import KalmanFilter, blend, predict
 from echocfb.combination.kalman_pair import slow_filter
-from echocfb.compiled import Floats2, State, routine, zeros
+from echocfb.compiled import Floats2, State, routine
 from echocfb.compiled.lanes import LANES, load, store
 from echocfb.dsp.framing import BLOCK_S
 from echocfb.dsp.history import History, append
@@ -35,9 +35,9 @@ class PlayedLeak(State):
     def __init__(self, model: EchoModel) -> None:
         like = model.reference
         channels, partitions, _, block = like.spectra.shape
-        history = History(channels, like.history.samples.shape[1] // (2 * block), block, reserved)
+        history = History(channels, like.history.capacity_samples // block, 2, block, reserved)
         self.probe = KalmanFilter(0.0, channels, model.pair.filters[0].bins, reserved)
-        self.block = zeros(channels, block)
+        self.block = reserved(channels, block)
         self.reference = AlignedReference(history, partitions, like.interpolator, like.transform, reserved)
 
 

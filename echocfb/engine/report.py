@@ -40,7 +40,7 @@ def _is_late(engine: "Engine") -> bool:
 
 def _hears_leak(engine: "Engine") -> bool:
     leak = engine.inputs.leak
-    is_doubted = is_likely(leak) and engine.suppressor.gate.must_spare_voice
+    is_doubted = is_likely(leak) and engine.spares_voice
     return is_doubted or (leak.is_certain and engine.inputs.screening.unheard_s < LEAK_SHOWN_S)
 
 
@@ -73,7 +73,8 @@ def _status(engine: "Engine") -> Status:
     # A steady tone gives no delay, and is removed all the same.
     if linear_erle_db > (IDLE_ERLE_DB if meters.is_removing else WORKING_ERLE_DB):
         return "cancelling"
-    is_suppressing = meters.is_removing and not engine.found and engine.suppressor.gate.echo_free < 1
+    may_be_echo = not engine.suppress or engine.suppressor.gate.echo_free < 1
+    is_suppressing = meters.is_removing and not engine.found and may_be_echo
     return "starting" if is_suppressing else "no echo found"
 
 

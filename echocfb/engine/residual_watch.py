@@ -1,6 +1,13 @@
 """Listens now and then for an arrival that the filters miss: a peak in what they leave."""
 
-from echocfb.alignment.correlation import Correlation, correlate_heard, find_peak, forget, forget_lags
+from echocfb.alignment.correlation import (
+    SPECTRUM_BINS,
+    Correlation,
+    correlate_heard,
+    find_peak,
+    forget,
+    forget_lags,
+)
 from echocfb.compiled import Floats1, Floats3, State, routine, zeros
 from echocfb.dsp.framing import BLOCK_S, Framing
 from echocfb.dsp.windows import analyse
@@ -23,7 +30,7 @@ class ResidualWatch(State):
 
     def __init__(self, framing: Framing, inputs: Inputs) -> None:
         self.correlation = Correlation(framing, len(inputs.reference_block), inputs.finder.correlation)
-        self.spectrum = zeros(1, 2, framing.block_samples)
+        self.spectrum = zeros(1, 2, SPECTRUM_BINS)
         self.rest_s = SHORTEST_REST_S
 
 
@@ -35,7 +42,7 @@ def listen(watch: ResidualWatch, inputs: Inputs, errors: Floats1, playing: float
         watch.hears_arrival &= erle < GOOD_ERLE
         return False
     watch.played_s += BLOCK_S * playing
-    analyse(inputs.windows, errors, watch.spectrum[0])
+    analyse(inputs.window, errors, watch.spectrum[0])
     correlate_heard(watch.correlation, watch.spectrum, 2)
     return watch.played_s > watch.rest_s + LISTENING_S
 

@@ -3,16 +3,16 @@
 from echocfb.alignment.correlation import SEARCHED_MS
 from echocfb.alignment.delay_finder import was_chance
 from echocfb.combination.transversal import TransversalCombination, cancel_samples, make_transversal, realign
-from echocfb.compiled import Floats1, Floats2, State, kernel, routine, zeros
-from echocfb.compiled.jit import release_gil, take_gil
+from echocfb.compiled import Floats1, Floats2, State, entry_point, routine, zeros
 from echocfb.dsp.framing import Framing
 from echocfb.dsp.history import recent
 from echocfb.dsp.vectors import TINY_POWER, copy
 from echocfb.engine.briefing import brief
-from echocfb.engine.buffers import LONG_CALL_FRAMES, Buffers, write_out
+from echocfb.engine.buffers import Buffers, channel_at, write_out
 from echocfb.engine.inputs import Inputs, close_block, take
 from echocfb.engine.leak import may_be_leak, must_spare_voice
 from echocfb.engine.meters import Meters, meter_inputs, meter_outputs
+from echocfb.engine.reference_analysis import SharedAnalyses
 from echocfb.settings import Settings
 from echocfb.suppression.suppressor import Suppressor, suppress
 
@@ -33,15 +33,28 @@ class SampleEngine(State):
     found: bool
     delay_samples: float  # To the strongest arrival.
     suppress: bool
-    suppressor: Suppressor
+    spares_voice: bool
+    suppressor: Suppressor  # Built only if it is on.
     meters: Meters
     output: Floats1
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, shared: SharedAnalyses) -> None:
         framing, channels = Framing(settings.sample_rate), settings.reference_channels
         block, taps = framing.block_samples, framing.samples(settings.first_tail_ms)
-        history_blocks = framing.blocks(SEARCHED_MS) + framing.blocks(settings.first_tail_ms) + 4
-        self.inputs = Inputs(framing, channels, 0, 2, history_blocks)
+        tail_blocks = framing.blocks(settings.first_tail_ms)
+        self.suppress = settings.suppress
+        if self.suppress:
+            self.suppressor = Suppressor(framing, settings.strength, settings.denoise, most_extra_echoes=0)
+        self.inputs = Inputs(
+            framing,
+            channels,
+            lookahead_samples=0,
+            mic_blocks=2,
+            reference_blocks=framing.blocks(SEARCHED_MS) + tail_blocks + 4,
+            longest_read_blocks=tail_blocks,
+            bands=self.suppressor.reference if self.suppress else None,
+            shared=shared,
+        )
         self.combination = make_transversal(
             components=settings.components,
             taps=taps,
@@ -56,14 +69,12 @@ class SampleEngine(State):
         self.bulk_delay_samples = framing.samples(settings.delay_ms or 0)
         self.lead_samples = min(framing.samples(LEAD_MS), taps // 4)
         self.delay_is_fixed = settings.delay_ms is not None
-        self.suppress = settings.suppress
-        self.suppressor = Suppressor(framing, self.inputs.windows, settings.strength, settings.denoise)
         self.meters = Meters()
         self.output = zeros(block)
 
     @property
     def latency_samples(self) -> int:
-        return self.suppress * (len(self.output) + self.inputs.windows.overlap_samples)
+        return self.suppress * (len(self.output) + self.inputs.window.overlap_samples)
 
     @property
     def drift_rate(self) -> float:
@@ -83,8 +94,9 @@ class SampleEngine(State):
 @routine
 def _align(engine: SampleEngine, first: int, last: int) -> None:
     inputs, delay = engine.inputs, engine.bulk_delay_samples
+    earlier_samples = min(delay, len(engine.output))
     for channel in range(len(engine.aligned)):
-        earlier = recent(inputs.reference, channel, delay, 0)
+        earlier = recent(inputs.reference, channel, earlier_samples, delay - earlier_samples)
         for n in range(first, last):
             engine.aligned[channel, n] = (
                 earlier[n] if n < delay else inputs.reference_block[channel, n - delay]
@@ -127,11 +139,10 @@ def _finish_block(engine: SampleEngine) -> None:
     if engine.suppress:
         erle = engine.meters.mic_energy / (engine.meters.linear_energy + TINY_POWER)
         spares_voice = must_spare_voice(inputs.leak, inputs.finder, engine.found, engine.delay_samples, erle)
-        engine.suppressor.gate.must_spare_voice = spares_voice
-        briefing = engine.suppressor.briefing
-        brief(briefing, inputs.finder, engine.meters, engine.found, engine.delay_samples)
+        engine.spares_voice, briefing = spares_voice, engine.suppressor.briefing
+        brief(briefing, inputs.finder, engine.meters, engine.found, engine.delay_samples, spares_voice)
         briefing.mixing_weight, briefing.subtracted_share = engine.combination.mixing_weight, 1.0
-        suppress(engine.suppressor, inputs.mic_block[0], linear, inputs.reference, engine.output)
+        suppress(engine.suppressor, inputs.mic_block[0], linear, engine.output)
     else:
         copy(linear, engine.output)
     age = (reference.newest + int(engine.delay_samples / block)) % len(reference.activity)
@@ -139,10 +150,8 @@ def _finish_block(engine: SampleEngine) -> None:
     copy(linear, engine.errors[:block])
 
 
-@kernel
-def process_samples(engine: SampleEngine, buffers: Buffers, channel: int) -> None:
-    """Cancel the echo in one microphone channel of the buffers."""
-    thread = release_gil() if buffers.frames >= LONG_CALL_FRAMES else 0
+@routine
+def _process_channel(engine: SampleEngine, buffers: Buffers, channel: int) -> None:
     inputs, block, start = engine.inputs, len(engine.output), 0
     linear = engine.errors[block:]
     while start < buffers.frames:
@@ -155,5 +164,16 @@ def process_samples(engine: SampleEngine, buffers: Buffers, channel: int) -> Non
         if inputs.filled == block:
             _finish_block(engine)
         start = stop
-    if thread:
-        take_gil(thread)
+
+
+class SampleEngines(State):
+    buffers: Buffers
+    engines: list[SampleEngine]  # One for each microphone channel.
+
+
+@entry_point
+def process_samples(stream: SampleEngines) -> None:
+    """Cancel the echo in the buffers."""
+    for turn in range(len(stream.engines)):
+        channel = channel_at(stream.buffers, turn)
+        _process_channel(stream.engines[channel], stream.buffers, channel)

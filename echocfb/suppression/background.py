@@ -6,10 +6,12 @@ alike, until the far end has been silent for a long time.
 """
 
 import math
+import random
+from functools import cache
 
 import numpy as np
 
-from echocfb.compiled import Floats1, Floats2, State, routine, zeros
+from echocfb.compiled import Floats1, Floats2, State, aligned, routine, zeros
 from echocfb.compiled.lanes import (
     LANES,
     load,
@@ -47,6 +49,14 @@ FALL_DB, RISE_DB = 100 * BLOCK_S, 1 * BLOCK_S
 HOLD_S = 30.0
 
 
+@cache
+def _phasors(bins: int) -> Floats2:
+    # The standard library's generator is imported in a tenth of the time of numpy's.
+    draw = random.Random(0).random
+    phases = 2 * np.pi * np.array([draw() for _ in range(NOISE_TABLE_BINS + bins)])
+    return aligned([np.cos(phases), np.sin(phases)])
+
+
 class Background(State):
     noise: NoiseFloor
     blocks: int
@@ -65,8 +75,7 @@ class Background(State):
         self.noise = NoiseFloor(bins, SMOOTHING, WINDOW_BLOCKS)
         self.comfort_powers = zeros(bins)
         self.strength, self.noise_loss = strength, noise_loss
-        phases = np.random.default_rng(0).uniform(0, 2 * np.pi, NOISE_TABLE_BINS + bins)
-        self.phasors = np.array([np.cos(phases), np.sin(phases)], np.float32)
+        self.phasors = _phasors(bins)
 
 
 @routine

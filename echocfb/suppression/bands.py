@@ -7,7 +7,7 @@ member by member: band `MEMBERS * group + member` is at `LANES * member + group`
 import numpy as np
 
 from echocfb.compiled import Floats1, routine
-from echocfb.compiled.lanes import LANES, load, splat, total
+from echocfb.compiled.lanes import LANES, Lanes, load, repeat, splat, store, total
 from echocfb.dsp.vectors import TINY_POWER
 
 GROUPS, MEMBERS = LANES, 6
@@ -23,7 +23,11 @@ def _place_of_bin() -> np.ndarray:
 
 
 PLACE_OF_BIN = _place_of_bin()
-SHARE_OF_BIN = (1 / np.bincount(PLACE_OF_BIN.astype(int))[PLACE_OF_BIN]).astype(np.float32)
+_BAND_SHARES = (1 / np.bincount(PLACE_OF_BIN.astype(int))).astype(np.float32)
+_WIDTHS = np.array(BAND_WIDTHS_BINS)
+_FIRST_BINS = MEMBERS * (np.cumsum(_WIDTHS) - _WIDTHS)
+_ONE_LANE = np.eye(LANES, dtype=np.float32)
+_EVEN_BINS = MEMBERS * sum(BAND_WIDTHS_BINS)
 
 
 @routine
@@ -36,12 +40,31 @@ def mean_power(bands: Floats1) -> float:
 
 
 @routine
-def to_bands(bins: Floats1, bins_step: int, bands: Floats1) -> None:
-    """Means. With a `bins_step` of 2, `bins` is half as fine: a spectrum of two blocks."""
-    for b in range(BANDS):
-        bands[b] = 0
-    for k in range(BANDED_BINS):
-        bands[PLACE_OF_BIN[k]] += bins[k // bins_step] * SHARE_OF_BIN[k]
+def _bin(bins: Floats1, k: int, halvings: int) -> Lanes:
+    return repeat(bins, k >> halvings)
+
+
+@routine
+def to_bands(bins: Floats1, halvings: int, bands: Floats1) -> None:
+    """Means. With one halving, `bins` is half as fine: a spectrum of two blocks."""
+    a = b = c = d = e = f = splat(0)  # A sum for each member.
+    for group in range(GROUPS):
+        lane, width = load(_ONE_LANE, (group, 0)), _WIDTHS[group]
+        for k in range(_FIRST_BINS[group], _FIRST_BINS[group] + width):
+            a, b = a + lane * _bin(bins, k, halvings), b + lane * _bin(bins, k + width, halvings)
+            c, d = (
+                c + lane * _bin(bins, k + 2 * width, halvings),
+                d + lane * _bin(bins, k + 3 * width, halvings),
+            )
+            e, f = (
+                e + lane * _bin(bins, k + 4 * width, halvings),
+                f + lane * _bin(bins, k + 5 * width, halvings),
+            )
+    for k in range(_EVEN_BINS, BANDED_BINS):
+        f += lane * _bin(bins, k, halvings)
+    sums = a, b, c, d, e, f
+    for member in range(MEMBERS):
+        store(bands, member * LANES, sums[member] * load(_BAND_SHARES, member * LANES))
 
 
 @routine

@@ -89,10 +89,10 @@ def _find_reference(state: Features, powers: Powers, briefing: Briefing) -> floa
 
 
 @routine
-def extract(state: Features, powers: Powers, briefing: Briefing, hides_reference: bool) -> None:
+def extract(state: Features, powers: Powers, briefing: Briefing) -> None:
     """Fill the scalars and planes for the block that `powers` has just measured."""
     coming = _find_reference(state, powers, briefing)
-    if hides_reference:  # It may be the local voice, which would then look like its echo.
+    if briefing.must_spare_voice:  # The local voice would look like the reference's echo.
         coming = TINY_POWER
         for bands in (state.arriving, state.possible, powers.bands[REFERENCE], powers.bands[RESIDUAL]):
             fill(bands, 0.0)

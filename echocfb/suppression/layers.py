@@ -1,16 +1,20 @@
 """The kinds of layer that the gain network is built from."""
 
+from typing import Annotated
+
 import numpy as np
 from numpy.typing import NDArray
 
-from echocfb.compiled import Floats1, Floats2, Floats3, State, routine
-from echocfb.compiled.lanes import LANES, load, low_half, maximum, repeat, store
+from echocfb.compiled import Floats1, Floats2, State, array_of, routine
+from echocfb.compiled.lanes import BYTE_TERMS, LANES, byte_products, load, maximum, repeat, splat, store
 from echocfb.dsp.vectors import TINY_AMPLITUDE, clip, sigmoid, tanh
 
 Array = NDArray[np.float32]
+Shorts = Annotated[NDArray[np.int16], array_of(np.int16, 1)]
 
 SUMS = 6  # Vectors that a layer adds up at once: enough to hide latency, and few enough for AVX2's registers.
 WIDTH = SUMS * LANES
+INPUT_STEP, MOST_STEPS = 1 / 512, np.float32(np.iinfo(np.int16).max)  # A dense layer's inputs take 16 bits.
 CELL_LIMIT = 50.0  # The calls in training last seconds. Over hours, a cell that only counts up would stick.
 
 
@@ -18,30 +22,25 @@ def _padded(array: Array, multiple: int) -> Array:
     return np.concatenate([array, np.zeros((-len(array) % multiple, *array.shape[1:]), np.float32)])
 
 
-def _pack(high: Array, low: Array) -> Array:
-    """Two bfloat16 weights in one word, which read as a float32 is as close as it can be to `high`."""
-    low_bits = (low.view(np.uint32).astype(np.int64) + 0x8000) >> 16
-    # A floor on the magnitude keeps the word clear of denormals.
-    wanted = np.copysign(np.maximum(np.abs(high), TINY_AMPLITUDE), high).view(np.uint32).astype(np.int64)
-    return ((wanted - low_bits + 0x8000) & ~0xFFFF | low_bits).astype(np.uint32).view(np.float32)
-
-
 class Dense(State):
-    """Reading the weights is what it costs, so they take 16 bits each. Outputs are padded to WIDTH."""
+    """Reading the weights is what it costs, so they take a byte each. Sizes are padded to whole vectors."""
 
-    weights: Floats3  # (WIDTH outputs, input, packed output)
+    weights: Annotated[NDArray[np.int8], array_of(np.int8, 2)]  # (LANES outputs, as `byte_products` reads)
+    scales: Floats1
     bias: Floats1
 
     def __init__(self, weights: Array, bias: Array) -> None:
-        halves = _padded(weights, WIDTH).reshape(-1, 2, WIDTH // 2, weights.shape[1]).transpose(1, 0, 3, 2)
-        self.weights = _pack(*np.ascontiguousarray(halves))
-        self.bias = _padded(bias, WIDTH)
+        weights = _padded(_padded(weights.T, BYTE_TERMS).T, LANES)
+        steps = np.abs(weights).max(axis=1) / np.iinfo(np.int8).max + TINY_AMPLITUDE
+        by_pair = np.rint(weights / steps[:, None]).reshape(len(weights) // LANES, LANES, -1, 2)
+        self.weights = by_pair.transpose(0, 2, 1, 3).reshape(len(by_pair), -1)
+        self.scales, self.bias = steps * INPUT_STEP, _padded(bias, LANES)
 
 
 class Shared(State):
     """One small layer for all groups of bands. A unit is a vector, with a lane for each group."""
 
-    weights: Floats3  # (SUMS outputs, input, output)
+    weights: Annotated[Array, array_of(np.float32, 3, (SUMS,))]  # (SUMS outputs, input, output)
     bias: Floats1
 
     def __init__(self, weights: Array, bias: Array) -> None:
@@ -63,17 +62,16 @@ def _store_sums(values: Floats1, at: int, sums: tuple) -> None:
 
 
 @routine
-def apply_dense(layer: Dense, inputs: Floats1, outputs: Floats1) -> None:
-    weights = layer.weights
-    for part in range(len(weights)):
-        a, b, c, d, e, f = _load_sums(layer.bias, part * WIDTH)
-        for n in range(weights.shape[1]):
-            x = repeat(inputs, n)
-            u, v = load(weights, (part, n, 0)), load(weights, (part, n, LANES))
-            w = load(weights, (part, n, 2 * LANES))
-            a, b, c = a + u * x, b + v * x, c + w * x
-            d, e, f = d + low_half(u) * x, e + low_half(v) * x, f + low_half(w) * x
-        _store_sums(outputs, part * WIDTH, (a, b, c, d, e, f))
+def apply_dense(layer: Dense, inputs: Floats1, rounded: Shorts, outputs: Floats1) -> None:
+    """`rounded` is scratch space, as long as the padded inputs."""
+    for n in range(len(inputs)):
+        steps = min(max(inputs[n] * np.float32(1 / INPUT_STEP), -MOST_STEPS), MOST_STEPS)
+        rounded[n] = np.int32(np.rint(steps))
+    for part in range(len(layer.weights)):
+        weights, sums, at = layer.weights[part], splat(0), part * LANES
+        for n in range(0, len(weights) // LANES, BYTE_TERMS):
+            sums += byte_products(weights, n * LANES, rounded, n)
+        store(outputs, at, sums * load(layer.scales, at) + load(layer.bias, at))
 
 
 @routine

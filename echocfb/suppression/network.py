@@ -14,7 +14,16 @@ from echocfb.compiled import Floats1, State, routine, zeros
 from echocfb.dsp.vectors import copy
 from echocfb.suppression.bands import BANDS, GROUPS
 from echocfb.suppression.features import SCALARS
-from echocfb.suppression.layers import Array, Dense, Shared, apply_dense, apply_shared, rectify, step_lstm
+from echocfb.suppression.layers import (
+    Array,
+    Dense,
+    Shared,
+    Shorts,
+    apply_dense,
+    apply_shared,
+    rectify,
+    step_lstm,
+)
 
 WEIGHTS_FILE = Path(__file__).with_name("weights.npz")
 CORE = 160
@@ -79,6 +88,7 @@ class Network(State):
     memory_cell: Floats1
     plan: Floats1  # The decoder's bias, for two blocks.
     scratch: Floats1
+    rounded: Shorts
     logits: Floats1  # One a band.
     voice_logit: float
 
@@ -87,6 +97,7 @@ class Network(State):
         self.units, self.core_units = zeros(_MEMORY_AT + GROUPS * MEMORY), zeros(_CORE_AT + CORE)
         self.core_cell, self.memory_cell = zeros(CORE), zeros(GROUPS * MEMORY)
         self.plan, self.scratch = zeros(GROUPS * CODE), zeros(len(self.weights.memory.bias))
+        self.rounded = zeros(self.weights.core.weights.shape[1] // GROUPS, dtype=np.int16)
         self.logits = zeros(BANDS)
 
 
@@ -113,9 +124,9 @@ def _advise(network: Network, scalars: Floats1) -> None:
     apply_shared(weights.digester, weights.digester.bias, network.units, core_units)
     for index in range(SCALARS):
         core_units[_SCALARS_AT + index] = scalars[index]
-    apply_dense(weights.core, core_units, scratch)
+    apply_dense(weights.core, core_units, network.rounded, scratch)
     step_lstm(scratch, network.core_cell, core_units[_CORE_AT:])
-    apply_dense(weights.adviser, core_units[_CORE_AT:], scratch)
+    apply_dense(weights.adviser, core_units[_CORE_AT:], network.rounded, scratch)
     copy(scratch, network.units[_ADVICE_AT:_MEMORY_AT])
     network.voice_logit = scratch[GROUPS * ADVICE]
 

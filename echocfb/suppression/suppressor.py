@@ -3,17 +3,17 @@
 from echocfb.compiled import Floats1, State, routine, zeros
 from echocfb.compiled.lanes import LANES, load, load_complex, splat, store, store_complex, total
 from echocfb.dsp.framing import Framing
-from echocfb.dsp.history import History
-from echocfb.dsp.vectors import dot, fill, sigmoid
-from echocfb.dsp.windows import Windows
+from echocfb.dsp.vectors import fill, is_muted, sigmoid
+from echocfb.dsp.windows import LONG_FRAME_BLOCKS, SHORT_FRAME_BLOCKS, Window
 from echocfb.suppression.background import Background, apply_gains, follow_background, release_background
 from echocfb.suppression.bands import BANDED_BINS, BANDS, to_bins
 from echocfb.suppression.briefing import Briefing
 from echocfb.suppression.echo_gate import EchoGate, follow_playback
 from echocfb.suppression.features import Features, extract
-from echocfb.suppression.long_window import synthesise
 from echocfb.suppression.network import Network, infer
 from echocfb.suppression.powers import ERROR, MIC, Powers, measure
+from echocfb.suppression.reference_bands import ReferenceBands
+from echocfb.suppression.synthesis import Synthesis, synthesise
 from echocfb.suppression.tonality import Tonality, follow_tonality
 from echocfb.suppression.voice import Voice, follow_voice
 
@@ -30,12 +30,14 @@ TOP_BINS = 4 * LANES  # 6 to 8 kHz. Whatever is above comes and goes with them.
 
 class Suppressor(State):
     briefing: Briefing
+    reference: ReferenceBands  # The engine measures it.
     powers: Powers
+    synthesis: Synthesis
     features: Features
     network: Network
     voice: Voice
     tonality: Tonality
-    background: Background
+    background: Background  # Not built with `denoise`.
     gate: EchoGate
     logit_shift: float
     voice_floor: float
@@ -43,14 +45,17 @@ class Suppressor(State):
     band_gains: Floats1
     gains: Floats1
 
-    def __init__(self, framing: Framing, windows: Windows, strength: float, denoise: bool) -> None:
-        self.briefing = Briefing(framing.block_samples)
-        self.powers = Powers(framing, windows)
+    def __init__(self, framing: Framing, strength: float, denoise: bool, most_extra_echoes: int) -> None:
+        window = Window(framing, LONG_FRAME_BLOCKS)
+        self.briefing, self.reference = Briefing(most_extra_echoes), ReferenceBands(window)
+        self.powers = Powers(framing, window, Window(framing, SHORT_FRAME_BLOCKS))
+        self.synthesis = Synthesis(window)
         self.features = Features()
         self.network = Network()
         self.voice, self.tonality = Voice(), Tonality()
         bins = self.powers.error.shape[1]
-        self.background = Background(bins, strength, self.powers.window.noise_loss)
+        if not denoise:
+            self.background = Background(bins, strength, self.synthesis.noise_loss)
         self.gate = EchoGate(2 * bins)
         self.logit_shift = DEFAULT_LOGIT_SHIFT + LOGIT_SPAN * (0.5 - strength)
         self.voice_floor = VOICE_FLOOR * 2 * (1 - strength)
@@ -59,14 +64,14 @@ class Suppressor(State):
 
 
 @routine
-def suppress(state: Suppressor, mic: Floats1, error: Floats1, reference: History, output: Floats1) -> None:
+def suppress(state: Suppressor, mic: Floats1, error: Floats1, output: Floats1) -> None:
     """`mic` and `error` are a block each, before and after the linear filters."""
     powers, features, gate = state.powers, state.features, state.gate
-    measure(powers, mic, error, reference, state.briefing.residual_power)
-    extract(features, powers, state.briefing, gate.must_spare_voice)
+    measure(powers, mic, error, state.reference.powers, state.briefing.residual_power)
+    extract(features, powers, state.briefing)
     infer(state.network, features.scalars, features.planes)
     follow_voice(state.voice, state.network.voice_logit)
-    follow_playback(gate, state.briefing.found, features.playing, powers.reference_level)
+    follow_playback(gate, state.briefing, features.playing, powers.reference_level)
     _find_gains(state)
     if state.denoise:
         for k in range(0, powers.error.shape[1], LANES):
@@ -78,10 +83,10 @@ def suppress(state: Suppressor, mic: Floats1, error: Floats1, reference: History
             release_background(state.background)
         apply_gains(state.background, state.gains, gate.echo_free, powers.bins[ERROR], powers.error)
     latest = powers.error_frame[len(powers.error_frame) - 2 * len(output) :]
-    if dot(latest, latest) == 0:  # Muted: the frame's older blocks must not smear into the silence.
+    if is_muted(latest):  # The frame's older blocks must not smear into the silence.
         fill(powers.error[0], 0.0)
         fill(powers.error[1], 0.0)
-    synthesise(powers.window, powers.error, output)
+    synthesise(state.synthesis, powers.error, output)
 
 
 @routine

@@ -118,7 +118,7 @@ def distort(rng: Rng, samples: np.ndarray) -> np.ndarray:
 
 def overload(rng: Rng, parts: list[np.ndarray]) -> list[np.ndarray]:
     """An input stage that clips the parts' sum, ahead of filters and gains that hide where it did."""
-    whole = np.sum(parts, axis=0, dtype=np.float32)
+    whole = np.array(parts, np.float32).sum(axis=0)
     limit = active_rms(whole) * gain(rng.uniform(-6, 10))
     # What is left of each part is its share of the clipped sum. The rest is distortion, and joins the first.
     clipped, hop = np.clip(whole, -limit, limit), RATE // 100

@@ -64,7 +64,6 @@ def fit_network(
     network = GainNetwork()
     if start_from:
         network.load(start_from)
-    network.compile()
     matrices = [
         array for array in network.parameters() if array.ndim == 2 and min(array.shape) >= SMALLEST_MATRIX
     ]

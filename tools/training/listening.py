@@ -15,36 +15,42 @@ from echocfb.compiled.lanes import LANES, load, load_complex, store, store_compl
 from echocfb.dsp.framing import Framing
 from echocfb.dsp.transform import to_samples, to_spectrum
 from echocfb.dsp.vectors import multiply
+from echocfb.dsp.windows import LONG_FRAME_BLOCKS as FRAME_BLOCKS
+from echocfb.dsp.windows import Window, analyse
 from echocfb.suppression.bands import BANDED_BINS as BINS
 from echocfb.suppression.bands import PLACE_OF_BIN, to_bins
-from echocfb.suppression.long_window import FRAME_BLOCKS, LongWindow, analyse_long, synthesise
+from echocfb.suppression.synthesis import Synthesis, synthesise
 from tools.training.sources import RATE
 
-_WINDOW = LongWindow(Framing(RATE))
+_WINDOW = Window(Framing(RATE), FRAME_BLOCKS)
+_SYNTHESIS = Synthesis(_WINDOW)
 BLOCK, FRAME, HOP = 2 * BINS // FRAME_BLOCKS, 2 * BINS, BINS  # In samples.
 LATE = _WINDOW.overlap_samples
 _TAPER = (np.sin(np.pi * (np.arange(FRAME) + 0.5) / FRAME) / np.sqrt(HOP)).astype(np.float32)
 
 
 @kernel
-def _render(window: LongWindow, gains: Floats3, errors: Floats2, spectra: Floats4, outputs: Floats2) -> None:
+def _render(
+    synthesis: Synthesis, gains: Floats3, errors: Floats2, spectra: Floats4, outputs: Floats2
+) -> None:
     bin_gains, spectrum = np.empty(BINS, np.float32), np.empty((2, BINS), np.float32)
     for call in range(len(errors)):
         for block in range(FRAME_BLOCKS - 1, gains.shape[1]):
             end = (block + 1) * BLOCK
-            analyse_long(window, errors[call, end - FRAME : end], spectra[call, block])
+            analyse(synthesis.window, errors[call, end - FRAME : end], spectra[call, block])
             to_bins(gains[call, block], bin_gains)
             for k in range(0, BINS, LANES):
                 store_complex(spectrum, k, load_complex(spectra, (call, block, k)) * load(bin_gains, k))
-            synthesise(window, spectrum, outputs[call, end - BLOCK - LATE : end - LATE])
+            synthesise(synthesis, spectrum, outputs[call, end - BLOCK - LATE : end - LATE])
 
 
 @kernel
-def _render_backwards(window: LongWindow, slopes: Floats2, spectra: Floats4, gain_slopes: Floats3) -> None:
+def _render_backwards(synthesis: Synthesis, slopes: Floats2, spectra: Floats4, gain_slopes: Floats3) -> None:
+    window = synthesis.window
     spectrum, end_slopes = np.empty((2, BINS), np.float32), window.frame[:HOP]
     for call in range(len(slopes)):
         for block in range(FRAME_BLOCKS - 1, spectra.shape[1]):
-            multiply(slopes[call, (block - 1) * BLOCK : (block + 1) * BLOCK], window.synthesis, end_slopes)
+            multiply(slopes[call, (block - 1) * BLOCK : (block + 1) * BLOCK], synthesis.taper, end_slopes)
             to_spectrum(window.transform, end_slopes, 1, spectrum)
             error, band_slopes = spectra[call, block], gain_slopes[call, block]
             for k in range(BINS):
@@ -52,7 +58,7 @@ def _render_backwards(window: LongWindow, slopes: Floats2, spectra: Floats4, gai
 
 
 @kernel
-def _analyse(window: LongWindow, taper: Floats1, samples: Floats2, spectra: Floats4) -> None:
+def _analyse(window: Window, taper: Floats1, samples: Floats2, spectra: Floats4) -> None:
     for call in range(len(samples)):
         for frame in range(spectra.shape[1]):
             multiply(samples[call, FRAME + frame * HOP :], taper, window.frame)
@@ -60,7 +66,7 @@ def _analyse(window: LongWindow, taper: Floats1, samples: Floats2, spectra: Floa
 
 
 @kernel
-def _analyse_backwards(window: LongWindow, taper: Floats1, spectrum_slopes: Floats4, slopes: Floats2) -> None:
+def _analyse_backwards(window: Window, taper: Floats1, spectrum_slopes: Floats4, slopes: Floats2) -> None:
     for call in range(len(slopes)):
         for frame in range(spectrum_slopes.shape[1]):
             to_samples(window.transform, spectrum_slopes[call, frame], 0, window.frame)
@@ -79,7 +85,7 @@ def spectrogram(samples: Tensor) -> Tensor:
 def render(gains: Tensor, errors: Tensor) -> tuple[Tensor, Tensor]:
     """Apply gains (call, block, band) to errors (call, sample). Also returns the errors' spectra."""
     outputs, spectra = torch.zeros_like(errors), torch.empty(*gains.shape[:2], 2, BINS)
-    _render(_WINDOW, gains.detach().contiguous().numpy(), errors.numpy(), spectra.numpy(), outputs.numpy())
+    _render(_SYNTHESIS, gains.detach().contiguous().numpy(), errors.numpy(), spectra.numpy(), outputs.numpy())
     return outputs, spectra
 
 
@@ -96,5 +102,5 @@ class Heard(torch.autograd.Function):
     def backward(context: Any, *spectrum_slopes: Tensor) -> tuple[Tensor, None]:
         gain_slopes, slopes = (torch.zeros(shape) for shape in context.shapes)
         _analyse_backwards(_WINDOW, _TAPER, spectrum_slopes[0].contiguous().numpy(), slopes.numpy())
-        _render_backwards(_WINDOW, slopes.numpy(), context.spectra.numpy(), gain_slopes.numpy())
+        _render_backwards(_SYNTHESIS, slopes.numpy(), context.spectra.numpy(), gain_slopes.numpy())
         return gain_slopes, None

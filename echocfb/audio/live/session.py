@@ -76,7 +76,7 @@ class Session:
                 if self._playback:
                     stack.callback(ending.start_thread("the playback reader", self._playback.feed).join, 0.3)
                     stack.callback(self._playback.close)
-                gc.freeze()  # a full collection over numba's objects would outlast several blocks
+                gc.freeze()  # a full collection, above all after a compile, would outlast several blocks
                 stack.callback(gc.unfreeze)
                 self._streams.start()
                 reason = self._supervise(report)

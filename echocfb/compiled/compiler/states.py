@@ -1,8 +1,8 @@
-"""How a `State` lies in memory, and how compiled code reads and writes its fields."""
+"""How compiled code reads and writes the fields of a `State`."""
 
 import operator
 from functools import cache
-from typing import Annotated, Any, ClassVar, get_args, get_origin, get_type_hints
+from typing import Any
 
 from llvmlite import ir
 from numba.core import types
@@ -10,13 +10,16 @@ from numba.core.imputils import lower_builtin, lower_getattr_generic, lower_seta
 from numba.core.typing.templates import AttributeTemplate, infer_getattr
 from numba.extending import NativeValue, models, register_model, type_callable, unbox
 from numba.np.arrayobj import populate_array
+from numba.np.numpy_support import from_dtype
+
+from echocfb.compiled.state import ArrayKind, Kind, ListKind
 
 _WORD = ir.IntType(64)
 SCALARS = {int: types.int64, float: types.float64, bool: types.boolean}
 
 
 class StateType(types.Type):
-    def __init__(self, state_class: type) -> None:
+    def __init__(self, state_class: Any) -> None:
         self.state_class = state_class
         super().__init__(f"{state_class.__module__}.{state_class.__qualname__}")
 
@@ -29,22 +32,17 @@ class StateListType(types.Type):
         super().__init__(f"list of {item}")
 
 
+def _numba_type(kind: Kind) -> types.Type:
+    if isinstance(kind, ArrayKind):
+        return types.Array(from_dtype(kind.dtype), kind.dimensions, "C")
+    if isinstance(kind, ListKind):
+        return StateListType(StateType(kind.item))
+    return SCALARS.get(kind) or StateType(kind)
+
+
 @cache
 def layout_of(state_class: Any) -> dict[str, tuple[int, types.Type]]:
-    """Each field's first word and its type. An array takes a word for its data and one per dimension."""
-    layout, word = {}, 0
-    for name, hint in get_type_hints(state_class, include_extras=True).items():
-        if get_origin(hint) is ClassVar:
-            continue
-        if get_origin(hint) is Annotated:
-            kind = hint.__metadata__[0]
-        elif get_origin(hint) is list:
-            kind = StateListType(StateType(get_args(hint)[0]))
-        else:
-            kind = SCALARS.get(hint) or StateType(hint)
-        layout[name] = (word, kind)
-        word += 1 + getattr(kind, "ndim", 0)
-    return layout
+    return {name: (word, _numba_type(kind)) for name, (word, kind) in state_class._layout.items()}
 
 
 @register_model(StateType)
@@ -90,7 +88,9 @@ def _get_field(context: Any, builder: Any, state_type: StateType, state: Any, na
     if not isinstance(kind, types.Array):
         return _load_fixed(builder, state, word, _WORD.as_pointer())
     element = context.get_data_type(kind.dtype)
-    shape = [_load_fixed(builder, state, word + 1 + axis) for axis in range(kind.ndim)]
+    known = state_type.state_class._layout[name][1].last_extents
+    shape = [_load_fixed(builder, state, word + 1 + axis) for axis in range(kind.ndim - len(known))]
+    shape += map(_WORD, known)
     strides = [_WORD(context.get_abi_sizeof(element))]
     for extent in shape[:0:-1]:
         strides.insert(0, builder.mul(strides[0], extent))

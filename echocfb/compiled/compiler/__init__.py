@@ -1,0 +1,1 @@
+"""Turns routines into machine code, with numba and LLVM."""
