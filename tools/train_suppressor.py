@@ -26,7 +26,10 @@ def main() -> None:
 @click.option("--rooms", type=FOLDER, required=True, help="Measured impulse responses.")
 @click.option("--first", default=0, show_default=True, help="The first file's number, which seeds it.")
 @click.option("--files", default=50, show_default=True, help=f"Of {CALLS_A_FILE} calls and 420 MB each.")
-def generate(folder: Path, speech: Sequence[Path], noise: Path, rooms: Path, first: int, files: int) -> None:
+@click.option("--torn", is_flag=True, help="Calls whose playback drops out, as on a busy machine.")
+def generate(
+    folder: Path, speech: Sequence[Path], noise: Path, rooms: Path, first: int, files: int, torn: bool
+) -> None:
     """Write examples into FOLDER."""
     sources = load_sources(speech, noise, rooms)
     folder.mkdir(parents=True, exist_ok=True)
@@ -35,7 +38,7 @@ def generate(folder: Path, speech: Sequence[Path], noise: Path, rooms: Path, fir
         if not path.exists():
             seeds = range(number * CALLS_A_FILE, (number + 1) * CALLS_A_FILE)
             with path.with_suffix(".part").open("wb") as file:
-                np.save(file, np.stack([make_example(seed, sources) for seed in seeds]))
+                np.save(file, np.stack([make_example(seed, sources, torn) for seed in seeds]))
             path.with_suffix(".part").replace(path)
             click.echo(f"wrote {path}")
 

@@ -5,8 +5,6 @@ who starts to talk. Muting either would cost words, so a sound that gets through
 delay is known, and cancelled again with it. This happens only at the start of a call.
 """
 
-from copy import deepcopy
-
 import numpy as np
 
 from echocfb.canceller import EchoCanceller
@@ -76,12 +74,13 @@ class FirstEcho:
         return b"".join(block for block, _ in self._held)
 
     def _cancelled_again(self, delay_s: float) -> bytes:
-        twin = deepcopy(self._canceller)
-        frames = round(
-            (delay_s + RINGING_S) * twin.sample_rate
-        )  # of silence, in which it forgets the present
-        twin.process(bytes(2 * twin.mic_channels * frames), bytes(2 * twin.reference_channels * frames))
-        return twin.process(self._mic, np.concatenate(self._references))
+        """The canceller ends where it was. Copying it would take long enough to starve a sound card."""
+        canceller = self._canceller
+        frames = round((delay_s + RINGING_S) * canceller.sample_rate)  # In these it forgets the present.
+        canceller.process(
+            bytes(2 * canceller.mic_channels * frames), bytes(2 * canceller.reference_channels * frames)
+        )
+        return canceller.process(self._mic, np.concatenate(self._references))
 
     def _seconds(self, audio: bytes) -> float:
         return len(audio) / (2 * self._canceller.mic_channels * self._canceller.sample_rate)

@@ -6,7 +6,7 @@ import os
 import numpy as np
 import pytest
 import soxr
-from call import ATTEMPTS, ECHO_FLOOR_DB, VOICE_LOSS_DB, check, floats, pcm
+from call import check, floats, pcm
 
 from echocfb import EchoCanceller
 from echocfb.evaluation.levels import ratio_db
@@ -34,15 +34,7 @@ def test_on_the_local_transport_the_bot_hears_its_user_and_not_itself():
         if missing := missing_software():
             pytest.skip(f"not installed: {', '.join(missing)}")
     EchoCanceller(RATE)  # fills the kernel cache
-    erles_db, losses_db = [], []
-    for _ in range(ATTEMPTS):
-        erle_db, loss_db = pipecat_call.local_take(SEED).scores()
-        if min(erle_db.values()) > ECHO_FLOOR_DB and loss_db < VOICE_LOSS_DB:
-            return
-        erles_db += erle_db.values()
-        losses_db.append(loss_db)
-    assert np.median(erles_db) > ECHO_FLOOR_DB and np.median(losses_db) < VOICE_LOSS_DB
-    pytest.xfail(f"a known limit: a sentence in each call missed the floor, down to {min(erles_db):.0f} dB")
+    check(lambda: pipecat_call.local_take(SEED))
 
 
 def test_on_the_websocket_transport_the_bot_hears_its_user_and_not_itself():

@@ -48,8 +48,6 @@ def test_the_lag_is_short_with_default_flags(open_lab, server):
         stop(lab, run)
         if 20 < np.median(attempts_ms[-1]) < MAX_MEDIAN_MS:
             return
-    if server == "pipewire" and np.isfinite(attempts_ms).any():
-        pytest.xfail("a known limit: on a virtual machine PipeWire drops audio, and the buffer grows")
     pytest.fail(f"the lags are {attempts_ms} ms")
 
 

@@ -62,10 +62,10 @@ def _talking(dry_voice: np.ndarray) -> np.ndarray:
     return ndimage.maximum_filter1d(np.roll(loud, 1), HANGOVER_BLOCKS, origin=HANGOVER_BLOCKS // 2)
 
 
-def make_example(seed: int, sources: Sources) -> np.ndarray:
+def make_example(seed: int, sources: Sources, is_torn: bool) -> np.ndarray:
     """A call, as an array of BLOCK."""
     rng = np.random.default_rng(seed)
-    call = make_call(rng, sources)
+    call = make_call(rng, sources, is_torn)
     rate = 8000 if rng.random() < 0.09 else RATE
     mic, reference, wanted = (
         part if rate == RATE else soxr.resample(part, RATE, rate)

@@ -126,6 +126,25 @@ def _echo(rng: Rng, sources: Sources, far: np.ndarray, jumps: list[int], roughne
     return at_level(echo.astype(np.float32), 0)
 
 
+def _underruns(rng: Rng, far: np.ndarray, played: np.ndarray) -> list[int]:
+    """Tear the playback as a busy machine does, in place. Returns the frames at which that is announced."""
+    whole, lag, announced, announced_share = played.copy(), 0, [], rng.choice([0, 0.7])
+    for at in np.sort(rng.integers(RATE, FRAMES - RATE, 1 + rng.poisson(rng.choice([2, 10])))):
+        hole, late = (
+            int(RATE * np.exp(rng.uniform(-5.8, -2.5))),
+            int(rng.choice([0, rng.uniform(0, 0.3)]) * RATE),
+        )
+        lag_before, lag = lag, int(rng.choice([lag, rng.integers(RATE // 60)]))
+        played[at:] = _delayed(whole, lag)[at:]
+        if late:  # Playback goes on from where it stopped, and the reference has its gap only later.
+            played[at : at + hole + late] = _delayed(whole, lag_before + hole)[at : at + hole + late]
+            far[at + late : at + late + hole] = 0
+        played[at : at + hole] = 0
+        if rng.random() < announced_share:
+            announced.append(int(at + rng.uniform(-0.03, 0.06) * RATE))
+    return announced
+
+
 def _held_notes(rng: Rng, turns: list[slice]) -> np.ndarray:
     """Singing and humming."""
     sound = np.zeros(FRAMES, np.float32)
@@ -176,9 +195,11 @@ def _noise(rng: Rng, sources: Sources, near_db: float) -> np.ndarray:
     return noise
 
 
-def make_call(rng: Rng, sources: Sources) -> Call:
+def make_call(rng: Rng, sources: Sources, is_torn: bool) -> Call:
     pushed, has_echo, chimes = rng.random(3) < (0.06, 0.88, 0.16)
     roughness = rng.choice(ROUGHNESSES, p=ROUGHNESS_SHARES)
+    if is_torn and rng.random() < 0.5:  # A tear stands out most on a good device.
+        roughness = 0.0
     first_s = rng.choice([0, rng.uniform(0, 1), rng.uniform(0, 4)])
     turns = _turns(rng, first_s, 2.5 if pushed else rng.choice([2, 4, 30]), rng.choice([0.3, 0.6, 1.5]))
     far = _far_end(rng, sources, turns, chimes)
@@ -187,6 +208,7 @@ def make_call(rng: Rng, sources: Sources) -> Call:
     played = far.copy()
     for turn in turns if pushed else ():  # A flush drops what the loudspeaker had yet to play.
         played[turn.stop - rng.choice([0, int(rng.integers(RATE // 16))]) : turn.stop] = 0
+    torn_at = _underruns(rng, far, played) if is_torn else []
     if has_echo:
         echo = _echo(rng, sources, played, jumps, roughness)
     near_db = float(np.clip(rng.normal(-9 if chimes else -2, 10), -24, 25))
@@ -218,4 +240,4 @@ def make_call(rng: Rng, sources: Sources) -> Call:
         opening = int(RATE * np.exp(rng.uniform(-4, 0.5)))
         mic[:opening] = wanted[:opening] = dry[:opening] = 0
     reference = (far * gain(rng.uniform(-40, -16))).astype(np.float32)
-    return Call(mic.astype(np.float32), reference, wanted, dry, jumps)
+    return Call(mic.astype(np.float32), reference, wanted, dry, jumps + torn_at)
