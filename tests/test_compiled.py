@@ -9,7 +9,7 @@ from scipy.signal import lfilter
 from echocfb.combination.block_mixing import mix_block
 from echocfb.combination.rules import Supervisor
 from echocfb.combination.supervisor import make_supervisor, supervise
-from echocfb.compiled import Floats1, State, kernel, zeros
+from echocfb.compiled import Floats1, State, entry_point, kernel, zeros
 from echocfb.dsp.high_pass import high_pass, high_pass_coefficients
 from echocfb.dsp.history import History, append, overwrite, recent
 from echocfb.dsp.recursion import run_recursion
@@ -48,7 +48,7 @@ def test_a_kernel_updates_state_in_place_and_a_pickle_carries_on_alone():
     original = Counters(members=[Counter(values=zeros(3)), Counter(count=1, values=zeros(3))])
     count(original)
     copy = pickle.loads(pickle.dumps(original))
-    count(copy)
+    entry_point(count, copy)(copy)
     assert (original.total, copy.total, copy.touched) == (1.0, 2.0, True)
     assert original.members[1].values.tolist() == [0, 7, 0]
     assert copy.members[1].values.tolist() == [0, 7, 7]

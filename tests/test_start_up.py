@@ -11,18 +11,18 @@ import numpy as np
 import pytest
 
 import echocfb
-from echocfb.compiled import entry_points, targets
+from echocfb.compiled import machine_code, targets
 
 PACKAGE = Path(echocfb.__file__).parent
 # Code in one file that uses a constant from another.
 PROBE = """
-from echocfb.compiled import State, entry_point
+from echocfb.compiled import State, precompiled
 from echocfb.dsp.vectors import TINY_AMPLITUDE
 
 class Answer(State):
     value: float
 
-@entry_point
+@precompiled
 def constant(answer: Answer) -> None:
     answer.value = TINY_AMPLITUDE
 
@@ -146,7 +146,7 @@ def test_a_level_is_chosen_only_if_all_of_its_features_are_there(missing, cpu, m
 def test_nothing_compiles_or_loads_in_mid_stream(monkeypatch):
     cancellers = [echocfb.EchoCanceller(16000), echocfb.EchoCanceller(44100, components="nlms", tail_ms=8)]
     noise = np.random.default_rng(0).standard_normal(20_000) / 10
-    monkeypatch.setattr(entry_points.EntryPoint, "bind", lambda *_, **__: pytest.fail("it was loaded late"))
+    monkeypatch.setattr(machine_code.Precompiled, "bind", lambda *_, **__: pytest.fail("it was loaded late"))
     for canceller in cancellers:
         canceller.expect_delay_change()
         for audio in (noise, noise[::2], np.float32(noise), np.int16(noise * 1000).tobytes()):

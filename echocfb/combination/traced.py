@@ -10,7 +10,7 @@ from echocfb.combination.delay_line import push
 from echocfb.combination.filter_bank import Doubles2
 from echocfb.combination.rules import Supervisor, VariableStep
 from echocfb.combination.transversal import TransversalCombination, cancel_sample, make_transversal
-from echocfb.compiled import Floats1, Floats2, State, entry_point, zeros
+from echocfb.compiled import Floats1, Floats2, State, precompiled, zeros
 from echocfb.errors import EchoCfbError
 from echocfb.theory.checks import check_count
 
@@ -115,7 +115,7 @@ class _Tracing(State):
     rows: Doubles2
 
 
-@entry_point
+@precompiled
 def record_trace(tracing: _Tracing) -> None:
     state, mic, by_channel, rows = tracing.state, tracing.mic, tracing.reference.T, tracing.rows
     for sample in range(len(mic)):

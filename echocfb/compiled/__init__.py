@@ -3,9 +3,11 @@
 Only `compiler/` imports numba, and only when there is something to compile.
 """
 
-from echocfb.compiled.entry_points import entry_point
-from echocfb.compiled.routines import inlined, kernel, routine
-from echocfb.compiled.state import Floats1, Floats2, Floats3, Floats4, State, aligned, array_of, zeros
+from echocfb.compiled.machine_code import precompiled as precompiled
+from echocfb.compiled.routines import entry_point, kernel, routine
+from echocfb.compiled.routines import inlined as inlined
+from echocfb.compiled.state import Floats1, Floats2, Floats3, Floats4, State, array_of, zeros
+from echocfb.compiled.state import aligned as aligned
 
 __all__ = [
     "Floats1",
@@ -13,10 +15,8 @@ __all__ = [
     "Floats3",
     "Floats4",
     "State",
-    "aligned",
     "array_of",
     "entry_point",
-    "inlined",
     "kernel",
     "routine",
     "zeros",

@@ -11,8 +11,8 @@ class Routine:
     def __init__(self, function: Callable[..., Any], is_inlined: bool) -> None:
         self.function, self.is_inlined = function, is_inlined
 
-    def __call__(self, *arguments: Any) -> Any:
-        return self.function(*arguments)
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        return self.function(*arguments, **keywords)
 
     @cached_property
     def _numba_type_(self) -> Any:
@@ -35,7 +35,15 @@ def inlined(function: Function) -> Function:
 
 
 def kernel(function: Function) -> Function:
-    """Let a test or a tool call routines with any arguments. Unlike `entry_point`, this imports numba."""
+    """Let a test or a tool call routines with any arguments. Unlike `precompiled`, this imports numba."""
     from echocfb.compiled.compiler.jit import cached_jit
 
     return cast(Function, cached_jit(function))
+
+
+def entry_point(function: Any, *example_arguments: object) -> Callable[..., Any]:
+    """Compile or load a `kernel` now, and return a callable that skips the type dispatch.
+
+    Later arguments must have the examples' types: nothing checks them.
+    """
+    return function.compile(tuple(map(function.typeof_pyval, example_arguments)))

@@ -65,7 +65,6 @@ class State:
 
     _layout: ClassVar[dict[str, tuple[int, Kind]]]  # Each field's first word, and its kind.
     _words_type: ClassVar[Any]
-    _address: ClassVar[int]  # Each instance has its own. It is marked so only as it is no field.
 
     def __init_subclass__(cls) -> None:
         cls._layout, word = {}, 0
@@ -77,26 +76,24 @@ class State:
         cls._words_type = ctypes.c_int64 * word
 
     def __new__(cls, *arguments: Any, **keywords: Any) -> Any:
-        self, words = super().__new__(cls), cls._words_type()
-        object.__setattr__(self, "_words", words)
-        object.__setattr__(self, "_address", ctypes.addressof(words))
+        self: Any = super().__new__(cls)
+        self._words = cls._words_type()
+        self._address = ctypes.addressof(self._words)
         return self
 
     def __init__(self, **fields: Any) -> None:
         self.__setstate__(fields)
 
     def __setattr__(self: Any, name: str, value: Any) -> None:
-        if name not in self._layout:
-            raise AttributeError(f"{type(self).__name__} has no field {name!r}")
-        word, kind = self._layout[name]
+        word, kind = self._layout.get(name, (0, None))
         if isinstance(kind, ArrayKind):
             value = _owned_array(name, value, kind)
             self._words[word : word + 1 + value.ndim] = (value.ctypes.data, *value.shape)
         elif isinstance(kind, ListKind):
             table = (ctypes.c_int64 * (1 + len(value)))(len(value), *(item._address for item in value))
-            object.__setattr__(self, f"_{name}_table", table)
+            setattr(self, f"_{name}_table", table)
             self._words[word] = ctypes.addressof(table)
-        elif kind not in _C_SCALARS:
+        elif kind and kind not in _C_SCALARS:
             self._words[word] = value._address
         object.__setattr__(self, name, value)
 
@@ -105,6 +102,8 @@ class State:
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
         for name, value in fields.items():
+            if name not in self._layout:
+                raise AttributeError(f"{type(self).__name__} has no field {name!r}")
             setattr(self, name, value)
 
     @property
@@ -112,6 +111,11 @@ class State:
         from echocfb.compiled.compiler.states import StateType
 
         return StateType(type(self))
+
+
+def address_of(state: Any) -> int:
+    """What a kernel takes."""
+    return state._address
 
 
 def _kinds(state_class: type) -> Iterator[tuple[str, Kind]]:

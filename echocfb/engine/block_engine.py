@@ -6,7 +6,7 @@ from echocfb.alignment.correlation import SEARCHED_MS
 from echocfb.alignment.delay_finder import was_chance
 from echocfb.alignment.interpolator import Interpolator
 from echocfb.combination.kalman_pair import LOW_BAND_BINS, KalmanPair, emphasis_at
-from echocfb.compiled import Floats1, State, entry_point, routine, zeros
+from echocfb.compiled import Floats1, State, precompiled, routine, zeros
 from echocfb.dsp.framing import Framing
 from echocfb.dsp.high_pass import high_pass
 from echocfb.dsp.recursion import Recursion, run_recursion
@@ -232,7 +232,7 @@ class BlockEngines(State):
     engines: list[BlockEngine]  # One for each microphone channel.
 
 
-@entry_point
+@precompiled
 def process_blocks(stream: BlockEngines) -> None:
     """Cancel the echo in the buffers."""
     for turn in range(len(stream.engines)):

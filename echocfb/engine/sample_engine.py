@@ -3,7 +3,7 @@
 from echocfb.alignment.correlation import SEARCHED_MS
 from echocfb.alignment.delay_finder import was_chance
 from echocfb.combination.transversal import TransversalCombination, cancel_samples, make_transversal, realign
-from echocfb.compiled import Floats1, Floats2, State, entry_point, routine, zeros
+from echocfb.compiled import Floats1, Floats2, State, precompiled, routine, zeros
 from echocfb.dsp.framing import Framing
 from echocfb.dsp.history import recent
 from echocfb.dsp.vectors import TINY_POWER, copy
@@ -171,7 +171,7 @@ class SampleEngines(State):
     engines: list[SampleEngine]  # One for each microphone channel.
 
 
-@entry_point
+@precompiled
 def process_samples(stream: SampleEngines) -> None:
     """Cancel the echo in the buffers."""
     for turn in range(len(stream.engines)):

@@ -1,4 +1,4 @@
-"""Builds an entry point into an object file that needs neither numba nor Python."""
+"""Builds a precompiled function into an object file that needs neither numba nor Python."""
 
 from collections.abc import Callable
 from functools import cache

@@ -11,7 +11,7 @@ from typing import Any, Generic, TypeVar
 from llvmlite import binding
 
 from echocfb.compiled import store
-from echocfb.compiled.state import State
+from echocfb.compiled.state import State, address_of
 from echocfb.compiled.targets import best_cpu, family, target_machine
 
 Argument = TypeVar("Argument", bound=State)
@@ -21,7 +21,7 @@ _RELEASING_GIL = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 _loading = threading.Lock()
 
 
-class EntryPoint(Generic[Argument]):
+class Precompiled(Generic[Argument]):
     def __init__(self, function: Callable[[Argument], None]) -> None:
         self._function = function
         self._loader: Any = None  # It owns the code's memory.
@@ -32,7 +32,7 @@ class EntryPoint(Generic[Argument]):
         with _loading:
             self._address = self._address or self._load()
         function_type = _RELEASING_GIL if releases_gil else _KEEPING_GIL
-        call: Any = partial(function_type(self._address), ctypes.c_void_p(state._address))
+        call: Any = partial(function_type(self._address), ctypes.c_void_p(address_of(state)))
         call.state = state
         return call
 
@@ -65,9 +65,9 @@ class EntryPoint(Generic[Argument]):
         return self._loader.get_function_address(self._function.__name__)
 
 
-def entry_point(function: Callable[[Argument], None]) -> EntryPoint[Argument]:
+def precompiled(function: Callable[[Argument], None]) -> Precompiled[Argument]:
     """Make a routine of one annotated `State` callable from Python. `echocfb compile` must list it."""
-    return EntryPoint(function)
+    return Precompiled(function)
 
 
 def _say(message: str) -> None:
