@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from echocfb.audio.files.aligned import AlignedCancellation
-from echocfb.audio.files.arrays import array_source
-from echocfb.audio.files.sample_formats import quantize
 from echocfb.errors import EchoCfbError
+from echocfb.files.aligned import AlignedCancellation
+from echocfb.files.arrays import array_source
+from echocfb.files.sample_formats import quantize
 from echocfb.limits import MAX_MIC_CHANNELS, MAX_REFERENCE_CHANNELS
 from echocfb.pcm import AnyAudio, Audio, as_frames, in_form_of
 

@@ -10,7 +10,8 @@ PACKAGE = Path(echocfb.__file__).parent
 LAYERS = [
     {"cli", "integrations", "__main__"},
     {"offline"},
-    {"audio", "evaluation"},
+    {"live", "evaluation"},
+    {"files"},
     {"push_canceller", "canceller"},
     {"engine"},
     {"suppression"},

@@ -24,8 +24,8 @@ BYTES_PER_RSS_UNIT = 1 if sys.platform == "darwin" else 1024
 def write_pair(folder: Path, minutes: int, sample_rate: int, drift_ppm: float) -> None:
     import soxr
 
-    from echocfb.audio.files.writer import create_audio
     from echocfb.evaluation.scenes import make_scene
+    from echocfb.files.writer import create_audio
 
     scene = make_scene(1, sample_rate=sample_rate, seconds=60, far_talk=[(0, 59)])
     mic_clock = soxr.ResampleStream(sample_rate, sample_rate * (1 + drift_ppm * 1e-6), 1, quality="VHQ")

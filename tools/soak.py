@@ -17,10 +17,10 @@ import numpy as np
 import soundfile
 from scipy import signal
 
-from echocfb.audio.live.buffering import SMALL_BLOCK_MS, USUAL_BLOCK_MS
-from echocfb.audio.live.virtual_mic import SOURCE_NAME
 from echocfb.evaluation.levels import ratio_db
 from echocfb.evaluation.scenes import make_scene
+from echocfb.live.buffering import SMALL_BLOCK_MS, USUAL_BLOCK_MS
+from echocfb.live.virtual_mic import SOURCE_NAME
 from tools.lag import recorder_command
 from tools.pulse_room import SAMPLE_RATE, SERVERS, missing_software, pulse_room
 

@@ -8,11 +8,11 @@ from typing import Any
 
 import click
 
-from echocfb.audio.files.batch.pairs import REPORT_NAME, survey
-from echocfb.audio.files.signals import unwinding_on_termination
 from echocfb.cli.options import canceller_options, channel_options
 from echocfb.cli.progress import showing_progress
 from echocfb.cli.track_options import track_options
+from echocfb.files.batch.pairs import REPORT_NAME, survey
+from echocfb.files.signals import unwinding_on_termination
 
 ANY_FOLDER = click.Path(readable=False, path_type=Path)
 
@@ -52,9 +52,9 @@ def command(
     found = survey(folder, output, has_tracks=has_tracks, has_channels=has_channels)
     pairs = found.pairs
 
-    from echocfb.audio.files.batch.cluster import Cluster
-    from echocfb.audio.files.batch.folder import cancel_pairs
-    from echocfb.audio.files.batch.report import Outcome
+    from echocfb.files.batch.cluster import Cluster
+    from echocfb.files.batch.folder import cancel_pairs
+    from echocfb.files.batch.report import Outcome
 
     settled = 0
 

@@ -11,17 +11,17 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from echocfb.audio.files.paths import STANDARD_STREAM, is_standard_output, refuse_overwrite
-from echocfb.audio.files.signals import unwinding_on_termination
 from echocfb.cli.options import canceller_options, channel_options
 from echocfb.cli.progress import showing_progress
 from echocfb.cli.study_options import study_options
 from echocfb.cli.track_options import track_options
 from echocfb.errors import EchoCfbError
 from echocfb.evaluation.study import Study
+from echocfb.files.paths import STANDARD_STREAM, is_standard_output, refuse_overwrite
+from echocfb.files.signals import unwinding_on_termination
 
 if TYPE_CHECKING:
-    from echocfb.audio.files.summary import Summary
+    from echocfb.files.summary import Summary
 
 JSON_FORMAT_VERSION = 1
 ANY_FILE = click.Path(readable=False, allow_dash=True)  # checked on opening, where an error is one line
@@ -62,7 +62,7 @@ def command(
     --mic-track and --reference-track, or --reference-channel. A video output is MIC with only the
     microphone's track replaced. "-" is standard input or output.
     """
-    from echocfb.audio.files.pipeline import cancel_files
+    from echocfb.files.pipeline import cancel_files
 
     audio_on_stdout = is_standard_output(output)
     if study:
@@ -99,7 +99,7 @@ def command(
 
 @contextmanager
 def _advising_with_command(mic: str, output: str) -> Iterator[None]:
-    from echocfb.audio.files.tracks import TracksNotChosenError
+    from echocfb.files.tracks import TracksNotChosenError
 
     try:
         yield

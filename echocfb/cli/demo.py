@@ -21,8 +21,8 @@ from echocfb.cli.options import canceller_options
 @canceller_options
 def command(folder: Path, options: dict[str, Any]) -> None:
     """Clean a bundled conversation. Needs no file, device or network."""
-    from echocfb.audio.files.writer import create_audio
     from echocfb.evaluation.conversation import Conversation
+    from echocfb.files.writer import create_audio
     from echocfb.offline import cancel
 
     call = Conversation.bundled()

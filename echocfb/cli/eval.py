@@ -55,9 +55,9 @@ def command(
 
     SCENARIOS are names such as A, kalman or barge-in, or the groups paper and acoustic.
     """
-    from echocfb.audio.files.atomic import replacing
     from echocfb.evaluation import suite
     from echocfb.evaluation.baseline import encode_baseline, read_baseline
+    from echocfb.files.atomic import replacing
 
     if list_only:
         click.echo("\n".join(suite.describe()))

@@ -9,9 +9,9 @@ from typing import Any
 import click
 from click.core import ParameterSource
 
-from echocfb.audio.live.settings import DEFAULT_PLAY_RATE, Settings
 from echocfb.cli.options import canceller_options
 from echocfb.limits import MAX_REFERENCE_CHANNELS, MAX_SAMPLE_RATE, MIN_SAMPLE_RATE
+from echocfb.live.settings import DEFAULT_PLAY_RATE, Settings
 
 MAX_PLAY_RATE = 192_000
 MAX_LATENCY_MS = 400  # playback and capture buffers together must stay inside the delays that are searched
@@ -110,9 +110,9 @@ def command(context: click.Context, /, as_json: bool, mic_delay_ms: float | None
     settings = Settings(**flags)
     _check_flags(context, settings, as_json)
 
-    from echocfb.audio.live.portaudio import load_sounddevice, native_messages_silenced
-    from echocfb.audio.live.session import Session
     from echocfb.cli.live_report import StatusDisplay, describe_session, last_line, say, summary
+    from echocfb.live.portaudio import load_sounddevice, native_messages_silenced
+    from echocfb.live.session import Session
 
     load_sounddevice()
     session = Session(settings)

@@ -3,11 +3,11 @@
 from collections.abc import Iterator
 from pathlib import Path
 
-from echocfb.audio.files.aligned import AlignedCancellation
-from echocfb.audio.files.batch.pairs import Pair, find_pairs
-from echocfb.audio.files.channels import open_pair
 from echocfb.errors import EchoCfbError
 from echocfb.evaluation.verdicts import Verdict
+from echocfb.files.aligned import AlignedCancellation
+from echocfb.files.batch.pairs import Pair, find_pairs
+from echocfb.files.channels import open_pair
 
 SCENARIO = "recordings"
 # A recording has no ground truth. Without a baseline, all that can be asked is that it gets no louder.

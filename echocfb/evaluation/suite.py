@@ -4,7 +4,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from echocfb.audio.files.atomic import replacing
 from echocfb.errors import EchoCfbError
 from echocfb.evaluation import feedback_benefit, kalman_ensemble
 from echocfb.evaluation.field_cases import CASES, MAIN_CASES, run_case
@@ -13,6 +12,7 @@ from echocfb.evaluation.paper.scenarios import SCENARIOS
 from echocfb.evaluation.recordings import SCENARIO as RECORDINGS
 from echocfb.evaluation.recordings import measure_pair, usable_pairs
 from echocfb.evaluation.verdicts import Verdict
+from echocfb.files.atomic import replacing
 
 KALMAN, FEEDBACK = kalman_ensemble.SCENARIO, feedback_benefit.SCENARIO
 GROUPS = {"paper": tuple(SCENARIOS), "acoustic": (*MAIN_CASES, FEEDBACK), "field": (*CASES, FEEDBACK)}

@@ -16,9 +16,9 @@ from audio_helpers import COMMAND
 from click.testing import CliRunner
 
 from echocfb import EchoCfbError
-from echocfb.audio.files.batch.cluster import Cluster
 from echocfb.cli.main import main
 from echocfb.evaluation.scenes import make_scene
+from echocfb.files.batch.cluster import Cluster
 from tools.local_cluster import local_cluster
 
 if not os.environ.get("CI"):

@@ -4,11 +4,11 @@ import pytest
 from click.testing import CliRunner
 
 from echocfb import EchoCfbError, Stats
-from echocfb.audio.live import portaudio
-from echocfb.audio.live.devices import Device, find_device
-from echocfb.audio.live.status import Status
 from echocfb.cli.live_report import ADVICE, StatusDisplay
 from echocfb.cli.main import main
+from echocfb.live import portaudio
+from echocfb.live.devices import Device, find_device
+from echocfb.live.status import Status
 
 DEVICES = [
     Device(0, "USB Mic", "", "ALSA", 1, 0, 48000, 0),
@@ -69,7 +69,7 @@ def test_flags_that_cannot_work_are_refused_before_any_device_is_touched(
     flags, message, tmp_path, monkeypatch
 ):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("echocfb.audio.live.session.plan_wiring", lambda _: pytest.fail("went on"))
+    monkeypatch.setattr("echocfb.live.session.plan_wiring", lambda _: pytest.fail("went on"))
     result = CliRunner().invoke(main, ["live", *flags.split()])
     assert result.exit_code in (1, 2) and message in result.output
 

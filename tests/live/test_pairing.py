@@ -5,10 +5,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from echocfb.audio.live.meters import Dropouts, Durations
-from echocfb.audio.live.pairing import Pairing
-from echocfb.audio.live.playout import Playout
-from echocfb.audio.live.ring import Ring
+from echocfb.live.meters import Dropouts, Durations
+from echocfb.live.pairing import Pairing
+from echocfb.live.playout import Playout
+from echocfb.live.ring import Ring
 
 RATE, BLOCK = 8000, 80
 

@@ -9,14 +9,14 @@ import time
 import numpy as np
 import pytest
 
-from echocfb.audio.live.buffering import FIRST_FEED_S, LARGEST_FEED_S, Growth
-from echocfb.audio.live.meters import Dropouts
-from echocfb.audio.live.pipe_source import PipeFeed, is_fed
+from echocfb.live.buffering import FIRST_FEED_S, LARGEST_FEED_S, Growth
+from echocfb.live.meters import Dropouts
+from echocfb.live.pipe_source import PipeFeed, is_fed
 from tools.lag import MAX_MEDIAN_MS, measure_lags_ms
 
 ATTEMPTS = 4  # a stall of the machine rightly makes the buffer grow
 STOPPING_FEED = """
-from echocfb.audio.live.streams import Streams
+from echocfb.live.streams import Streams
 from echocfb.cli.main import main
 start = Streams.start
 Streams.start = lambda streams: (start(streams), streams.opened[-1].portaudio.abort())

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from echocfb.audio.files.aligned import AlignedCancellation, Process
-from echocfb.audio.files.arrays import array_source
 from echocfb.canceller import EchoCanceller
 from echocfb.evaluation.scenes import Scene, make_scene
+from echocfb.files.aligned import AlignedCancellation, Process
+from echocfb.files.arrays import array_source
 from echocfb.stats import Stats
 
 CALL_S = 0.1  # the output does not depend on it; the statistics are read this often

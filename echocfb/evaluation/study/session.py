@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 from echocfb.errors import EchoCfbError
 
 if TYPE_CHECKING:
-    from echocfb.audio.files.aligned import Process
     from echocfb.canceller import EchoCanceller
     from echocfb.evaluation.study.log import Log
+    from echocfb.files.aligned import Process
 
 IMAGE_FORMATS = ("png", "svg", "pdf")
 
@@ -44,11 +44,11 @@ class Study:
 
     @contextmanager
     def recording(self) -> Iterator[Callable[..., "Process"]]:
-        from echocfb.audio.files.atomic import replacing
-        from echocfb.audio.files.reader import open_audio
         from echocfb.evaluation.study.log import make_log
         from echocfb.evaluation.study.recorder import Recorder
         from echocfb.evaluation.study.truth import EchoPath, RecordedEcho
+        from echocfb.files.atomic import replacing
+        from echocfb.files.reader import open_audio
 
         recorders: list[Recorder] = []
 

@@ -5,11 +5,11 @@ from typing import Protocol
 import numpy as np
 from scipy.signal import fftconvolve
 
-from echocfb.audio.files.resampling import resampled
-from echocfb.audio.files.source import Source
-from echocfb.audio.files.tape import Tape
 from echocfb.canceller import EchoCanceller
 from echocfb.errors import EchoCfbError
+from echocfb.files.resampling import resampled
+from echocfb.files.source import Source
+from echocfb.files.tape import Tape
 
 MAX_PATH_S = 10
 

@@ -1,1 +1,0 @@
-"""Where audio comes from and goes to: files and devices."""

@@ -1,0 +1,134 @@
+"""Notices when the microphone and the reference are one signal, where cancelling would erase everything.
+
+A copy differs from its original by a gain and by a codec's noise. An echo has been through a room, which
+no gain explains: even with no delay, more than half of it is left over.
+"""
+
+import itertools
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from echocfb.files.resampling import resampled
+from echocfb.files.source import LOSSLESS, Blocks, Source
+from echocfb.files.tape import Tape
+
+WINDOW_S = 0.5
+# What a gain leaves unexplained: in the worst window, and in all. Codecs at 12 kbit/s a channel leave -7 and
+# -12 dB.
+CODED_COPY_DB = (-6.0, -10.0)
+EXACT_COPY_DB = (-20.0, -25.0)
+QUIET_SHARE = 0.01  # of the loudest window's power; what is much quieter is noise, which may well differ
+SILENT_POWER = 1e-8  # -80 dBFS
+OWN_SOUND_POWER = 1e-4  # -40 dBFS of something else settles it at once
+MAX_PADDING_S = 0.15  # by which two codecs may move the same signal apart
+OVERRANGE_LIMIT = 1e3
+
+
+def watch_for_copy(mic: Source, reference: Source, on_copy: Callable[[bool], None]) -> tuple[Source, Source]:
+    """The same two, to be read instead. If they are one signal, `on_copy` is called as the microphone ends.
+
+    It is told whether that is certain. No opening can settle it: the local talker may be yet to speak.
+    """
+    mic_blocks, mic_twin = itertools.tee(mic.blocks())
+    reference_blocks, reference_twin = itertools.tee(reference.blocks())
+    comparison = _compare(mic, mic_twin, reference, reference_twin, on_copy)
+
+    def blocks() -> Blocks:
+        frames_given, frames_compared = 0, 0.0
+        for block in mic_blocks:
+            frames_given += len(block)
+            while frames_compared < frames_given:
+                frames_compared = next(comparison, np.inf)
+            yield block
+        for _ in comparison:
+            pass
+
+    return replace(mic, blocks=blocks), replace(reference, blocks=lambda: reference_blocks)
+
+
+def _compare(
+    mic: Source,
+    mic_blocks: Blocks,
+    reference: Source,
+    reference_blocks: Blocks,
+    on_copy: Callable[[bool], None],
+) -> Iterator[float]:
+    """Yields the frames compared so far, and ends as soon as the two are known to differ."""
+    rate = mic.sample_rate
+    heard_tape = Tape(map(_finite, mic_blocks), mic.channels)
+    played_tape = Tape(
+        resampled(map(_finite, reference_blocks), reference.sample_rate, rate), reference.channels
+    )
+    window = round(WINDOW_S * rate)
+    reach = 0 if mic.codec == reference.codec else round(MAX_PADDING_S * rate)
+    if not (mic.origin and reference.origin and mic.origin.path == reference.origin.path):
+        reach = 0
+    fit = _Fit(mic.channels, reference.channels)
+    start = 0
+    while heard_tape.frames_from(start, window):
+        heard = heard_tape.read(start, window)
+        if fit.add(heard, _best_aligned(heard, played_tape.read(start - reach, window + 2 * reach))):
+            return
+        start += window
+        heard_tape.forget_before(start)
+        played_tape.forget_before(start - reach)
+        yield start
+    if fit.is_within(CODED_COPY_DB):
+        on_copy(fit.is_within(EXACT_COPY_DB) or mic.codec != LOSSLESS or reference.codec != LOSSLESS)
+
+
+class _Fit:
+    """Each microphone channel as a weighted sum of the reference's channels."""
+
+    def __init__(self, mic_channels: int, reference_channels: int) -> None:
+        self._mic_channels = mic_channels
+        self._products = np.zeros((mic_channels + reference_channels,) * 2)
+        # By a channel and a window's level in whole dB, so that memory does not grow with the length.
+        self._worst_leftovers: dict[tuple[int, int], float] = {}
+
+    def add(self, heard: np.ndarray, played: np.ndarray) -> bool:
+        """Whether the microphone plainly has a sound of its own."""
+        both = np.hstack([heard, played], dtype=np.float64)
+        products = both.T @ both / len(both)
+        self._products += products
+        powers, leftovers = self._split(products)
+        for channel in np.flatnonzero(powers > SILENT_POWER):
+            key = int(channel), round(10 * np.log10(powers[channel]))
+            self._worst_leftovers[key] = max(self._worst_leftovers.get(key, 0.0), leftovers[channel])
+        return bool(np.any(leftovers > np.maximum(OWN_SOUND_POWER, powers / 2)))
+
+    def is_within(self, limits_db: tuple[float, float]) -> bool:
+        """For every channel that is not silent, of which there is one."""
+        window_limit, total_limit = 10 ** (np.array(limits_db) / 10)
+        powers, leftovers = self._split(self._products)
+        loudest_db = {channel: level_db for channel, level_db in sorted(self._worst_leftovers)}
+        return bool(loudest_db) and all(
+            leftovers[channel] < total_limit * powers[channel]
+            and leftover
+            < window_limit * (10 ** (level_db / 10) + QUIET_SHARE * 10 ** (loudest_db[channel] / 10))
+            for (channel, level_db), leftover in self._worst_leftovers.items()
+        )
+
+    def _split(self, products: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each microphone channel's power, and what the best weights leave of it."""
+        count = self._mic_channels
+        powers, shared = np.diag(products)[:count], products[count:, :count]
+        weights = np.linalg.lstsq(products[count:, count:], shared, rcond=1e-9)[0]
+        return powers, powers - np.sum(weights * shared, axis=0)
+
+
+def _best_aligned(heard: np.ndarray, played: np.ndarray) -> np.ndarray:
+    """The stretch of `played` that is most like `heard`."""
+    spare = len(played) - len(heard)
+    if not spare:
+        return played
+    size = 1 << len(played).bit_length()
+    spectrum = np.fft.rfft(played.sum(axis=1), size) * np.fft.rfft(heard.sum(axis=1), size).conj()
+    start = int(np.abs(np.fft.irfft(spectrum)[: spare + 1]).argmax())
+    return played[start : start + len(heard)]
+
+
+def _finite(block: np.ndarray) -> np.ndarray:
+    return np.where(np.abs(block) < OVERRANGE_LIMIT, block, np.float32(0))

@@ -1,0 +1,140 @@
+"""What the callbacks do. Nothing here compiles or touches a file."""
+
+import math
+import sys
+import time
+from collections.abc import Callable
+from threading import Event
+
+import numpy as np
+
+from echocfb.canceller import EchoCanceller
+from echocfb.live.buffering import Buffering
+from echocfb.live.devices import Device
+from echocfb.live.meters import Dropouts
+from echocfb.live.pairing import Pairing
+from echocfb.live.playback import Playback
+from echocfb.live.playout import Playout
+from echocfb.live.ring import Ring
+from echocfb.live.settings import Settings
+from echocfb.live.streams import Handler
+from echocfb.live.wiring import Capture, Wiring
+from echocfb.rate_converter import RateConverter
+
+HISTORY_S = 10.0  # how long a disk may stall
+LATE_MS = (-60, -2)  # echo delays that waiting for the reference would mend, and that need it
+
+
+class SignalPath:
+    """Makes each device's callback. `mic`, `reference` and `output` hold what the canceller took and gave."""
+
+    def __init__(
+        self, settings: Settings, wiring: Wiring, reference_channels: int, dropouts: Dropouts
+    ) -> None:
+        self.sample_rate = rate = wiring.sample_rate
+        mic_channels = len(wiring.mic.columns)
+        self.canceller = EchoCanceller(
+            rate, mic_channels=mic_channels, reference_channels=reference_channels, **settings.options
+        )
+        self.mic, self.reference, self.output = (
+            Ring(round(HISTORY_S * rate), channels)
+            for channels in (mic_channels, reference_channels, mic_channels)
+        )
+        self.end_frame = round(min((settings.duration_s or math.inf) * rate, sys.maxsize))
+        self._wiring = wiring
+        self._mic_delay_ms = settings.options.get("mic_delay_ms", 0)
+        self._has_output = Event()
+        self.hand_on: Handler | None = None  # gets each block of output at once
+        buffering = Buffering.of(settings)
+        self._pairing = Pairing(
+            rate,
+            mic_channels=mic_channels,
+            reference_channels=reference_channels,
+            block_s=buffering.block_s,
+            latency_s=buffering.latency_s,
+            reference_is_played=wiring.speaker is not None,
+            dropouts=dropouts,
+            is_hurried=buffering.is_hurried,
+        )
+
+    def heed_delay(self, delay_ms: float | None) -> None:
+        if delay_ms is not None and LATE_MS[0] < delay_ms + self._mic_delay_ms < LATE_MS[1]:
+            self._pairing.stop_hurrying()
+
+    def mic_handler(self) -> Handler:
+        capture, reference_columns = self._wiring.mic, self._wiring.reference_columns
+        read = self._reader(capture.device, capture.columns + reference_columns)
+        mic_channels = len(capture.columns)
+
+        def with_own_reference(block: np.ndarray, _now_s: float) -> None:
+            frames = read(block)
+            self._cancel(frames[:, :mic_channels], frames[:, mic_channels:])
+
+        def with_other_device(block: np.ndarray, now_s: float) -> None:
+            self._pairing.mic.put(read(block), now_s)
+            if pair := self._pairing.take(now_s):
+                self._cancel(*pair)
+
+        return with_own_reference if reference_columns else with_other_device
+
+    def loopback_handler(self, capture: Capture) -> Handler:
+        read = self._reader(capture.device, capture.columns)
+        return lambda block, now_s: self._pairing.reference.put(read(block), now_s)
+
+    def speaker_handler(self, speaker: Device, playback: Playback) -> Handler:
+        converter = RateConverter(speaker.sample_rate, self.sample_rate, playback.channels)
+
+        def play(block: np.ndarray, now_s: float) -> None:
+            block[:] = frames = playback.take(len(block))
+            self._pairing.reference.put(converter.convert(frames), now_s)
+
+        return play
+
+    def output_handlers(
+        self, device: Device, cushion_s: float, dropouts: Dropouts
+    ) -> tuple[Handler, Callable[[int, float], None]]:
+        """The callback, and a wait for a late result, with which the device's buffer is a cushion too."""
+        converter = RateConverter(self.sample_rate, device.sample_rate, self.output.channels)
+        playout = Playout(self.output, self.sample_rate, cushion_s, dropouts)
+        left_over = np.zeros((0, self.output.channels), np.float32)
+
+        def wanted(device_frames: int) -> int:
+            return max(-((len(left_over) - device_frames) * self.sample_rate // device.sample_rate), 0)
+
+        def await_result(device_frames: int, patience_s: float) -> None:
+            end_s = time.perf_counter() + patience_s
+            while playout.would_run_dry(wanted(device_frames)) and self.output.written < self.end_frame:
+                if not self._has_output.wait(end_s - time.perf_counter()):
+                    return
+                self._has_output.clear()
+
+        def play(block: np.ndarray, now_s: float) -> None:
+            nonlocal left_over
+            if self.output.written >= self.end_frame:  # running dry now would be no dropout
+                block.fill(0)
+                return
+            frames = np.concatenate([left_over, converter.convert(playout.take(wanted(len(block)), now_s))])
+            while len(frames) < len(block):
+                frames = np.concatenate([frames, converter.convert(playout.take(1, now_s))])
+            block[:], left_over = frames[: len(block)], frames[len(block) :]
+
+        return play, await_result
+
+    def _reader(self, device: Device, columns: list[int]) -> Callable[[np.ndarray], np.ndarray]:
+        converter = RateConverter(device.sample_rate, self.sample_rate, len(columns))
+        if columns == list(range(len(columns))):  # the usual case needs no copy
+            return lambda block: converter.convert(block[:, : len(columns)])
+        return lambda block: converter.convert(block[:, columns])
+
+    def _cancel(self, mic: np.ndarray, reference: np.ndarray) -> None:
+        # The canceller gets no hint of a dropout: a replay of the recording could not repeat it.
+        wanted = self.end_frame - self.output.written
+        if wanted > 0:
+            mic, reference = mic[:wanted], reference[:wanted]
+            output = self.canceller.process(mic, reference)
+            self.mic.write(mic)
+            self.reference.write(reference)
+            self.output.write(output)
+            self._has_output.set()
+            if self.hand_on:
+                self.hand_on(output, time.perf_counter())

@@ -1,0 +1,145 @@
+"""Opens PortAudio streams, guards their callbacks, and notices when one stops."""
+
+import time
+from collections.abc import Callable
+from contextlib import nullcontext, suppress
+from dataclasses import dataclass, field
+from threading import Thread
+from typing import Any
+
+import numpy as np
+
+from echocfb.errors import EchoCfbError
+from echocfb.live import pulse
+from echocfb.live.devices import Device, Direction
+from echocfb.live.ending import Ending, ExitCode
+from echocfb.live.meters import Dropouts, Durations
+from echocfb.live.portaudio import load_sounddevice
+
+STALL_S = 4.0  # above the 2 s that an idle Pulse sink can take to wake
+CLOSE_TIMEOUT_S = 2.0
+
+Handler = Callable[[np.ndarray, float], None]  # reads or fills a block; gets the time of the call
+
+
+@dataclass(eq=False)
+class Stream:
+    role: str
+    device: Device
+    direction: Direction
+    channels: int
+    handle: Handler
+    latency_s: float
+    dropouts: Dropouts
+    durations: Durations = field(default_factory=Durations)
+    quiet_s: float = 0.0  # since the last callback
+    await_audio: Callable[[int, float], None] | None = None  # waits for these frames, at most this long
+    may_stop: bool = False  # whether its owner reopens it then
+    is_reopening: bool = False
+    portaudio: Any = None
+
+
+class Streams:
+    """A stream for each device, at the device's own rate: duplex streams cannot span rates or host APIs."""
+
+    def __init__(self, block_s: float, ending: Ending) -> None:
+        self.opened: list[Stream] = []
+        self._block_s = block_s
+        self._ending = ending
+        self._sounddevice = load_sounddevice()
+
+    def open(self, stream: Stream) -> Stream:
+        try:
+            self._connect(stream)
+        except self._sounddevice.PortAudioError as error:
+            name = stream.device.name
+            raise EchoCfbError(f"cannot open the {stream.role} device '{name}': {error}") from error
+        self.opened.append(stream)
+        return stream
+
+    def reopen(self, stream: Stream, latency_s: float) -> None:
+        """PortAudio cannot resize the buffer of an open stream."""
+        stream.latency_s, stream.is_reopening = latency_s, True
+        if not self._close([stream]):
+            self._lose(stream, "is stuck")
+            return
+        stream.is_reopening = False
+        try:
+            self._connect(stream)
+            stream.portaudio.start()
+        except self._sounddevice.PortAudioError as error:
+            self._lose(stream, f"did not start again: {error}")
+
+    def _connect(self, stream: Stream) -> None:
+        sounddevice, device = self._sounddevice, stream.device
+        kind = sounddevice.InputStream if stream.direction == "input" else sounddevice.OutputStream
+        with pulse.routed_to(device.name, stream.role) if device.on_pulse else nullcontext():
+            stream.portaudio = kind(
+                device=device.portaudio_index,
+                samplerate=device.sample_rate,
+                channels=stream.channels,
+                dtype="float32",
+                blocksize=round(self._block_s * device.sample_rate),
+                latency=stream.latency_s,
+                callback=self._guarded(stream),
+                finished_callback=lambda: self._on_stop(stream),
+            )
+
+    def _on_stop(self, stream: Stream) -> None:
+        if not (stream.is_reopening or stream.may_stop):
+            self._lose(stream, "has stopped")
+
+    def start(self) -> None:
+        for stream in self.opened:
+            try:
+                stream.portaudio.start()
+            except self._sounddevice.PortAudioError as error:
+                self._lose(stream, f"did not start: {error}")
+
+    def watch(self, interval_s: float) -> None:
+        """Call at this interval. Unlike a clock, a sum of intervals is not fooled by a suspension."""
+        for stream in self.opened:
+            stream.quiet_s += interval_s
+            if stream.quiet_s > STALL_S:
+                self._lose(stream, f"has been stuck for {STALL_S:g} s")
+
+    def close(self) -> bool:
+        """Whether that worked: PortAudio can hang for ever on a device that has gone."""
+        closable = [stream for stream in self.opened if not stream.is_reopening]  # the others hang already
+        return self._close(closable) and closable == self.opened
+
+    def _close(self, streams: list[Stream]) -> bool:
+        def close_all() -> None:
+            for stream in streams:
+                with suppress(self._sounddevice.PortAudioError):
+                    stream.portaudio.close()
+
+        closing = Thread(target=close_all, daemon=True)
+        closing.start()
+        closing.join(CLOSE_TIMEOUT_S)
+        return not closing.is_alive()
+
+    def _lose(self, stream: Stream, problem: str) -> None:
+        if self._ending.reason is None:
+            self._ending.end(
+                f"the {stream.role} device '{stream.device.name}' {problem}", ExitCode.DEVICE_LOST
+            )
+
+    def _guarded(self, stream: Stream) -> Callable[..., None]:
+        def callback(block: np.ndarray, _frames: int, _times: Any, flags: Any) -> None:
+            if stream.await_audio:
+                stream.await_audio(len(block), stream.latency_s)
+            now_s = time.perf_counter()
+            stream.quiet_s = 0.0
+            try:
+                if flags:
+                    stream.dropouts.note(now_s)
+                stream.handle(block, now_s)
+            except Exception as error:  # sounddevice would only print it
+                self._ending.end_on_error(f"the {stream.role} callback", error)
+                if stream.direction == "output":
+                    block.fill(0)
+                raise self._sounddevice.CallbackAbort from error
+            stream.durations.add(time.perf_counter() - now_s)
+
+        return callback
