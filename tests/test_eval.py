@@ -11,12 +11,12 @@ from echocfb.cli.eval import MAX_RUNS
 from echocfb.cli.main import main
 from echocfb.combination.topology import INDEPENDENT
 from echocfb.engine import block_engine
+from echocfb.erle_log import expected_pairs
 from echocfb.evaluation import kalman_ensemble, suite
 from echocfb.evaluation.baseline import read_baseline
 from echocfb.evaluation.paper import ensemble
 from echocfb.evaluation.paper.system import System
 from echocfb.evaluation.samples import SAMPLES
-from echocfb.evaluation.study import expected_pairs
 from echocfb.evaluation.verdicts import Verdict
 
 RELEASED_BASELINE = Path(__file__).parent / "data/baseline-2815064.json"

@@ -8,12 +8,12 @@ import numpy as np
 import pytest
 
 from echocfb import EchoCanceller, theory
+from echocfb.erle_log import forecast, probes
+from echocfb.erle_log.kalman_reader import RUNNING, Beginning, KalmanReader
+from echocfb.erle_log.log import make_log
 from echocfb.evaluation.kalman_ensemble import record_scene
 from echocfb.evaluation.samples import SAMPLES
 from echocfb.evaluation.scenes import make_scene
-from echocfb.evaluation.study import forecast, probes
-from echocfb.evaluation.study.kalman_reader import RUNNING, Beginning, KalmanReader
-from echocfb.evaluation.study.log import make_log
 from tools.prediction import with_echo
 
 
@@ -185,5 +185,5 @@ def test_cancelling_without_a_log_loads_none_of_it(tmp_path):
         "print(*sys.modules)"
     )
     loaded = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True)
-    studies = {name for name in loaded.stdout.split() if name.startswith("echocfb.evaluation.study.")}
-    assert studies == {"echocfb.evaluation.study.session"}
+    studies = {name for name in loaded.stdout.split() if name.startswith("echocfb.erle_log.")}
+    assert studies == {"echocfb.erle_log.session"}

@@ -11,6 +11,7 @@ LAYERS = [
     {"cli", "integrations", "__main__"},
     {"offline"},
     {"live", "evaluation"},
+    {"erle_log"},
     {"files"},
     {"push_canceller", "canceller"},
     {"engine"},

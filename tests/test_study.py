@@ -8,9 +8,9 @@ from click.testing import CliRunner
 
 from echocfb import EchoCanceller
 from echocfb.cli.main import main
+from echocfb.erle_log.recorder import Recorder
 from echocfb.evaluation.samples import SAMPLES
 from echocfb.evaluation.scenes import make_scene
-from echocfb.evaluation.study.recorder import Recorder
 
 NOISE_PAIR = (SAMPLES / "noise_mic.wav", SAMPLES / "noise_reference.wav")
 NOISE_PATH = ("--echo-path", SAMPLES / "noise_path.wav")

@@ -15,8 +15,8 @@ from echocfb.cli.options import canceller_options, channel_options
 from echocfb.cli.progress import showing_progress
 from echocfb.cli.study_options import study_options
 from echocfb.cli.track_options import track_options
+from echocfb.erle_log import Study
 from echocfb.errors import EchoCfbError
-from echocfb.evaluation.study import Study
 from echocfb.files.paths import STANDARD_STREAM, is_standard_output, refuse_overwrite
 from echocfb.files.signals import unwinding_on_termination
 

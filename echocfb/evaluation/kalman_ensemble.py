@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from echocfb.canceller import EchoCanceller
+from echocfb.erle_log.recorder import ROW_S, Recorder, Rows
+from echocfb.erle_log.truth import KnownEcho
 from echocfb.evaluation.scenes import Scene, make_scene
-from echocfb.evaluation.study.recorder import ROW_S, Recorder, Rows
-from echocfb.evaluation.study.truth import KnownEcho
 from echocfb.evaluation.verdicts import Verdict
 
 SCENARIO = "kalman"

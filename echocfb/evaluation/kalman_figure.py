@@ -6,8 +6,8 @@ from collections.abc import Mapping
 import numpy as np
 from matplotlib.figure import Figure
 
+from echocfb.erle_log.recorder import ROW_S
 from echocfb.evaluation.kalman_ensemble import SCENARIO, TITLE, Curves
-from echocfb.evaluation.study.recorder import ROW_S
 
 _PANEL_INCHES = (5.6, 4.0)
 _SHOWN = {"fast": ("fast filter", "C1"), "combined": ("combination", "C0")}

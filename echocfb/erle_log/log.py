@@ -9,10 +9,10 @@ import numpy as np
 from scipy.ndimage import percentile_filter
 
 from echocfb.engine.sample_engine import SampleEngine
+from echocfb.erle_log.diagnosis import Finding, check_tail, explain_estimated_gap, explain_gap
+from echocfb.erle_log.predictions import is_steady, theorem_1, theorem_2
+from echocfb.erle_log.recorder import ROW_S, Recorder, Rows
 from echocfb.errors import EchoCfbError
-from echocfb.evaluation.study.diagnosis import Finding, check_tail, explain_estimated_gap, explain_gap
-from echocfb.evaluation.study.predictions import is_steady, theorem_1, theorem_2
-from echocfb.evaluation.study.recorder import ROW_S, Recorder, Rows
 
 FORMAT_VERSION = 1
 NOISE_WINDOW_ROWS = round(30 / ROW_S)

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
-from echocfb.evaluation.study.forecast import Forecast
-from echocfb.evaluation.study.recorder import ROW_S, Rows
+from echocfb.erle_log.forecast import Forecast
+from echocfb.erle_log.recorder import ROW_S, Rows
 from echocfb.limits import MAX_TAIL_MS
 
 ROOM_CHANGES, DISTORTION, SHORT_TAIL, UNKNOWN = "room changes", "distortion", "short tail", "unknown"

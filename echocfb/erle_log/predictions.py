@@ -13,9 +13,9 @@ from echocfb.combination.rules import Supervisor, resolve_rule
 from echocfb.combination.topology import FEEDBACK, INDEPENDENT
 from echocfb.engine.meters import SILENT_POWER
 from echocfb.engine.sample_engine import SampleEngine
+from echocfb.erle_log.recorder import Recorder, Rows
+from echocfb.erle_log.truth import EchoPath
 from echocfb.errors import EchoCfbError
-from echocfb.evaluation.study.recorder import Recorder, Rows
-from echocfb.evaluation.study.truth import EchoPath
 
 MAX_TRANSIENT_TAPS = 4096  # The covariance's eigenvectors cost the cube of this.
 STEADY_LEVEL_RATIO = 4.0  # Between the loudest and the faintest row of a stationary reference.

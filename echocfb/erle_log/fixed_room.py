@@ -3,7 +3,7 @@
 import numpy as np
 
 from echocfb.dsp.framing import BLOCK_S
-from echocfb.evaluation.study.path_fit import fit_path, partition_energies
+from echocfb.erle_log.path_fit import fit_path, partition_energies
 from echocfb.theory.block_spectra import block_of, spectrum_of
 
 BEYOND_TAIL_BLOCKS = round(0.75 / BLOCK_S)  # How much further than the filters the path reaches.

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from echocfb.evaluation.study.log import PREDICTORS, Log
+from echocfb.erle_log.log import PREDICTORS, Log
 
 _SHOWN_RANGE_DB = 90  # Digital silence would flatten everything else.
 _MARGIN_DB = 3

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from echocfb.evaluation.study.kalman_reader import RUNNING, Beginning, Step, Update
+from echocfb.erle_log.kalman_reader import RUNNING, Beginning, Step, Update
 from echocfb.theory import KalmanEmse, KalmanMoments, kalman_step
 from echocfb.theory.block_spectra import de_emphasised_power, leaked
 

@@ -10,7 +10,7 @@ from echocfb.errors import EchoCfbError
 
 if TYPE_CHECKING:
     from echocfb.canceller import EchoCanceller
-    from echocfb.evaluation.study.log import Log
+    from echocfb.erle_log.log import Log
     from echocfb.files.aligned import Process
 
 IMAGE_FORMATS = ("png", "svg", "pdf")
@@ -44,9 +44,9 @@ class Study:
 
     @contextmanager
     def recording(self) -> Iterator[Callable[..., "Process"]]:
-        from echocfb.evaluation.study.log import make_log
-        from echocfb.evaluation.study.recorder import Recorder
-        from echocfb.evaluation.study.truth import EchoPath, RecordedEcho
+        from echocfb.erle_log.log import make_log
+        from echocfb.erle_log.recorder import Recorder
+        from echocfb.erle_log.truth import EchoPath, RecordedEcho
         from echocfb.files.atomic import replacing
         from echocfb.files.reader import open_audio
 
@@ -66,7 +66,7 @@ class Study:
             if self.log:
                 files[self.log].write(self._result.as_csv())
             if self.plot:
-                from echocfb.evaluation.study.plot import draw_log
+                from echocfb.erle_log.plot import draw_log
 
                 draw_log(self._result, files[self.plot], self.plot.suffix[1:].lower())
 

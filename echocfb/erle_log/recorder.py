@@ -8,9 +8,9 @@ from collections.abc import Callable
 import numpy as np
 
 from echocfb.canceller import EchoCanceller
-from echocfb.evaluation.study.forecast import Forecast
-from echocfb.evaluation.study.probes import BlockProbe, Reading, probe_for
-from echocfb.evaluation.study.truth import Truth
+from echocfb.erle_log.forecast import Forecast
+from echocfb.erle_log.probes import BlockProbe, Reading, probe_for
+from echocfb.erle_log.truth import Truth
 
 ROW_S = 0.1
 OPENING_SAMPLES = 200_000  # Theorem 2 is worked out this far, which takes a few seconds.

@@ -9,7 +9,7 @@ from echocfb.dsp.high_pass import high_pass_coefficients
 from echocfb.dsp.history import recent
 from echocfb.engine.block_engine import BlockEngine
 from echocfb.engine.sample_engine import SampleEngine
-from echocfb.evaluation.study.kalman_reader import KalmanReader
+from echocfb.erle_log.kalman_reader import KalmanReader
 
 
 @dataclass(frozen=True)

@@ -12,9 +12,9 @@ from tempfile import SpooledTemporaryFile
 import numpy as np
 
 from echocfb.dsp.framing import BLOCK_S
-from echocfb.evaluation.study.expected_pairs import ExpectedPairs
-from echocfb.evaluation.study.fixed_room import FixedRoom
-from echocfb.evaluation.study.kalman_reader import RUNNING, Beginning, KalmanReader, Step, Update
+from echocfb.erle_log.expected_pairs import ExpectedPairs
+from echocfb.erle_log.fixed_room import FixedRoom
+from echocfb.erle_log.kalman_reader import RUNNING, Beginning, KalmanReader, Step, Update
 from echocfb.theory import KalmanEmse
 from echocfb.theory.block_spectra import de_emphasised_power, spectrum_of
 

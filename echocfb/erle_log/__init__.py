@@ -1,5 +1,5 @@
 """Follows the filters through a recording, and sets what they did beside what theory predicts."""
 
-from echocfb.evaluation.study.session import Study
+from echocfb.erle_log.session import Study
 
 __all__ = ["Study"]
