@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.signal import lfilter
 
-from echocfb.combination.block_mixing import mix_block
+from echocfb.combination.kalman.block_mixing import mix_block
 from echocfb.combination.rules import Supervisor
 from echocfb.combination.supervisor import make_supervisor, supervise
 from echocfb.compiled import Floats1, State, entry_point, kernel, zeros

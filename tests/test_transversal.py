@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from echocfb import theory
 from echocfb.combination import Combination, Supervisor, VariableStep
-from echocfb.combination.transversal import cancel_samples, make_transversal, realign
+from echocfb.combination.per_sample.transversal import cancel_samples, make_transversal, realign
 from echocfb.errors import EchoCfbError
 
 ARCTANGENT = theory.Activation(

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from echocfb.combination.kalman_pair import DEFAULT_PROCESS_NOISES
+from echocfb.combination.kalman.pair import DEFAULT_PROCESS_NOISES
 from echocfb.evaluation.material import Material
 from echocfb.evaluation.scenes import make_scene
 from tools.peers import System, echocfb_with

@@ -6,7 +6,7 @@ from typing import Any
 
 from echocfb import EchoCanceller
 from echocfb.alignment.aligned_reference import advance
-from echocfb.combination.kalman_pair import adapt, estimate_echo
+from echocfb.combination.kalman.pair import adapt, estimate_echo
 from echocfb.compiled import kernel
 from echocfb.dsp.framing import BLOCK_S
 from echocfb.engine.block_engine import BlockEngine

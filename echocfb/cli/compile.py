@@ -14,7 +14,7 @@ def command(this_cpu: bool) -> None:
 
     The result serves every CPU of this family, and may be read-only.
     """
-    from echocfb.combination.traced import record_trace
+    from echocfb.combination.per_sample.traced import record_trace
     from echocfb.compiled import store, targets
     from echocfb.engine.block_engine import process_blocks
     from echocfb.engine.sample_engine import process_samples

@@ -4,12 +4,17 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from echocfb.combination.per_sample.traced import Combination, Trace
     from echocfb.combination.rules import Supervisor, VariableStep
-    from echocfb.combination.traced import Combination, Trace
 
 __all__ = ["Combination", "Supervisor", "Trace", "VariableStep"]
 
-_MODULES = {"Combination": "traced", "Supervisor": "rules", "Trace": "traced", "VariableStep": "rules"}
+_MODULES = {
+    "Combination": "per_sample.traced",
+    "Supervisor": "rules",
+    "Trace": "per_sample.traced",
+    "VariableStep": "rules",
+}
 
 
 def __getattr__(name: str) -> Any:

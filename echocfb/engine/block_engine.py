@@ -5,7 +5,7 @@ import numpy as np
 from echocfb.alignment.correlation import SEARCHED_MS
 from echocfb.alignment.delay_finder import was_chance
 from echocfb.alignment.interpolator import Interpolator
-from echocfb.combination.kalman_pair import LOW_BAND_BINS, KalmanPair, emphasis_at
+from echocfb.combination.kalman.pair import LOW_BAND_BINS, KalmanPair, emphasis_at
 from echocfb.compiled import Floats1, State, precompiled, routine, zeros
 from echocfb.dsp.framing import Framing
 from echocfb.dsp.high_pass import high_pass

@@ -1,8 +1,8 @@
 """The last filter that worked, kept so that a step in the delay need not cost what was learned."""
 
 from echocfb.alignment.correlation import BINS, Correlation, sharpest_peak
-from echocfb.combination.kalman import KalmanFilter, blend
-from echocfb.combination.kalman_pair import slow_filter
+from echocfb.combination.kalman.filter import KalmanFilter, blend
+from echocfb.combination.kalman.pair import slow_filter
 from echocfb.compiled import Floats2, State, routine, zeros
 from echocfb.compiled.lanes import LANES, load_packed, store_complex
 from echocfb.engine.echo_model import EchoModel, recent_erle

@@ -3,8 +3,8 @@
 from echocfb.alignment.aligned_reference import AlignedReference, advance, rewind
 from echocfb.alignment.drift import Drift, follow_drift
 from echocfb.alignment.interpolator import MIN_DELAY_SAMPLES, Interpolator
-from echocfb.combination.kalman_pair import KalmanPair, adapt, emphasise, mix_echo, predict_echo, slow_filter
-from echocfb.combination.kalman_prior import expect_peak_in, follow_levels
+from echocfb.combination.kalman.pair import KalmanPair, adapt, emphasise, mix_echo, predict_echo, slow_filter
+from echocfb.combination.kalman.prior import expect_peak_in, follow_levels
 from echocfb.compiled import Floats1, Floats2, State, routine, zeros
 from echocfb.compiled.lanes import LANES, load, splat, total
 from echocfb.dsp.framing import BLOCK_S

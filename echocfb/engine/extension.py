@@ -4,9 +4,9 @@ It learns from what the others leave. It is on trial, and is not subtracted, unt
 """
 
 from echocfb.alignment.drift import INITIAL_RATE_VARIANCE, doubt_timing
-from echocfb.combination.kalman import clear
-from echocfb.combination.kalman_pair import slow_filter
-from echocfb.combination.kalman_prior import copy_levels, doubt, scale_gain
+from echocfb.combination.kalman.filter import clear
+from echocfb.combination.kalman.pair import slow_filter
+from echocfb.combination.kalman.prior import copy_levels, doubt, scale_gain
 from echocfb.compiled import Floats1, State, routine
 from echocfb.compiled.lanes import LANES, load, store
 from echocfb.dsp.framing import BLOCK_S

@@ -1,6 +1,6 @@
 """Presents several echo models to the suppressor as one."""
 
-from echocfb.combination.kalman_pair import slow_filter
+from echocfb.combination.kalman.pair import slow_filter
 from echocfb.compiled import Floats1, routine
 from echocfb.compiled.lanes import LANES, load, store
 from echocfb.dsp.vectors import TINY_POWER

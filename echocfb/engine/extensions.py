@@ -1,7 +1,7 @@
 """Starts, runs and ends the extensions, which model the echo that lies outside the running model's tail."""
 
-from echocfb.combination.kalman_pair import slow_filter
-from echocfb.combination.kalman_prior import doubt, expect_peak_in, expect_reverberation, modelled_share
+from echocfb.combination.kalman.pair import slow_filter
+from echocfb.combination.kalman.prior import doubt, expect_peak_in, expect_reverberation, modelled_share
 from echocfb.compiled import Floats1, State, routine, zeros
 from echocfb.compiled.lanes import LANES, load, store
 from echocfb.dsp.framing import BLOCK_S

@@ -7,8 +7,8 @@ have left clearly less echo, so a false peak in the correlation costs nothing th
 import math
 
 from echocfb.alignment.drift import INITIAL_RATE_VARIANCE, doubt_timing
-from echocfb.combination.kalman import blend, clear, move_taps
-from echocfb.combination.kalman_prior import copy_levels, doubt, forget_levels
+from echocfb.combination.kalman.filter import blend, clear, move_taps
+from echocfb.combination.kalman.prior import copy_levels, doubt, forget_levels
 from echocfb.compiled import Floats1, State, routine
 from echocfb.dsp.history import recent
 from echocfb.dsp.reserve import reserved

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from echocfb.combination.kalman import KalmanFilter, clear, constrain, observe, predict, update
-from echocfb.combination.kalman_pair import emphasis_at, modelled_bins
-from echocfb.combination.kalman_prior import Prior, doubt, follow_levels, forget_levels
+from echocfb.combination.kalman.filter import KalmanFilter, clear, constrain, observe, predict, update
+from echocfb.combination.kalman.pair import emphasis_at, modelled_bins
+from echocfb.combination.kalman.prior import Prior, doubt, follow_levels, forget_levels
 from echocfb.compiled import Floats1, Floats2, Floats4, State, routine, zeros
 from echocfb.compiled.lanes import LANES, load, store
 from echocfb.dsp.framing import Framing

@@ -6,7 +6,7 @@ along the microphone. Only the right delay leaves almost nothing.
 """
 
 from echocfb.alignment.aligned_reference import AlignedReference, advance, rewind
-from echocfb.combination.kalman import KalmanFilter, blend, move_taps, predict
+from echocfb.combination.kalman.filter import KalmanFilter, blend, move_taps, predict
 from echocfb.compiled import Floats1, Floats2, State, routine, zeros
 from echocfb.compiled.lanes import LANES, load, repeat, splat, store
 from echocfb.dsp.framing import BLOCK_S

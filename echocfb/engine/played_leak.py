@@ -4,8 +4,8 @@ Then the leak has an echo like any other sound, and must stay in the reference f
 """
 
 from echocfb.alignment.aligned_reference import AlignedReference, advance
-from echocfb.combination.kalman import KalmanFilter, blend, predict
-from echocfb.combination.kalman_pair import slow_filter
+from echocfb.combination.kalman.filter import KalmanFilter, blend, predict
+from echocfb.combination.kalman.pair import slow_filter
 from echocfb.compiled import Floats2, State, routine
 from echocfb.compiled.lanes import LANES, load, store
 from echocfb.dsp.framing import BLOCK_S

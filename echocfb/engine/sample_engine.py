@@ -2,7 +2,12 @@
 
 from echocfb.alignment.correlation import SEARCHED_MS
 from echocfb.alignment.delay_finder import was_chance
-from echocfb.combination.transversal import TransversalCombination, cancel_samples, make_transversal, realign
+from echocfb.combination.per_sample.transversal import (
+    TransversalCombination,
+    cancel_samples,
+    make_transversal,
+    realign,
+)
 from echocfb.compiled import Floats1, Floats2, State, precompiled, routine, zeros
 from echocfb.dsp.framing import Framing
 from echocfb.dsp.history import recent

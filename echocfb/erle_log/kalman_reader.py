@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from echocfb.combination.kalman import STEP_GAIN, KalmanFilter
-from echocfb.combination.kalman_pair import (
+from echocfb.combination.kalman.filter import STEP_GAIN, KalmanFilter
+from echocfb.combination.kalman.pair import (
     CONVINCING_ADVANTAGE,
     LEAST_TRUST,
     STRONG_PARTITIONS,

@@ -10,9 +10,9 @@ from functools import partial
 import numpy as np
 
 from echocfb import theory
+from echocfb.combination.per_sample.traced import run_traced
+from echocfb.combination.per_sample.transversal import TransversalCombination, make_transversal, realign
 from echocfb.combination.rules import NORMALIZED_CONVEX, Supervisor, VariableStep
-from echocfb.combination.traced import run_traced
-from echocfb.combination.transversal import TransversalCombination, make_transversal, realign
 from echocfb.compiled import State
 from echocfb.evaluation.paper.system import Realization, System
 

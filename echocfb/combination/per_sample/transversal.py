@@ -6,8 +6,8 @@ supervisor n mixes filter n with the combination of all the slower ones.
 
 import numpy as np
 
-from echocfb.combination.delay_line import Doubles, push
-from echocfb.combination.filter_bank import (
+from echocfb.combination.per_sample.delay_line import Doubles, push
+from echocfb.combination.per_sample.filter_bank import (
     FilterBank,
     adapt,
     blend,
@@ -17,7 +17,7 @@ from echocfb.combination.filter_bank import (
     move_taps_earlier,
     open_for_change,
 )
-from echocfb.combination.guard import Guard, is_disturbed, never_louder
+from echocfb.combination.per_sample.guard import Guard, is_disturbed, never_louder
 from echocfb.combination.rules import VariableStep, resolve_rule
 from echocfb.combination.supervisor import SupervisorState, make_supervisor, supervise
 from echocfb.combination.topology import (

@@ -5,9 +5,9 @@ import sys
 
 import numpy as np
 
-from echocfb.combination.block_mixing import mix_block
-from echocfb.combination.kalman import Counts, KalmanFilter, blend, constrain, observe, predict, update
-from echocfb.combination.kalman_prior import Prior
+from echocfb.combination.kalman.block_mixing import mix_block
+from echocfb.combination.kalman.filter import Counts, KalmanFilter, blend, constrain, observe, predict, update
+from echocfb.combination.kalman.prior import Prior
 from echocfb.combination.rules import Supervisor
 from echocfb.combination.supervisor import SupervisorState, make_supervisor
 from echocfb.combination.topology import (

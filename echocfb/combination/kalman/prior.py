@@ -1,6 +1,6 @@
 """What to expect of an echo path before it is known. It follows the signals: no level is assumed."""
 
-from echocfb.combination.kalman import MAX_POWER_GAIN, KalmanFilter
+from echocfb.combination.kalman.filter import MAX_POWER_GAIN, KalmanFilter
 from echocfb.compiled import Floats1, Floats2, Floats4, State, routine, zeros
 from echocfb.compiled.lanes import LANES, load, load_complex, maximum, power, splat, store, total
 from echocfb.dsp.framing import BLOCK_S

@@ -12,7 +12,7 @@ echo better, and only then replaces the slow filter.
 Every test compares two powers, so none depends on a level. On stationary signals the guard never acts.
 """
 
-from echocfb.combination.filter_bank import FilterBank, clear, copy_filter, open_for_change
+from echocfb.combination.per_sample.filter_bank import FilterBank, clear, copy_filter, open_for_change
 from echocfb.compiled import Floats1, State, routine, zeros
 from echocfb.compiled.lanes import LANES, load, splat, store, total
 

@@ -14,7 +14,7 @@ from typing import Annotated
 import numpy as np
 from numpy.typing import NDArray
 
-from echocfb.combination.delay_line import BATCH, DelayLine, Doubles
+from echocfb.combination.per_sample.delay_line import BATCH, DelayLine, Doubles
 from echocfb.compiled import Floats1, Floats2, State, array_of, routine, zeros
 from echocfb.compiled.lanes import LANES, Lanes, load, splat, store, total
 

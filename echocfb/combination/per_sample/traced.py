@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from echocfb.combination.delay_line import push
-from echocfb.combination.filter_bank import Doubles2
+from echocfb.combination.per_sample.delay_line import push
+from echocfb.combination.per_sample.filter_bank import Doubles2
+from echocfb.combination.per_sample.transversal import TransversalCombination, cancel_sample, make_transversal
 from echocfb.combination.rules import Supervisor, VariableStep
-from echocfb.combination.transversal import TransversalCombination, cancel_sample, make_transversal
 from echocfb.compiled import Floats1, Floats2, State, precompiled, zeros
 from echocfb.errors import EchoCfbError
 from echocfb.theory.checks import check_count

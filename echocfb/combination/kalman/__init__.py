@@ -1,0 +1,1 @@
+"""The default components: partitioned frequency-domain Kalman filters, which work a block at a time."""
