@@ -8,7 +8,7 @@ from echocfb.errors import EchoCfbError
 if TYPE_CHECKING:
     from echocfb.canceller import EchoCanceller
     from echocfb.offline import cancel
-    from echocfb.push_canceller import PushCanceller
+    from echocfb.push_canceller.canceller import PushCanceller
     from echocfb.stats import Stats
 
 __all__ = ["EchoCanceller", "EchoCfbError", "PushCanceller", "Stats", "cancel"]
@@ -17,7 +17,7 @@ __all__ = ["EchoCanceller", "EchoCfbError", "PushCanceller", "Stats", "cancel"]
 _HOME_MODULES = {
     "EchoCanceller": "echocfb.canceller",
     "Stats": "echocfb.stats",
-    "PushCanceller": "echocfb.push_canceller",
+    "PushCanceller": "echocfb.push_canceller.canceller",
     "cancel": "echocfb.offline",
 }
 

@@ -9,13 +9,13 @@ import numpy as np
 
 from echocfb.combination.rules import Supervisor, VariableStep
 from echocfb.compiled.store import source_digest
+from echocfb.dsp.mic_delay import MicDelay
 from echocfb.engine.block_engine import BlockEngine, BlockEngines, process_blocks
 from echocfb.engine.buffers import CAPACITY_FRAMES, LONG_CALL_FRAMES, Buffers, Views
 from echocfb.engine.reference_analysis import SharedAnalyses
 from echocfb.engine.report import read_stats
 from echocfb.engine.sample_engine import SampleEngine, SampleEngines, process_samples
 from echocfb.errors import EchoCfbError
-from echocfb.mic_delay import MicDelay
 from echocfb.pcm import AnyAudio, Audio, as_frames, in_form_of
 from echocfb.settings import Settings
 from echocfb.stats import Stats

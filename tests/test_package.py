@@ -17,7 +17,7 @@ LAYERS = [
     {"engine"},
     {"suppression"},
     {"alignment", "combination"},
-    {"dsp", "theory", "reference_queue", "rate_converter", "mic_delay"},
+    {"dsp", "theory"},
     {"compiled", "settings", "pcm", "stats", "limits", "errors"},
 ]
 

@@ -13,7 +13,7 @@ from echocfb import EchoCanceller, EchoCfbError, PushCanceller
 from echocfb.evaluation.levels import ratio_db
 from echocfb.evaluation.material import Material
 from echocfb.evaluation.scenes import make_scene
-from echocfb.reference_queue import ReferenceQueue
+from echocfb.push_canceller.reference_queue import ReferenceQueue
 
 RATE, VOICE_RATE = 16000, 24000
 TICK, VOICE_TICK = 160, 240  # 10 ms

@@ -3,8 +3,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from echocfb.dsp.rate_converter import HALF_LENGTH_SAMPLES, RateConverter
 from echocfb.evaluation.levels import ratio_db
-from echocfb.rate_converter import HALF_LENGTH_SAMPLES, RateConverter
 
 RATES = st.sampled_from([8000, 11025, 16000, 24000, 44100, 48000])
 

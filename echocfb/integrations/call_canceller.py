@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from echocfb.integrations.first_echo import FirstEcho
-from echocfb.push_canceller import PushCanceller
+from echocfb.push_canceller.canceller import PushCanceller
 
 CLOCK_WINDOW_S = 0.5  # long enough to hold a block that arrived promptly
 GAP_S = 0.06  # a block that is this much overdue was held up, or lost

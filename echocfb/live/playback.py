@@ -8,6 +8,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
+from echocfb.dsp.rate_converter import RateConverter
 from echocfb.errors import EchoCfbError
 from echocfb.files.paths import STANDARD_STREAM, STDIN_DESCRIPTOR
 from echocfb.files.reader import open_audio
@@ -18,7 +19,6 @@ from echocfb.limits import MAX_REFERENCE_CHANNELS
 from echocfb.live.devices import Device
 from echocfb.live.ring import Ring
 from echocfb.live.settings import Settings
-from echocfb.rate_converter import RateConverter
 
 AHEAD_S = 2.0
 PIECES = 8  # the queue is topped up in this many, so that it is never nearly empty

@@ -9,6 +9,7 @@ from threading import Event
 import numpy as np
 
 from echocfb.canceller import EchoCanceller
+from echocfb.dsp.rate_converter import RateConverter
 from echocfb.live.buffering import Buffering
 from echocfb.live.devices import Device
 from echocfb.live.meters import Dropouts
@@ -19,7 +20,6 @@ from echocfb.live.ring import Ring
 from echocfb.live.settings import Settings
 from echocfb.live.streams import Handler
 from echocfb.live.wiring import Capture, Wiring
-from echocfb.rate_converter import RateConverter
 
 HISTORY_S = 10.0  # how long a disk may stall
 LATE_MS = (-60, -2)  # echo delays that waiting for the reference would mend, and that need it

@@ -23,8 +23,8 @@ from pipecat.serializers.protobuf import ProtobufFrameSerializer
 from pipecat.transports.websocket import server
 from pipecat.workers.runner import WorkerRunner
 
+from echocfb.dsp.rate_converter import RateConverter
 from echocfb.integrations.pipecat import EchoFilter
-from echocfb.rate_converter import RateConverter
 from tools.pulse_room import pulse_room
 
 logger.remove()

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from echocfb.canceller import EchoCanceller
+from echocfb.dsp.rate_converter import RateConverter
 from echocfb.errors import EchoCfbError
 from echocfb.limits import MIN_SAMPLE_RATE
 from echocfb.pcm import AnyAudio, Audio, as_frames, to_float32
-from echocfb.rate_converter import RateConverter
-from echocfb.reference_queue import ReferenceQueue
+from echocfb.push_canceller.reference_queue import ReferenceQueue
 from echocfb.stats import Stats
 
 MAX_REFERENCE_RATE = 192_000
