@@ -12,7 +12,6 @@ from echocfb.dsp.high_pass import high_pass
 from echocfb.dsp.recursion import Recursion, run_recursion
 from echocfb.dsp.reserve import Allocate, reserved
 from echocfb.dsp.vectors import copy, dot, fill
-from echocfb.engine.briefing import brief
 from echocfb.engine.buffers import Buffers, channel_at, write_out
 from echocfb.engine.echo_model import EchoModel, peak_delay, recent_erle, step
 from echocfb.engine.extension import IN_USE
@@ -28,6 +27,7 @@ from echocfb.engine.realignment import realign
 from echocfb.engine.reference_analysis import SharedAnalyses
 from echocfb.engine.residual_watch import ResidualWatch
 from echocfb.engine.screening import note_echo
+from echocfb.engine.search_briefing import brief
 from echocfb.engine.subtraction import Subtraction, subtract
 from echocfb.settings import Settings
 from echocfb.suppression.suppressor import Suppressor, suppress

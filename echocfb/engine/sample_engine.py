@@ -12,12 +12,12 @@ from echocfb.compiled import Floats1, Floats2, State, precompiled, routine, zero
 from echocfb.dsp.framing import Framing
 from echocfb.dsp.history import recent
 from echocfb.dsp.vectors import TINY_POWER, copy
-from echocfb.engine.briefing import brief
 from echocfb.engine.buffers import Buffers, channel_at, write_out
 from echocfb.engine.inputs import Inputs, close_block, take
 from echocfb.engine.leak import may_be_leak, must_spare_voice
 from echocfb.engine.meters import Meters, meter_inputs, meter_outputs
 from echocfb.engine.reference_analysis import SharedAnalyses
+from echocfb.engine.search_briefing import brief
 from echocfb.settings import Settings
 from echocfb.suppression.suppressor import Suppressor, suppress
 

@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from echocfb.live.counters import Dropouts
 from echocfb.live.devices import Device
-from echocfb.live.meters import Dropouts
 from echocfb.live.settings import Settings
 
 USUAL_BLOCK_MS, SMALL_BLOCK_MS = 10.0, 5.0

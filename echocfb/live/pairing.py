@@ -10,7 +10,7 @@ from collections import deque
 
 import numpy as np
 
-from echocfb.live.meters import Dropouts
+from echocfb.live.counters import Dropouts
 from echocfb.live.ring import Ring
 
 WINDOW_S = 0.4  # long enough to hold a block that arrived promptly

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from echocfb.live.meters import Dropouts
+from echocfb.live.counters import Dropouts
 from echocfb.live.ring import Ring
 
 WINDOW_S = 1.0  # over which the queue's lowest level is taken

@@ -13,9 +13,9 @@ from echocfb.errors import EchoCfbError
 from echocfb.files.paths import STANDARD_STREAM
 from echocfb.live import virtual_mic
 from echocfb.live.buffering import FIRST_FEED_S, Buffering, Growth
+from echocfb.live.counters import Dropouts, Durations
 from echocfb.live.devices import Device, find_device, list_devices
 from echocfb.live.ending import Ending, ExitCode, Reason
-from echocfb.live.meters import Dropouts, Durations
 from echocfb.live.playback import Playback, open_playback
 from echocfb.live.routing import RoutingWatch
 from echocfb.live.settings import Settings

@@ -11,8 +11,8 @@ import numpy as np
 from echocfb.canceller import EchoCanceller
 from echocfb.dsp.rate_converter import RateConverter
 from echocfb.live.buffering import Buffering
+from echocfb.live.counters import Dropouts
 from echocfb.live.devices import Device
-from echocfb.live.meters import Dropouts
 from echocfb.live.pairing import Pairing
 from echocfb.live.playback import Playback
 from echocfb.live.playout import Playout

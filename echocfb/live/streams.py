@@ -11,9 +11,9 @@ import numpy as np
 
 from echocfb.errors import EchoCfbError
 from echocfb.live import pulse
+from echocfb.live.counters import Dropouts, Durations
 from echocfb.live.devices import Device, Direction
 from echocfb.live.ending import Ending, ExitCode
-from echocfb.live.meters import Dropouts, Durations
 from echocfb.live.portaudio import load_sounddevice
 
 STALL_S = 4.0  # above the 2 s that an idle Pulse sink can take to wake

@@ -17,8 +17,8 @@ from echocfb.files.sample_formats import encode
 from echocfb.files.sndfile_writer import write_with_sndfile
 from echocfb.files.wav_writer import WavWriter
 from echocfb.files.writer import CONTAINERS
+from echocfb.live.counters import Dropouts
 from echocfb.live.ending import Ending, ExitCode
-from echocfb.live.meters import Dropouts
 from echocfb.live.ring import Ring
 from echocfb.live.settings import Settings
 

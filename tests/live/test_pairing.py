@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from echocfb.live.meters import Dropouts, Durations
+from echocfb.live.counters import Dropouts, Durations
 from echocfb.live.pairing import Pairing
 from echocfb.live.playout import Playout
 from echocfb.live.ring import Ring

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from echocfb.live.buffering import FIRST_FEED_S, LARGEST_FEED_S, Growth
-from echocfb.live.meters import Dropouts
+from echocfb.live.counters import Dropouts
 from echocfb.live.pipe_source import PipeFeed, is_fed
 from tools.lag import MAX_MEDIAN_MS, measure_lags_ms
 
