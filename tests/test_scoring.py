@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from echocfb import EchoCfbError
-from tools.scoring import LATER_DEVICES, Clip, load_clips, run_clip, split_by_device, summarise
+from tools.quality.scoring import LATER_DEVICES, Clip, load_clips, run_clip, split_by_device, summarise
 
 
 class Late:

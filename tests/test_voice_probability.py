@@ -10,7 +10,7 @@ import soundfile
 
 from echocfb import EchoCanceller
 from echocfb.evaluation.scenes import make_scene
-from tools.words import longest_run, onset_delay_ms
+from tools.quality.words import longest_run, onset_delay_ms
 
 
 def probabilities(scene, **options):

@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from echocfb.evaluation.levels import ratio_db
-from tools.scoring import Clip
-from tools.words import edit_distance, longest_run, make_word_clips, onset_delay_ms, summarise_words
+from tools.quality.scoring import Clip
+from tools.quality.words import edit_distance, longest_run, make_word_clips, onset_delay_ms, summarise_words
 
 WORDS = st.lists(st.sampled_from("abc"), max_size=8)
 

@@ -1,1 +1,1 @@
-"""Scripts for maintainers. Run them from the checkout's root: `python -m tools.NAME --help`."""
+"""Commands for maintainers, with their helpers in the folders. Run `python -m tools.NAME --help`."""

@@ -8,21 +8,21 @@ from pathlib import Path
 import click
 
 from echocfb import EchoCfbError
-from tools import benchmark_resources, benchmark_speed, benchmark_stages, benchmark_start
-from tools.benchmark_timing import Effort
-from tools.material import FOLDER
+from tools.common.material import FOLDER
+from tools.timing import resources, speed, stages, start
+from tools.timing.clock import Effort
 
 SECTIONS = {
-    "speed": benchmark_speed.against_peers,
-    "stages": benchmark_stages.stages,
-    "microphones": benchmark_speed.microphones,
-    "tail": benchmark_speed.tails,
-    "nlms": benchmark_speed.against_padasip,
-    "memory": benchmark_resources.memory,
-    "streams": benchmark_resources.streams_per_core,
-    "scaling": benchmark_resources.scaling,
-    "warm-start": benchmark_start.warm_start,
-    "start-up": benchmark_start.commands,
+    "speed": speed.against_peers,
+    "stages": stages.stages,
+    "microphones": speed.microphones,
+    "tail": speed.tails,
+    "nlms": speed.against_padasip,
+    "memory": resources.memory,
+    "streams": resources.streams_per_core,
+    "scaling": resources.scaling,
+    "warm-start": start.warm_start,
+    "start-up": start.commands,
 }
 
 

@@ -10,12 +10,12 @@ import click
 
 from echocfb import EchoCfbError
 from echocfb.evaluation.material import Material, read_recordings
-from tools.ablation import ablated_systems, erle_after_room_change_db
-from tools.material import FOLDER, material_options
-from tools.peers import Aec3, Speex, System, Untouched, echocfb_with
-from tools.scoring import COLUMNS, KINDS, Clip, Scores, load_clips, run_clip, score_clip, summarise
-from tools.tables import print_table
-from tools.words import WORD_COLUMNS, WordClip, make_word_clips, score_words, summarise_words
+from tools.common.material import FOLDER, material_options
+from tools.common.peers import Aec3, Speex, System, Untouched, echocfb_with
+from tools.common.tables import print_table
+from tools.quality.ablation import ablated_systems, erle_after_room_change_db
+from tools.quality.scoring import COLUMNS, KINDS, Clip, Scores, load_clips, run_clip, score_clip, summarise
+from tools.quality.words import WORD_COLUMNS, WordClip, make_word_clips, score_words, summarise_words
 
 SYSTEMS: dict[str, System] = {
     "untouched": Untouched,

@@ -8,8 +8,8 @@ import numpy as np
 
 from echocfb.evaluation.field_cases import CASES, Result, run_case
 from echocfb.evaluation.material import Material
-from tools.material import material_options
-from tools.tables import print_table
+from tools.common.material import material_options
+from tools.common.tables import print_table
 
 
 def select(names: Sequence[str], skipped: Sequence[str]) -> list[str]:

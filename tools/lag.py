@@ -22,7 +22,7 @@ import soundfile
 from scipy import signal
 
 from echocfb.live.virtual_mic import SOURCE_NAME
-from tools.pulse_room import SAMPLE_RATE, SERVERS, PulseRoom, missing_software, pulse_room
+from tools.servers.pulse_room import SAMPLE_RATE, SERVERS, PulseRoom, missing_software, pulse_room
 
 BURST_FRAMES = SAMPLE_RATE // 10
 PERIOD_FRAMES = 24_179  # about 0.5 s, and in step with no buffer

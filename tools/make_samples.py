@@ -10,7 +10,7 @@ import soundfile
 from echocfb.evaluation.conversation import FAR_TALK, NEAR_TALK
 from echocfb.evaluation.material import Material, read_recordings
 from echocfb.evaluation.scenes import make_scene
-from tools.peers import to_int16
+from tools.common.peers import to_int16
 
 SAMPLES = Path(__file__).resolve().parent.parent / "samples"
 VORBIS_COMPRESSION = 0.8  # dry voices are only a source, so a lossy format does no harm

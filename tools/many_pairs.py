@@ -12,8 +12,8 @@ from pathlib import Path
 
 import click
 
-from tools.local_cluster import local_cluster
 from tools.long_files import run_echocfb
+from tools.servers.local_cluster import local_cluster
 
 SAMPLE_RATE = 8_000
 PAIR_S = 0.25

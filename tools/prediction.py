@@ -16,7 +16,7 @@ from echocfb.erle_log.log import make_log
 from echocfb.evaluation.kalman_ensemble import record_scene
 from echocfb.evaluation.material import Material
 from echocfb.evaluation.scenes import Scene, make_scene
-from tools.material import material_options
+from tools.common.material import material_options
 
 SECONDS = 20
 CONDITIONS: dict[str, dict[str, Any]] = {

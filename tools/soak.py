@@ -22,7 +22,7 @@ from echocfb.evaluation.scenes import make_scene
 from echocfb.live.buffering import SMALL_BLOCK_MS, USUAL_BLOCK_MS
 from echocfb.live.virtual_mic import SOURCE_NAME
 from tools.lag import recorder_command
-from tools.pulse_room import SAMPLE_RATE, SERVERS, missing_software, pulse_room
+from tools.servers.pulse_room import SAMPLE_RATE, SERVERS, missing_software, pulse_room
 
 PERIOD_S = 30  # the conversation repeats, so that periods can be compared
 FAR_ONLY_S = (5, 22)

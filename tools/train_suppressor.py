@@ -7,7 +7,7 @@ import click
 import numpy as np
 
 from echocfb.suppression.network import WEIGHTS_FILE
-from tools.material import FOLDER
+from tools.common.material import FOLDER
 from tools.training.examples import make_example
 from tools.training.sources import load_sources
 

@@ -25,7 +25,7 @@ from pipecat.workers.runner import WorkerRunner
 
 from echocfb.dsp.rate_converter import RateConverter
 from echocfb.integrations.pipecat import EchoFilter
-from tools.pulse_room import pulse_room
+from tools.servers.pulse_room import pulse_room
 
 logger.remove()
 logger.add(sys.stderr, level="WARNING")

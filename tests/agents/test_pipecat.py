@@ -11,7 +11,7 @@ from call import check, floats, pcm
 from echocfb import EchoCanceller
 from echocfb.evaluation.levels import ratio_db
 from echocfb.evaluation.scenes import make_scene
-from tools.pulse_room import missing_software
+from tools.servers.pulse_room import missing_software
 
 if not os.environ.get("CI"):
     pytest.importorskip("pipecat")

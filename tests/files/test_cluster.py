@@ -19,7 +19,7 @@ from echocfb import EchoCfbError
 from echocfb.cli.main import main
 from echocfb.evaluation.scenes import make_scene
 from echocfb.files.batch.cluster import Cluster
-from tools.local_cluster import local_cluster
+from tools.servers.local_cluster import local_cluster
 
 if not os.environ.get("CI"):
     pytest.importorskip("distributed")

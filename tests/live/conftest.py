@@ -11,7 +11,7 @@ import soundfile
 
 from echocfb import EchoCanceller
 from echocfb.evaluation.scenes import make_scene
-from tools.pulse_room import SERVERS, missing_software, pulse_room
+from tools.servers.pulse_room import SERVERS, missing_software, pulse_room
 
 PROJECT = Path(__file__).parents[2]
 PATIENCE_S = 120  # only a hang takes this long, however busy the machine is

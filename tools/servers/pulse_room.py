@@ -22,7 +22,7 @@ import numpy as np
 import soundfile
 
 from echocfb.evaluation.rooms import simulated_room
-from tools import pipewire_server
+from tools.servers import pipewire_server
 
 SERVERS = ("pulseaudio", "pipewire")
 SAMPLE_RATE = 48_000

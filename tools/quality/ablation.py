@@ -9,8 +9,8 @@ import numpy as np
 from echocfb.combination.kalman.pair import DEFAULT_PROCESS_NOISES
 from echocfb.evaluation.material import Material
 from echocfb.evaluation.scenes import make_scene
-from tools.peers import System, echocfb_with
-from tools.scoring import Clip, run_clip
+from tools.common.peers import System, echocfb_with
+from tools.quality.scoring import Clip, run_clip
 
 ROOM_CHANGE_S = 12.0  # late enough for the slow filter to have settled
 ROOM_CHANGE_SCENES = 8

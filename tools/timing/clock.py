@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from echocfb.evaluation.scenes import Scene, make_scene
-from tools.peers import Aec3, Canceller, Speex, System, echocfb_with, to_int16
+from tools.common.peers import Aec3, Canceller, Speex, System, echocfb_with, to_int16
 
 RATES = (16000, 48000)
 FRAME_S = 0.01

@@ -18,7 +18,7 @@ import soxr
 
 from echocfb import EchoCfbError
 from echocfb.evaluation.levels import ratio_db
-from tools.peers import System
+from tools.common.peers import System
 
 Scores = dict[str, float]
 

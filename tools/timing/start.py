@@ -11,8 +11,8 @@ from statistics import median
 
 from echocfb.compiled.store import PACKAGE
 from echocfb.evaluation.samples import SAMPLES
-from tools.benchmark_timing import Effort
-from tools.tables import print_table
+from tools.common.tables import print_table
+from tools.timing.clock import Effort
 
 _PEAK = "print([line.split()[1] for line in open('/proc/self/status') if line.startswith('VmHWM')][0])"
 _FRAME = "import numpy; frame = numpy.zeros(160, 'float32')"

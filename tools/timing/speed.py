@@ -4,9 +4,9 @@ from functools import partial
 
 import numpy as np
 
-from tools.benchmark_timing import ENTRANTS, FRAME_S, RATES, Effort, Entrant, frame_us, time_in_turns
-from tools.peers import Speex, echocfb_with
-from tools.tables import print_table
+from tools.common.peers import Speex, echocfb_with
+from tools.common.tables import print_table
+from tools.timing.clock import ENTRANTS, FRAME_S, RATES, Effort, Entrant, frame_us, time_in_turns
 
 TAILS_MS = (64, 128, 256, 512, 1000)
 NLMS_TAPS, NLMS_RATE = 1024, 16000

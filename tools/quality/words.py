@@ -10,8 +10,8 @@ import numpy as np
 import soxr
 
 from echocfb.evaluation.talkers import Recording
-from tools.peers import Canceller, System
-from tools.scoring import JUDGE_RATE, Clip, Scores, for_judge, run_clip
+from tools.common.peers import Canceller, System
+from tools.quality.scoring import JUDGE_RATE, Clip, Scores, for_judge, run_clip
 
 VOICE_FROM_S, VOICE_LONGEST_S = 3, 13
 UNDER_ECHO_DB = (5, 15)

@@ -9,8 +9,8 @@ from pathlib import Path
 from statistics import median
 from typing import Any
 
-from tools.benchmark_timing import ENTRANTS, RATES, Effort, one_core
-from tools.tables import print_table
+from tools.common.tables import print_table
+from tools.timing.clock import ENTRANTS, RATES, Effort, one_core
 
 MANY_STREAMS = 32  # their state does not fit in a core's own cache
 MANY_STREAMS_LONGEST_S = 5

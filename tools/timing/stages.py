@@ -14,8 +14,8 @@ from echocfb.engine.hypotheses import running_model
 from echocfb.engine.inputs import close_block
 from echocfb.evaluation.scenes import make_scene
 from echocfb.suppression.suppressor import suppress
-from tools.benchmark_timing import FRAME_S, RATES, Effort, one_core
-from tools.tables import print_table
+from tools.common.tables import print_table
+from tools.timing.clock import FRAME_S, RATES, Effort, one_core
 
 STAGES = (
     "Analysing the reference, and finding the delay",

@@ -1,0 +1,1 @@
+"""Private audio servers and clusters, for tests and measurements."""
