@@ -19,7 +19,7 @@ from echocfb.evaluation.paper.system import System
 from echocfb.evaluation.samples import SAMPLES
 from echocfb.evaluation.verdicts import Verdict
 
-RELEASED_BASELINE = Path(__file__).parent / "data/baseline-2815064.json"
+RELEASED_BASELINE = Path(__file__).parents[1] / "released/baseline-2815064.json"
 
 
 def run(*arguments):

@@ -1,6 +1,6 @@
 """Make the tests' calls with many voices and rooms, once each, and print their scores.
 
-python tests/agents/measure.py --calls 8
+python tests/integrations/measure.py --calls 8
 """
 
 from importlib import import_module

@@ -1,15 +1,10 @@
-import pickle
-
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.signal import lfilter
 
-from echocfb.combination.kalman.block_mixing import mix_block
-from echocfb.combination.rules import Supervisor
-from echocfb.combination.supervisor import make_supervisor, supervise
-from echocfb.compiled import Floats1, State, entry_point, kernel, zeros
+from echocfb.compiled import kernel, zeros
 from echocfb.dsp.high_pass import high_pass, high_pass_coefficients
 from echocfb.dsp.history import History, append, overwrite, recent
 from echocfb.dsp.recursion import run_recursion
@@ -17,41 +12,10 @@ from echocfb.dsp.transform import Transform, to_samples, to_spectrum
 from echocfb.evaluation.levels import ratio_db
 
 
-class Counter(State):
-    count: int
-    values: Floats1
-
-
-class Counters(State):
-    total: float
-    touched: bool
-    members: list[Counter]
-
-
-@kernel
-def count(counters):
-    counters.touched = True
-    for index in range(len(counters.members)):
-        member = counters.members[index]
-        member.values[member.count] = 7
-        member.count += 1
-        counters.total += 0.5
-
-
 @kernel
 def there_and_back(transform, samples, first_block, spectrum, restored):
     to_spectrum(transform, samples, first_block, spectrum)
     to_samples(transform, spectrum, first_block, restored)
-
-
-def test_a_kernel_updates_state_in_place_and_a_pickle_carries_on_alone():
-    original = Counters(members=[Counter(values=zeros(3)), Counter(count=1, values=zeros(3))])
-    count(original)
-    copy = pickle.loads(pickle.dumps(original))
-    entry_point(count, copy)(copy)
-    assert (original.total, copy.total, copy.touched) == (1.0, 2.0, True)
-    assert original.members[1].values.tolist() == [0, 7, 0]
-    assert copy.members[1].values.tolist() == [0, 7, 7]
 
 
 @pytest.mark.parametrize("block", [32, 64, 96, 128, 256, 352, 384, 512, 704, 768])
@@ -95,34 +59,3 @@ def test_the_vector_recursion_matches_the_plain_one_under_an_offset(sample_rate)
     expected = lfilter(*high_pass_coefficients(sample_rate), samples)
     filter_in_blocks(high_pass(sample_rate), samples, 64)
     assert ratio_db(expected, samples - expected) > 100
-
-
-@kernel
-def mix_both_ways(by_block, by_sample, mic, fast, slow, mixed, exact):
-    mix_block(by_block, mic, fast, slow, mixed)
-    for n in range(len(mic)):
-        exact[n] = slow[n] + by_sample.weight * (fast[n] - slow[n])
-        supervise(by_sample, mic[n] - exact[n], fast[n] - slow[n])
-
-
-def mixed_errors(supervisor):
-    """By block and by sample, when first the fast filter is the better and then the slow one."""
-    echo, fast_error, slow_error = np.random.default_rng(0).standard_normal((3, 4096), np.float32)
-    fast_error[:2048] /= 5
-    slow_error[2048:] /= 5
-    mixed, exact = zeros(4096), zeros(4096)
-    supervisors = make_supervisor(supervisor), make_supervisor(supervisor)
-    mix_both_ways(*supervisors, echo, echo + fast_error, echo + slow_error, mixed, exact)
-    assert supervisors[0].weight < 0.1
-    return mixed - echo, exact - echo
-
-
-def test_the_block_supervisor_follows_the_papers_sample_by_sample():
-    by_block, by_sample = mixed_errors(Supervisor(0.3))
-    assert ratio_db(by_sample, by_block - by_sample) > 20
-
-
-def test_the_normalized_block_supervisor_settles_where_the_papers_does():
-    by_block, by_sample = mixed_errors(Supervisor(0.1, normalized=True, beta=0.02))
-    for settled in (slice(256, 2048), slice(2304, None)):  # it needs eight runs of 16 to change sides
-        assert ratio_db(by_block[settled], by_sample[settled]) == pytest.approx(0, abs=0.5)

@@ -67,7 +67,7 @@ def test_the_log_shows_when_the_local_person_talked(paths, tmp_path):
 
 def test_the_example_reports_one_interruption(paths, monkeypatch, capsys):
     monkeypatch.setattr("sys.argv", ["barge_in.py", *paths])
-    runpy.run_path(str(Path(__file__).parents[1] / "examples/barge_in.py"), run_name="__main__")
+    runpy.run_path(str(Path(__file__).parents[2] / "examples/barge_in.py"), run_name="__main__")
     (start_s, _, first), (end_s, _, second) = (line.split() for line in capsys.readouterr().out.splitlines())
     assert (first, second) == ("interrupted", "finished")
     assert 5.15 < float(start_s) < 5.6 and 7 < float(end_s) < 8.3
