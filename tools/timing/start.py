@@ -18,7 +18,7 @@ _PEAK = "print([line.split()[1] for line in open('/proc/self/status') if line.st
 _FRAME = "import numpy; frame = numpy.zeros(160, 'float32')"
 FIRST_FRAME = f"{_FRAME}; import echocfb; echocfb.EchoCanceller(16000).process(frame, frame); {_PEAK}"
 AEC3_FIRST_FRAME = (
-    f"{_FRAME}; from pywebrtc_audio import EchoCanceller as E; E(16000).process(frame, frame); {_PEAK}"
+    f"{_FRAME}; import pywebrtc_audio; pywebrtc_audio.EchoCanceller(16000).process(frame, frame); {_PEAK}"
 )
 
 

@@ -134,7 +134,7 @@ def _underruns(rng: Rng, far: np.ndarray, played: np.ndarray) -> list[int]:
             int(RATE * np.exp(rng.uniform(-5.8, -2.5))),
             int(rng.choice([0, rng.uniform(0, 0.3)]) * RATE),
         )
-        lag_before, lag = lag, int(rng.choice([lag, rng.integers(RATE // 60)]))
+        lag_before, lag = lag, int(rng.choice([lag, int(rng.integers(RATE // 60))]))
         played[at:] = _delayed(whole, lag)[at:]
         if late:  # Playback goes on from where it stopped, and the reference has its gap only later.
             played[at : at + hole + late] = _delayed(whole, lag_before + hole)[at : at + hole + late]
