@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from echocfb import theory
 from echocfb.combination import Combination, Supervisor, VariableStep
 from echocfb.combination.per_sample.transversal import cancel_samples, make_transversal, realign
+from echocfb.compiled import kernel
 from echocfb.errors import EchoCfbError
 
 ARCTANGENT = theory.Activation(
@@ -73,11 +74,21 @@ def plain_combination(mic, reference, taps, steps, normalized, topology, rule, c
     return np.array(errors), mix(w).reshape(u.shape)
 
 
+@kernel
+def cancel_stretch(state, mic, reference, error, start, stop):
+    cancel_samples(state, mic, reference, error, start, stop)
+
+
+@kernel
+def move(state, shift_samples, history):
+    realign(state, shift_samples, history)
+
+
 def stream(state, mic, reference, cuts=()):
     error, by_channel = np.zeros_like(mic), np.ascontiguousarray(reference.T)
     edges = [0, *sorted(cuts), len(mic)]
     for index in range(len(edges) - 1):
-        cancel_samples(state, mic, by_channel, error, edges[index], edges[index + 1])
+        cancel_stretch(state, mic, by_channel, error, edges[index], edges[index + 1])
     return error
 
 
@@ -169,7 +180,7 @@ def test_realigning_keeps_what_was_learned(shift):
     state = build(taps=64, channels=2)
     stream(state, mic[:5000], reference[:5000])
     shifted = np.roll(reference, shift, axis=0)
-    realign(state, shift, np.ascontiguousarray(shifted[5000 - 64 : 5000].T))
+    move(state, shift, np.ascontiguousarray(shifted[5000 - 64 : 5000].T))
     assert db(stream(state, mic[5000:5100], shifted[5000:5100])) < -55
 
 

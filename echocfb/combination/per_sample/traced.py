@@ -8,7 +8,12 @@ from numpy.typing import ArrayLike, NDArray
 
 from echocfb.combination.per_sample.delay_line import push
 from echocfb.combination.per_sample.filter_bank import Doubles2
-from echocfb.combination.per_sample.transversal import TransversalCombination, cancel_sample, make_transversal
+from echocfb.combination.per_sample.transversal import (
+    TransversalCombination,
+    cancel_sample,
+    make_transversal,
+    realign,
+)
 from echocfb.combination.rules import Supervisor, VariableStep
 from echocfb.compiled import Floats1, Floats2, State, precompiled, zeros
 from echocfb.errors import EchoCfbError
@@ -91,10 +96,14 @@ class Combination:
         return taps[:, 0] if line.channels == 1 else taps
 
 
-def run_traced(state: TransversalCombination, mic: np.ndarray, reference: np.ndarray) -> Trace:
-    """The reference is (samples, channels)."""
+def run_traced(
+    state: TransversalCombination, mic: np.ndarray, reference: np.ndarray, history: np.ndarray | None = None
+) -> Trace:
+    """The reference is (samples, channels). `history`, (channels, samples), fills the delay line first."""
+    history = zeros(0, 0) if history is None else history
     rows = zeros(_FIRST_COMPONENT + state.bank.count, len(mic), dtype=np.float64)
-    record_trace.bind(_Tracing(state=state, mic=mic, reference=reference, rows=rows), releases_gil=True)()
+    tracing = _Tracing(state=state, mic=mic, reference=reference, history=history, rows=rows)
+    record_trace.bind(tracing, releases_gil=True)()
     return Trace(rows[_ERROR], rows[_FIRST_COMPONENT:], rows[_WEIGHT], rows[_STATE], rows[_STEP])
 
 
@@ -112,12 +121,15 @@ class _Tracing(State):
     state: TransversalCombination
     mic: Floats1
     reference: Floats2
+    history: Floats2
     rows: Doubles2
 
 
 @precompiled
 def record_trace(tracing: _Tracing) -> None:
     state, mic, by_channel, rows = tracing.state, tracing.mic, tracing.reference.T, tracing.rows
+    if len(tracing.history):
+        realign(state, 0, tracing.history)
     for sample in range(len(mic)):
         rows[_STATE, sample] = state.supervisors[0].a if len(state.supervisors) else 0.0
         push(state.bank.line, by_channel, sample)

@@ -11,7 +11,7 @@ import numpy as np
 
 from echocfb import theory
 from echocfb.combination.per_sample.traced import run_traced
-from echocfb.combination.per_sample.transversal import TransversalCombination, make_transversal, realign
+from echocfb.combination.per_sample.transversal import TransversalCombination, make_transversal
 from echocfb.combination.rules import NORMALIZED_CONVEX, Supervisor, VariableStep
 from echocfb.compiled import State
 from echocfb.evaluation.paper.system import Realization, System
@@ -96,8 +96,7 @@ def _build(system: System, under_test: Filter) -> TransversalCombination:
 
 
 def _run(state: TransversalCombination, data: Realization) -> list[np.ndarray]:
-    realign(state, 0, data.history)
-    trace = run_traced(state, data.mic, data.reference)
+    trace = run_traced(state, data.mic, data.reference, data.history)
     errors = trace.error, trace.component_errors[0], trace.component_errors[-1]
     excess = [np.square(error - data.noise) for error in errors]
     a = trace.supervisor_state
