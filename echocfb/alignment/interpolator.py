@@ -4,7 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from echocfb.compiled import Floats1, Floats2, State, aligned, routine, zeros
+from echocfb.compiled import Floats1, Floats2, State, aligned, inlined, routine, zeros
 from echocfb.compiled.lanes import LANES, load, repeat, splat, store
 from echocfb.dsp.history import History, recent
 
@@ -29,35 +29,23 @@ def _kernels(emphasis: float) -> Floats2:
 
 class Interpolator(State):
     kernels: Floats2  # (phase, tap)
-    kernel: Floats1
+    from_kernel: Floats1
+    to_kernel: Floats1
     ramp: Floats1
-    at_end: Floats1
 
     def __init__(self, block_samples: int, emphasis: float) -> None:
         self.kernels = _kernels(emphasis)
-        self.kernel = zeros(TAPS)
+        self.from_kernel, self.to_kernel = zeros(2, TAPS)
         self.ramp = np.linspace(0, 1, block_samples + 1, dtype=np.float32)[1:]
-        self.at_end = zeros(block_samples)
 
 
 @routine
-def _read_at(
-    state: Interpolator, history: History, channel: int, delay_samples: float, block: Floats1
-) -> None:
-    whole, kernel = int(delay_samples), state.kernel
-    position = (delay_samples - whole) * PHASES
+def _fit_kernel(state: Interpolator, delay_samples: float, kernel: Floats1) -> None:
+    position = (delay_samples - int(delay_samples)) * PHASES
     phase = int(position)
     for tap in range(0, TAPS, LANES):
         below = load(state.kernels, (phase, tap))
         store(kernel, tap, below + (load(state.kernels, (phase + 1, tap)) - below) * (position - phase))
-    samples = recent(history, channel, len(block) + TAPS - 1, whole - MIN_DELAY_SAMPLES)
-    for n in range(0, len(block), 2 * LANES):
-        first = second = splat(0)
-        for tap in range(TAPS):
-            first += load(samples, n + tap) * repeat(kernel, tap)
-            second += load(samples, n + tap + LANES) * repeat(kernel, tap)
-        store(block, n, first)
-        store(block, n + LANES, second)
 
 
 @routine
@@ -65,8 +53,24 @@ def read_delayed(
     state: Interpolator, history: History, channel: int, from_delay: float, to_delay: float, block: Floats1
 ) -> None:
     """Read a block while its delay, in samples, moves evenly from one value to a close one."""
-    _read_at(state, history, channel, from_delay, block)
-    _read_at(state, history, channel, to_delay, state.at_end)
-    for n in range(0, len(block), LANES):
-        start = load(block, n)
-        store(block, n, start + (load(state.at_end, n) - start) * load(state.ramp, n))
+    _fit_kernel(state, from_delay, state.from_kernel)
+    _fit_kernel(state, to_delay, state.to_kernel)
+    from_age, to_age = int(from_delay) - MIN_DELAY_SAMPLES, int(to_delay) - MIN_DELAY_SAMPLES
+    samples = recent(history, channel, len(block) + TAPS - 1, from_age)
+    if from_age == to_age:  # As nearly always. Then each sample is loaded only once.
+        _glide(state, samples, samples, block)
+    else:
+        _glide(state, samples, recent(history, channel, len(samples), to_age), block)
+
+
+@inlined
+def _glide(state: Interpolator, from_samples: Floats1, to_samples: Floats1, block: Floats1) -> None:
+    for n in range(0, len(block), 2 * LANES):
+        start = end = next_start = next_end = splat(0)
+        for tap in range(TAPS):
+            start += load(from_samples, n + tap) * repeat(state.from_kernel, tap)
+            end += load(to_samples, n + tap) * repeat(state.to_kernel, tap)
+            next_start += load(from_samples, n + LANES + tap) * repeat(state.from_kernel, tap)
+            next_end += load(to_samples, n + LANES + tap) * repeat(state.to_kernel, tap)
+        store(block, n, start + (end - start) * load(state.ramp, n))
+        store(block, n + LANES, next_start + (next_end - next_start) * load(state.ramp, n + LANES))

@@ -50,7 +50,8 @@ Counts = Annotated[NDArray[np.int64], array_of(np.int64, 1)]
 
 class KalmanFilter(State):
     process_noise: float
-    bins: Counts  # How many bins each partition models.
+    bins: Counts  # How many bins each partition models: all of them, then only the low band.
+    full_band_partitions: int
     coefficients: Floats4  # (channel, partition, re/im, bin)
     uncertainty: Floats3  # (channel, partition, bin)
     estimate: Floats2
@@ -65,7 +66,7 @@ class KalmanFilter(State):
     def __init__(self, process_noise: float, channels: int, bins: Counts, allocate: Allocate = zeros) -> None:
         block = int(bins[0])
         self.process_noise = process_noise
-        self.bins = bins
+        self.bins, self.full_band_partitions = bins, int(np.sum(bins == block))
         self.coefficients = allocate(channels, len(bins), 2, block)
         self.uncertainty = allocate(channels, len(bins), block)
         # One piece, so that a filter in reserve takes up nothing, and one in use few pages.
@@ -79,19 +80,25 @@ class KalmanFilter(State):
 def predict(kalman: KalmanFilter, transform: Transform, spectra: Floats4, newest: int) -> None:
     """Y and R, from a ring of reference spectra."""
     channels, partitions, block = kalman.uncertainty.shape
-    y, r = kalman.estimate, kalman.residual_power
-    for k in range(0, block, LANES):
-        store_complex(y, k, splat_complex(0))
-        store(r, k, splat(0))
-    for channel in range(channels):
-        for p in range(partitions):
-            slot = ring_slot(newest, p, partitions)
-            for k in range(0, kalman.bins[p], LANES):
-                x = load_complex(spectra, (channel, slot, k))
-                w = load_complex(kalman.coefficients, (channel, p, k))
-                store_complex(y, k, load_complex(y, k) + w * x)
-                store(r, k, load(r, k) + load(kalman.uncertainty, (channel, p, k)) * power(x))
-    to_samples(transform, y, 1, kalman.output)
+    for k in range(0, block, 2 * LANES):
+        y = next_y = splat_complex(0)
+        r = next_r = splat(0)
+        for channel in range(channels):
+            for p in range(partitions if k < kalman.bins[partitions - 1] else kalman.full_band_partitions):
+                slot, next_k = ring_slot(newest, p, partitions), k + LANES
+                x, next_x = (
+                    load_complex(spectra, (channel, slot, k)),
+                    load_complex(spectra, (channel, slot, next_k)),
+                )
+                y += load_complex(kalman.coefficients, (channel, p, k)) * x
+                next_y += load_complex(kalman.coefficients, (channel, p, next_k)) * next_x
+                r += load(kalman.uncertainty, (channel, p, k)) * power(x)
+                next_r += load(kalman.uncertainty, (channel, p, next_k)) * power(next_x)
+        store_complex(kalman.estimate, k, y)
+        store_complex(kalman.estimate, k + LANES, next_y)
+        store(kalman.residual_power, k, r)
+        store(kalman.residual_power, k + LANES, next_r)
+    to_samples(transform, kalman.estimate, 1, kalman.output)
 
 
 @routine
