@@ -18,6 +18,8 @@ CALLS_A_BATCH, UNROLLED_BLOCKS = 30, 250
 WARM_UP_STEPS, COOLING_SHARE = 100, 0.7  # The learning rate falls to zero over that last share of the steps.
 CHECKPOINT_STEPS = 100
 SMALLEST_MATRIX = 24  # Muon fits the matrices, and Adam the rest.
+# It is about twice as fast as float32 on a CPU that has it, and far slower on one that has not.
+HAS_BFLOAT16 = bool(torch.cpu.get_capabilities().get("avx512_bf16"))
 
 
 def _stretches(folder: Path, seed: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -42,10 +44,12 @@ def _costs(network: GainNetwork, blocks: np.ndarray, carried: Carried) -> tuple[
         return torch.from_numpy(blocks[name])
 
     def by_block(features: torch.Tensor) -> torch.Tensor:
-        return features.transpose(0, 1).contiguous().float().mul_(FEATURE_STEP)
+        dtype = torch.bfloat16 if HAS_BFLOAT16 else torch.float32
+        return features.transpose(0, 1).contiguous().to(dtype).mul_(FEATURE_STEP)
 
     planes = field("planes").view(*blocks.shape, -1, GROUPS).transpose(2, 3)
-    logits, voice_logits, carried = network(by_block(field("scalars")), by_block(planes), carried)
+    with torch.autocast("cpu", torch.bfloat16, enabled=HAS_BFLOAT16):
+        logits, voice_logits, carried = network(by_block(field("scalars")), by_block(planes), carried)
     error, wanted = (field(name).float().flatten(1) for name in ("error", "wanted"))
     output, talking = Heard.apply(torch.sigmoid(logits), error), field("talking")[:, ::2].float()
     return costs(output, spectrogram(wanted), weigh_echo(error, wanted), voice_logits, talking), carried
