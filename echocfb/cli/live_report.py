@@ -107,7 +107,7 @@ def last_line(outcome: Outcome) -> str:
 
 
 def summary(session: Session, outcome: Outcome) -> dict[str, Any]:
-    callback = outcome.mic_callback
+    callback = outcome.callbacks
     return {
         "format_version": 1,
         "reason": outcome.reason.text,

@@ -11,18 +11,14 @@ OCTAVES = 24  # up to 16 s
 
 
 class Dropouts:
-    def __init__(self, total: "Dropouts | None" = None) -> None:
-        """`total` counts these too."""
+    def __init__(self) -> None:
         self.count = 0
-        self._total = total
         self._last_s = -math.inf
 
     def note(self, now_s: float) -> None:
         """Frames were lost, or silence took their place."""
         self.count += 1
         self._last_s = now_s
-        if self._total:
-            self._total.note(now_s)
 
     def suspect(self, now_s: float) -> None:
         """The timing shows a dropout, which a driver may have reported already."""
@@ -34,12 +30,10 @@ class Durations:
     """A histogram of a callback's run times."""
 
     def __init__(self) -> None:
-        self.total_s = 0.0
         self.worst_s = 0.0
         self._counts = [0] * (BINS_PER_OCTAVE * OCTAVES)
 
     def add(self, duration_s: float) -> None:
-        self.total_s += duration_s
         self.worst_s = max(self.worst_s, duration_s)
         position = math.ceil(BINS_PER_OCTAVE * math.log2(max(duration_s / SHORTEST_S, 1.0)))
         self._counts[min(position, len(self._counts) - 1)] += 1

@@ -43,7 +43,7 @@ class Feed:
 
 
 class Pairing:
-    """Each device's callback puts into its feed; the microphone's callback then takes the pairs."""
+    """Each device's callback puts into its feed; one callback at a time then takes the pairs."""
 
     def __init__(
         self,

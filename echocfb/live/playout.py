@@ -6,9 +6,9 @@ import numpy as np
 
 from echocfb.live.counters import Dropouts
 from echocfb.live.ring import Ring
+from echocfb.live.stretching import Stretcher, stretched
 
 WINDOW_S = 1.0  # over which the queue's lowest level is taken
-STRETCH_LIMIT = 0.002  # twice the worst drift between clocks, and too little to hear as pitch
 JUMP_S = 0.1  # a larger backlog is from a stall, and would take a minute to stretch away
 
 
@@ -23,13 +23,9 @@ class Playout:
         self._jump_frames = round(JUMP_S * sample_rate) + self._cushion_frames
         self._position = 0
         self._filling = True
-        self._excess_frames = 0  # still to be stretched away; negative when the queue runs low
-        self._stretch_allowance = 0.0
+        self._stretcher = Stretcher()
         self._lowest_spare = math.inf
         self._frames_in_window = 0
-
-    def would_run_dry(self, count: int) -> bool:
-        return not self._filling and self._ring.written - self._position < count
 
     def take(self, count: int, now_s: float) -> np.ndarray:
         spare = self._ring.written - self._position - count
@@ -40,20 +36,13 @@ class Playout:
             if spare < self._cushion_frames:
                 return np.zeros((count, self._ring.channels), np.float32)
             self._filling = False
-            self._excess_frames = 0
+            self._stretcher.plan(0)
             self._begin_window()
-        extra = min(self._extra_frames(count), spare)
+        extra = min(self._stretcher.extra_frames(count), spare)
         frames = self._ring.read(self._position, count + extra)
         self._position += count + extra
         self._watch_level(spare - extra, count, now_s)
-        return _stretched(frames, count) if extra else frames
-
-    def _extra_frames(self, count: int) -> int:
-        self._stretch_allowance = self._stretch_allowance % 1 + STRETCH_LIMIT * count
-        allowed = int(self._stretch_allowance)
-        extra = max(-allowed, min(allowed, self._excess_frames))
-        self._excess_frames -= extra
-        return extra
+        return stretched(frames, count)
 
     def _watch_level(self, spare: int, count: int, now_s: float) -> None:
         self._lowest_spare = min(self._lowest_spare, spare)
@@ -65,15 +54,10 @@ class Playout:
             self._position += excess
             self._dropouts.suspect(now_s)
         # The level moves in whole blocks, so anything near the cushion is left alone.
-        self._excess_frames = excess if self._cushion_frames / 2 < abs(excess) <= self._jump_frames else 0
+        is_off = self._cushion_frames / 2 < abs(excess) <= self._jump_frames
+        self._stretcher.plan(excess if is_off else 0)
         self._begin_window()
 
     def _begin_window(self) -> None:
         self._lowest_spare = math.inf
         self._frames_in_window = 0
-
-
-def _stretched(frames: np.ndarray, count: int) -> np.ndarray:
-    positions = np.linspace(0, len(frames) - 1, count)
-    known = np.arange(len(frames))
-    return np.column_stack([np.interp(positions, known, channel) for channel in frames.T]).astype(np.float32)

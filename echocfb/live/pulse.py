@@ -8,7 +8,6 @@ import re
 import subprocess
 from collections.abc import Iterator
 from contextlib import contextmanager
-from threading import Lock
 from typing import Any
 
 from echocfb.errors import EchoCfbError
@@ -16,8 +15,6 @@ from echocfb.errors import EchoCfbError
 ANSWER_TIMEOUT_S = 5.0
 EVENTS_READ_BYTES = 65_536  # a whole pipe, so that a burst of events is one change
 STREAM_TAG = "echocfb.stream"  # a property on each of our streams: "<process id>-<role>"
-
-_environment_lock = Lock()  # a stream may be reopened while another thread runs pactl
 
 
 class PulseError(EchoCfbError):
@@ -69,8 +66,7 @@ def subscription() -> Iterator[Iterator[None]]:
 
 
 def _in_english() -> dict[str, str]:
-    with _environment_lock:
-        return os.environ | {"LC_ALL": "C"}  # the field names are translated otherwise
+    return os.environ | {"LC_ALL": "C"}  # the field names are translated otherwise
 
 
 def is_running() -> bool:
@@ -119,12 +115,11 @@ def routed_to(name: str, role: str) -> Iterator[None]:
         "PULSE_SINK": name,
         "PULSE_PROP_OVERRIDE": f"application.name=echocfb {STREAM_TAG}={stream_tag(role)}",
     }
-    with _environment_lock:
-        before = {key: os.environ[key] for key in routing if key in os.environ}
-        os.environ.update(routing)
-        try:
-            yield
-        finally:
-            for key in routing:
-                del os.environ[key]
-            os.environ.update(before)
+    before = {key: os.environ[key] for key in routing if key in os.environ}
+    os.environ.update(routing)
+    try:
+        yield
+    finally:
+        for key in routing:
+            del os.environ[key]
+        os.environ.update(before)

@@ -3,7 +3,7 @@
 import gc
 import time
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -12,14 +12,16 @@ from threading import Thread
 from echocfb.errors import EchoCfbError
 from echocfb.files.paths import STANDARD_STREAM
 from echocfb.live import virtual_mic
-from echocfb.live.buffering import FIRST_FEED_S, Buffering, Growth
+from echocfb.live.buffering import Buffering
 from echocfb.live.counters import Dropouts, Durations
-from echocfb.live.devices import Device, find_device, list_devices
+from echocfb.live.cushion import Cushion
+from echocfb.live.devices import Device
 from echocfb.live.ending import Ending, ExitCode, Reason
 from echocfb.live.playback import Playback, open_playback
 from echocfb.live.routing import RoutingWatch
 from echocfb.live.settings import Settings
 from echocfb.live.signal_path import SignalPath
+from echocfb.live.sink_feed import SinkFeed
 from echocfb.live.status import Status, latest_level_dbfs
 from echocfb.live.streams import Handler, Stream, Streams
 from echocfb.live.wiring import Capture, plan_wiring
@@ -37,7 +39,7 @@ PIPE_WRITER = "standard output"
 class Outcome:
     reason: Reason
     status: Status
-    mic_callback: Durations
+    callbacks: Durations  # of those that cancel
     warnings: list[str]
     devices_closed: bool  # if not, PortAudio would hang at the interpreter's exit
 
@@ -53,7 +55,6 @@ class Session:
         self._dropouts = Dropouts()
         self._buffering = Buffering.of(settings)
         self._streams = Streams(self._buffering.block_s, self._ending)
-        self._growth: Growth | None = None
         self._playback: Playback | None = None
         reference_channels = len(wiring.loopback.columns if wiring.loopback else wiring.reference_columns)
         with ExitStack() as stack:
@@ -88,8 +89,7 @@ class Session:
                 for thread in writer_threads:
                     self._await_writer(thread)
         warnings = self._playback.source.warnings if self._playback else []
-        mic_callback = self._streams.opened[0].durations
-        return Outcome(ending.reason or reason, self._status(), mic_callback, warnings, devices_closed)
+        return Outcome(ending.reason or reason, self._status(), self.path.durations, warnings, devices_closed)
 
     def _open_streams(self, stack: ExitStack) -> None:
         wiring, path, latency_s = self.wiring, self.path, self._buffering.latency_s
@@ -104,15 +104,12 @@ class Session:
                 Stream("loudspeaker", wiring.speaker, "output", channels, play, latency_s, self._dropouts)
             )
         if wiring.output_device:
-            self._open_output("output", wiring.output_device, is_hurried=False)
+            self._open_output(wiring.output_device)
         own_source = None
         if self._settings.virtual_mic:
             own_source = virtual_mic.SOURCE_NAME
-            if pipe := stack.enter_context(virtual_mic.virtual_mic(path.sample_rate, path.output.channels)):
-                path.hand_on = pipe.write
-            else:
-                feed = find_device(list_devices(), virtual_mic.SINK_NAME, "output")
-                self._open_output(virtual_mic.STREAM_ROLE, feed, is_hurried=self._buffering.is_hurried)
+            pipe = stack.enter_context(virtual_mic.virtual_mic(path.sample_rate, path.output.channels))
+            path.hand_on = (pipe or stack.enter_context(closing(self._open_sink_feed()))).write
         stack.enter_context(
             RoutingWatch(self._streams.opened, system_playback, own_source, self._ending).running()
         )
@@ -123,20 +120,20 @@ class Session:
             Stream(role, device, "input", capture.opened_channels, handle, latency_s, self._dropouts)
         )
 
-    def _open_output(self, role: str, device: Device, *, is_hurried: bool) -> None:
+    def _open_sink_feed(self) -> SinkFeed:
+        rate, buffering = self.path.sample_rate, self._buffering
+        fixed_s = None if buffering.is_hurried else buffering.latency_s + buffering.block_s
+        cushion = Cushion(rate, self._dropouts, fixed_s)
+        return SinkFeed(rate, self.path.output.channels, cushion, self._ending)
+
+    def _open_output(self, device: Device) -> None:
         channels = self.path.output.channels
         if channels > device.output_channels:
             raise EchoCfbError(f"'{device.name}' has fewer than the result's {channels} channels")
         channels = max(channels, min(device.output_channels, 2))  # mono goes to both sides
-        dropouts, buffering = Dropouts(self._dropouts), self._buffering
-        latency_s = FIRST_FEED_S if is_hurried else buffering.latency_s
-        cushion_s = buffering.block_s + (0 if is_hurried else latency_s / 2)
-        play, await_result = self.path.output_handlers(device, cushion_s, dropouts)
-        stream = self._streams.open(Stream(role, device, "output", channels, play, latency_s, dropouts))
-        if is_hurried:
-            stream.await_audio, stream.may_stop = await_result, True
-            resize = partial(self._streams.reopen, stream)
-            self._growth = Growth(dropouts, resize, has_stopped=lambda: not stream.portaudio.active)
+        block_s, latency_s = self._buffering.block_s, self._buffering.latency_s
+        play = self.path.output_handler(device, block_s + latency_s / 2, self._dropouts)
+        self._streams.open(Stream("output", device, "output", channels, play, latency_s, self._dropouts))
 
     def _start_writers(self, writers: Writers) -> list[Thread]:
         settings, path = self._settings, self.path
@@ -165,8 +162,6 @@ class Session:
         while (reason := self._ending.reason) is None:
             time.sleep(TICK_S)
             self._streams.watch(TICK_S)
-            if self._growth and not self._ending.reason:
-                self._growth.check(time.perf_counter())
             if playback:
                 playback.is_playing = path.output.written > 0  # once the streams are paired
                 if playback.is_finished and self._settings.duration_s is None:
@@ -186,7 +181,7 @@ class Session:
     def _status(self) -> Status:
         path = self.path
         then_s, busy_then_s = self._last_load
-        now_s, busy_s = time.perf_counter(), sum(stream.durations.total_s for stream in self._streams.opened)
+        now_s, busy_s = time.perf_counter(), sum(stream.busy_s for stream in self._streams.opened)
         self._last_load = now_s, busy_s
         level = partial(latest_level_dbfs, frames=round(STATUS_INTERVAL_S * path.sample_rate))
         return Status(

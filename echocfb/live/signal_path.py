@@ -4,14 +4,14 @@ import math
 import sys
 import time
 from collections.abc import Callable
-from threading import Event
+from threading import Lock
 
 import numpy as np
 
 from echocfb.canceller import EchoCanceller
 from echocfb.dsp.rate_converter import RateConverter
 from echocfb.live.buffering import Buffering
-from echocfb.live.counters import Dropouts
+from echocfb.live.counters import Dropouts, Durations
 from echocfb.live.devices import Device
 from echocfb.live.pairing import Pairing
 from echocfb.live.playback import Playback
@@ -43,8 +43,9 @@ class SignalPath:
         self.end_frame = round(min((settings.duration_s or math.inf) * rate, sys.maxsize))
         self._wiring = wiring
         self._mic_delay_ms = settings.options.get("mic_delay_ms", 0)
-        self._has_output = Event()
         self.hand_on: Handler | None = None  # gets each block of output at once
+        self.durations = Durations()  # of the callbacks that cancel
+        self._pairs_lock = Lock()
         buffering = Buffering.of(settings)
         self._pairing = Pairing(
             rate,
@@ -66,20 +67,24 @@ class SignalPath:
         read = self._reader(capture.device, capture.columns + reference_columns)
         mic_channels = len(capture.columns)
 
-        def with_own_reference(block: np.ndarray, _now_s: float) -> None:
+        def with_own_reference(block: np.ndarray, now_s: float) -> None:
             frames = read(block)
-            self._cancel(frames[:, :mic_channels], frames[:, mic_channels:])
+            self._cancel(frames[:, :mic_channels], frames[:, mic_channels:], now_s)
 
         def with_other_device(block: np.ndarray, now_s: float) -> None:
             self._pairing.mic.put(read(block), now_s)
-            if pair := self._pairing.take(now_s):
-                self._cancel(*pair)
+            self._cancel_pairs(now_s)
 
         return with_own_reference if reference_columns else with_other_device
 
     def loopback_handler(self, capture: Capture) -> Handler:
         read = self._reader(capture.device, capture.columns)
-        return lambda block, now_s: self._pairing.reference.put(read(block), now_s)
+
+        def listen(block: np.ndarray, now_s: float) -> None:
+            self._pairing.reference.put(read(block), now_s)
+            self._cancel_pairs(now_s)  # or a microphone block that came just before waits for the next
+
+        return listen
 
     def speaker_handler(self, speaker: Device, playback: Playback) -> Handler:
         converter = RateConverter(speaker.sample_rate, self.sample_rate, playback.channels)
@@ -90,35 +95,23 @@ class SignalPath:
 
         return play
 
-    def output_handlers(
-        self, device: Device, cushion_s: float, dropouts: Dropouts
-    ) -> tuple[Handler, Callable[[int, float], None]]:
-        """The callback, and a wait for a late result, with which the device's buffer is a cushion too."""
+    def output_handler(self, device: Device, cushion_s: float, dropouts: Dropouts) -> Handler:
         converter = RateConverter(self.sample_rate, device.sample_rate, self.output.channels)
         playout = Playout(self.output, self.sample_rate, cushion_s, dropouts)
         left_over = np.zeros((0, self.output.channels), np.float32)
-
-        def wanted(device_frames: int) -> int:
-            return max(-((len(left_over) - device_frames) * self.sample_rate // device.sample_rate), 0)
-
-        def await_result(device_frames: int, patience_s: float) -> None:
-            end_s = time.perf_counter() + patience_s
-            while playout.would_run_dry(wanted(device_frames)) and self.output.written < self.end_frame:
-                if not self._has_output.wait(end_s - time.perf_counter()):
-                    return
-                self._has_output.clear()
 
         def play(block: np.ndarray, now_s: float) -> None:
             nonlocal left_over
             if self.output.written >= self.end_frame:  # running dry now would be no dropout
                 block.fill(0)
                 return
-            frames = np.concatenate([left_over, converter.convert(playout.take(wanted(len(block)), now_s))])
+            wanted = max(-((len(left_over) - len(block)) * self.sample_rate // device.sample_rate), 0)
+            frames = np.concatenate([left_over, converter.convert(playout.take(wanted, now_s))])
             while len(frames) < len(block):
                 frames = np.concatenate([frames, converter.convert(playout.take(1, now_s))])
             block[:], left_over = frames[: len(block)], frames[len(block) :]
 
-        return play, await_result
+        return play
 
     def _reader(self, device: Device, columns: list[int]) -> Callable[[np.ndarray], np.ndarray]:
         converter = RateConverter(device.sample_rate, self.sample_rate, len(columns))
@@ -126,7 +119,12 @@ class SignalPath:
             return lambda block: converter.convert(block[:, : len(columns)])
         return lambda block: converter.convert(block[:, columns])
 
-    def _cancel(self, mic: np.ndarray, reference: np.ndarray) -> None:
+    def _cancel_pairs(self, now_s: float) -> None:
+        with self._pairs_lock:
+            if pair := self._pairing.take(now_s):
+                self._cancel(*pair, now_s)
+
+    def _cancel(self, mic: np.ndarray, reference: np.ndarray, called_s: float) -> None:
         # The canceller gets no hint of a dropout: a replay of the recording could not repeat it.
         wanted = self.end_frame - self.output.written
         if wanted > 0:
@@ -135,6 +133,6 @@ class SignalPath:
             self.mic.write(mic)
             self.reference.write(reference)
             self.output.write(output)
-            self._has_output.set()
             if self.hand_on:
                 self.hand_on(output, time.perf_counter())
+            self.durations.add(time.perf_counter() - called_s)

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable
 from contextlib import nullcontext, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from threading import Thread
 from typing import Any
 
@@ -11,7 +11,7 @@ import numpy as np
 
 from echocfb.errors import EchoCfbError
 from echocfb.live import pulse
-from echocfb.live.counters import Dropouts, Durations
+from echocfb.live.counters import Dropouts
 from echocfb.live.devices import Device, Direction
 from echocfb.live.ending import Ending, ExitCode
 from echocfb.live.portaudio import load_sounddevice
@@ -31,11 +31,8 @@ class Stream:
     handle: Handler
     latency_s: float
     dropouts: Dropouts
-    durations: Durations = field(default_factory=Durations)
+    busy_s: float = 0.0  # in all callbacks so far
     quiet_s: float = 0.0  # since the last callback
-    await_audio: Callable[[int, float], None] | None = None  # waits for these frames, at most this long
-    may_stop: bool = False  # whether its owner reopens it then
-    is_reopening: bool = False
     portaudio: Any = None
 
 
@@ -57,19 +54,6 @@ class Streams:
         self.opened.append(stream)
         return stream
 
-    def reopen(self, stream: Stream, latency_s: float) -> None:
-        """PortAudio cannot resize the buffer of an open stream."""
-        stream.latency_s, stream.is_reopening = latency_s, True
-        if not self._close([stream]):
-            self._lose(stream, "is stuck")
-            return
-        stream.is_reopening = False
-        try:
-            self._connect(stream)
-            stream.portaudio.start()
-        except self._sounddevice.PortAudioError as error:
-            self._lose(stream, f"did not start again: {error}")
-
     def _connect(self, stream: Stream) -> None:
         sounddevice, device = self._sounddevice, stream.device
         kind = sounddevice.InputStream if stream.direction == "input" else sounddevice.OutputStream
@@ -82,12 +66,8 @@ class Streams:
                 blocksize=round(self._block_s * device.sample_rate),
                 latency=stream.latency_s,
                 callback=self._guarded(stream),
-                finished_callback=lambda: self._on_stop(stream),
+                finished_callback=lambda: self._lose(stream, "has stopped"),
             )
-
-    def _on_stop(self, stream: Stream) -> None:
-        if not (stream.is_reopening or stream.may_stop):
-            self._lose(stream, "has stopped")
 
     def start(self) -> None:
         for stream in self.opened:
@@ -105,12 +85,9 @@ class Streams:
 
     def close(self) -> bool:
         """Whether that worked: PortAudio can hang for ever on a device that has gone."""
-        closable = [stream for stream in self.opened if not stream.is_reopening]  # the others hang already
-        return self._close(closable) and closable == self.opened
 
-    def _close(self, streams: list[Stream]) -> bool:
         def close_all() -> None:
-            for stream in streams:
+            for stream in self.opened:
                 with suppress(self._sounddevice.PortAudioError):
                     stream.portaudio.close()
 
@@ -127,8 +104,6 @@ class Streams:
 
     def _guarded(self, stream: Stream) -> Callable[..., None]:
         def callback(block: np.ndarray, _frames: int, _times: Any, flags: Any) -> None:
-            if stream.await_audio:
-                stream.await_audio(len(block), stream.latency_s)
             now_s = time.perf_counter()
             stream.quiet_s = 0.0
             try:
@@ -140,6 +115,6 @@ class Streams:
                 if stream.direction == "output":
                     block.fill(0)
                 raise self._sounddevice.CallbackAbort from error
-            stream.durations.add(time.perf_counter() - now_s)
+            stream.busy_s += time.perf_counter() - now_s
 
         return callback

@@ -53,7 +53,7 @@ def test_a_full_disk(lab):
 
 def test_an_exception_in_the_callback(lab):
     run = lab.python("-c", FAILING_CANCELLER, "live", *LISTEN.split())
-    assert len(check_ending(lab, run, 70, "microphone callback: ZeroDivisionError")) == 1
+    assert len(check_ending(lab, run, 70, "(microphone|reference) callback: ZeroDivisionError")) == 1
 
 
 def test_an_unplugged_microphone_is_not_replaced_by_another(lab):

@@ -2,24 +2,21 @@
 
 import json
 import os
-import re
 import signal
 import time
 
 import numpy as np
 import pytest
 
-from echocfb.live.buffering import FIRST_FEED_S, LARGEST_FEED_S, Growth
-from echocfb.live.counters import Dropouts
 from echocfb.live.pipe_source import PipeFeed, is_fed
 from tools.lag import MAX_MEDIAN_MS, measure_lags_ms
 
-ATTEMPTS = 4  # a stall of the machine rightly makes the buffer grow
-STOPPING_FEED = """
-from echocfb.live.streams import Streams
+ATTEMPTS = 4  # a stall of the machine rightly makes the cushion grow
+WITHOUT_LIBPULSE = """
+import ctypes
 from echocfb.cli.main import main
-start = Streams.start
-Streams.start = lambda streams: (start(streams), streams.opened[-1].portaudio.abort())
+load = ctypes.PyDLL
+ctypes.PyDLL = lambda name, *rest: load(name.replace("libpulse", "libabsent"), *rest)
 main()
 """
 
@@ -40,6 +37,11 @@ def stop(lab, run):
     return json.loads(lab.finish(run, 143)[0])
 
 
+def unload(lab, marker):
+    modules = lab.room.pactl("list", "short", "modules").splitlines()
+    lab.room.pactl("unload-module", next(line for line in modules if marker in line).split()[0])
+
+
 def test_the_lag_is_short_with_default_flags(open_lab, server):
     lab, attempts_ms = open_lab(server), []
     for _ in range(ATTEMPTS):
@@ -51,44 +53,53 @@ def test_the_lag_is_short_with_default_flags(open_lab, server):
     pytest.fail(f"the lags are {attempts_ms} ms")
 
 
-def feed_buffer_bytes(room):
-    """Zero while the feed is being opened, when it may be listed with no buffer yet."""
-    listed = room.pactl("list", "sink-inputs").split("Sink Input #")
-    feeds = "".join(entry for entry in listed if "-virtual-mic" in entry)
-    return max(map(int, re.findall(r'pulse.attr.tlength = "(\d+)"', feeds)), default=0)
-
-
-def test_stalls_make_the_buffer_grow_and_the_microphone_goes_on(open_lab):
+def test_after_a_stall_the_microphone_goes_on_and_soon_catches_up(open_lab):
     lab = open_lab("pipewire")
     run = start(lab)
-    lab.wait_for(lambda: feed_buffer_bytes(lab.room))
-    first_bytes = feed_buffer_bytes(lab.room)
-
-    def has_grown_after_a_stall():
-        run.send_signal(signal.SIGSTOP)
-        time.sleep(0.08)
-        run.send_signal(signal.SIGCONT)
-        time.sleep(0.4)
-        return feed_buffer_bytes(lab.room) > first_bytes
-
-    lab.wait_for(has_grown_after_a_stall)
-    lab.wait_for(lambda: comes_through(lab.room))
+    run.send_signal(signal.SIGSTOP)
+    time.sleep(0.8)
+    run.send_signal(signal.SIGCONT)
+    time.sleep(2)
+    lags_ms = []
+    while not np.isfinite(lags_ms).any() and len(lags_ms) < 3 * ATTEMPTS:
+        lags_ms += list(measure_lags_ms(lab.room, 3))
+    assert np.nanmin(lags_ms) < 400
     assert stop(lab, run)["dropouts"] > 0
 
 
-def test_a_feed_that_stops_is_opened_again(open_lab):
+@pytest.mark.parametrize(
+    "flags", ["--rate 16000 --block-ms 40", "--mic air.monitor --mic-channel 1 --mic-channel 2"]
+)
+def test_the_sink_is_fed_in_other_layouts(open_lab, flags):
     lab = open_lab("pipewire")
-    run = lab.python("-c", STOPPING_FEED, "live", "--virtual-mic", "-o", "out.wav", "--json")
-    lab.wait_for_audio(run, "out.wav")
+    start(lab, flags)
     lab.wait_for(lambda: comes_through(lab.room))
-    assert stop(lab, run)["dropouts"] > 0
+
+
+def test_a_removed_sink_ends_the_run_before_the_loudspeakers_play_the_microphone(open_lab):
+    lab = open_lab("pipewire")
+    lab.scene(20, near_talk=[(0, 20)])
+    lab.room.play(lab.folder / "near.wav", "air")
+    lab.record("played.raw", "speaker.monitor", 16000)
+    run = start(lab)
+    unload(lab, "sink_name=echocfb_feed")
+    assert "The virtual-mic device" in lab.finish(run, 69)[1][-1]
+    time.sleep(0.3)
+    played = lab.recorded("played.raw")
+    assert len(played) and not played.any()
+
+
+def test_a_missing_libpulse_is_named_and_leaves_no_device(open_lab):
+    lab = open_lab("pipewire")
+    _, lines = lab.finish(lab.python("-c", WITHOUT_LIBPULSE, "live", "--virtual-mic"), 1)
+    assert "libpulse cannot be loaded" in lines[-1]
+    assert "echocfb" not in lab.room.pactl("list", "short", "modules")
 
 
 def test_a_removed_virtual_microphone_ends_the_run(open_lab, server):
     lab = open_lab(server)
     run = start(lab)
-    modules = lab.room.pactl("list", "short", "modules").splitlines()
-    lab.room.pactl("unload-module", next(line for line in modules if "=echocfb_mic" in line).split()[0])
+    unload(lab, "source_name=echocfb_mic")
     assert "'echocfb_mic' has gone" in lab.finish(run, 69)[1][-1]
 
 
@@ -99,18 +110,6 @@ def test_a_server_that_cannot_reach_our_pipe_gets_a_sink(lab):
     start(lab)
     assert "echocfb_feed" in lab.room.pactl("list", "short", "sinks")
     lab.wait_for(lambda: comes_through(lab.room))
-
-
-def test_the_buffer_grows_once_for_each_stall_and_only_then():
-    dropouts, sizes_s = Dropouts(), []
-    growth = Growth(dropouts, sizes_s.append, has_stopped=lambda: False)
-    for tick in range(2000):
-        if tick >= 200 and tick % 100 < 3:
-            dropouts.note(tick / 20)
-        growth.check(tick / 20)
-        if tick in (199, 299):
-            assert len(sizes_s) == (tick == 299)
-    assert sizes_s[0] > FIRST_FEED_S and sizes_s[-1] == LARGEST_FEED_S and min(np.diff(sizes_s)) > 0
 
 
 @pytest.mark.parametrize("unread_blocks, first_heard", [(10, 1), (1000, 1000)])
