@@ -6,6 +6,7 @@ missing. It is moved only when lost frames or drift have spoilt it, because each
 echo's delay that the canceller has to follow.
 """
 
+import math
 from collections import deque
 
 import numpy as np
@@ -17,7 +18,8 @@ WINDOW_S = 0.4  # long enough to hold a block that arrived promptly
 MIN_TOLERANCE_S = 0.02  # above the scatter of the earliest arrivals
 HEADROOM_S = 0.01  # the reference leads its echo by this even at the edge of the tolerance
 HURRIED_WAIT_S = 0.005  # a loopback is nearly always ahead of the echo by itself
-MIN_PATIENCE_S = 0.2  # how long the microphone waits for a reference that has stalled
+MIN_PATIENCE_S = 0.1  # how far the microphone may be ahead before its reference is overdue
+GRACE_S = 0.1  # how long that may then be silent: after a stall of both, either may catch up first
 CAPACITY_S = 4.0
 
 
@@ -26,11 +28,13 @@ class Feed:
 
     def __init__(self, sample_rate: int, channels: int, block_s: float) -> None:
         self.ring = Ring(round(CAPACITY_S * sample_rate), channels)
+        self.put_at_s = -math.inf
         self._sample_rate = sample_rate
         self._origins_s: deque[float] = deque(maxlen=max(round(WINDOW_S / block_s), 2))
 
     def put(self, frames: np.ndarray, now_s: float) -> None:
         self.ring.write(frames)
+        self.put_at_s = now_s
         self._origins_s.append(now_s - self.ring.written / self._sample_rate)
 
     @property
@@ -71,6 +75,7 @@ class Pairing:
         self._offset_frames: int | None = None  # from a microphone frame to its reference frame
         self._doubt_frames: int | None = None  # the offset that the last check preferred
         self._next_check_s = 0.0
+        self._overdue_since_s = math.inf
         self._reference_missing = False
 
     def stop_hurrying(self) -> None:
@@ -84,16 +89,29 @@ class Pairing:
             self._check_offset(now_s)
         if self._offset_frames is None:
             return None
-        paired_end = self._paired_end(self._offset_frames)
-        end = max(paired_end, self.mic.ring.written - self._patience_frames)
-        if end > paired_end and not self._reference_missing:
-            self._dropouts.suspect(now_s)
-        self._reference_missing = end > paired_end
+        end, overdue_end = (
+            self._paired_end(self._offset_frames),
+            self.mic.ring.written - self._patience_frames,
+        )
+        if self._gives_up_on_reference(overdue_end > end, now_s):
+            end = overdue_end
         start, count = self._position, end - self._position
         if count <= 0:
             return None
         self._position = end
         return self.mic.ring.read(start, count), self.reference.ring.read(start + self._offset_frames, count)
+
+    def _gives_up_on_reference(self, is_overdue: bool, now_s: float) -> bool:
+        self._overdue_since_s = min(self._overdue_since_s, now_s) if is_overdue else math.inf
+        if not is_overdue:
+            self._reference_missing = False
+        elif (
+            not self._reference_missing
+            and now_s - max(self._overdue_since_s, self.reference.put_at_s) > GRACE_S
+        ):
+            self._reference_missing = True
+            self._dropouts.suspect(now_s)
+        return self._reference_missing
 
     def _paired_end(self, offset_frames: int) -> int:
         return min(self.mic.ring.written, self.reference.ring.written - offset_frames)

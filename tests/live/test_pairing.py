@@ -75,6 +75,14 @@ def test_a_stall_that_loses_nothing_leaves_the_pairing_as_it_was(stalled):
     assert np.ptp(delay_s[(time_s < 2.9) | (time_s > 4.5)]) < 0.5 / RATE
 
 
+@pytest.mark.parametrize("first, second", [("mic", "reference"), ("reference", "mic")])
+def test_after_a_stall_of_both_it_does_not_matter_which_catches_up_first(first, second):
+    stalls = {first: {"stalled": (3, 4.5)}, second: {"stalled": (3, 4.55)}}
+    _, delay_s, _, dropouts = pair(10, **stalls)
+    assert np.ptp(delay_s) < 0.5 / RATE
+    assert dropouts == 0
+
+
 @pytest.mark.parametrize("device", ["mic", "reference"])
 @pytest.mark.parametrize("lost_s", [0.04, 0.15, 1.0])
 def test_lost_frames_are_counted_and_the_pairing_recovers(device, lost_s):
