@@ -19,7 +19,7 @@ from scipy import signal
 
 from echocfb.evaluation.levels import ratio_db
 from echocfb.evaluation.scenes import make_scene
-from echocfb.live.buffering import SMALL_BLOCK_MS, USUAL_BLOCK_MS
+from echocfb.live.buffering import USUAL_BLOCK_MS
 from echocfb.live.virtual_mic import SOURCE_NAME
 from tools.lag import recorder_command
 from tools.servers.pulse_room import SAMPLE_RATE, SERVERS, missing_software, pulse_room
@@ -43,6 +43,11 @@ def write_conversation(folder: Path, periods: int) -> None:
 def resident_mb(process_id: int) -> float:
     found = re.search(r"VmRSS:\s+(\d+) kB", Path(f"/proc/{process_id}/status").read_text())
     return int(found[1]) / 1024 if found else float("nan")
+
+
+def cpu_ticks() -> np.ndarray:
+    """By kind of use. The last is steal time, in which the host ran something else."""
+    return np.array(Path("/proc/stat").read_text().split()[1:9], int)
 
 
 def run_live(
@@ -102,7 +107,10 @@ def main(minutes: int, server: str, virtual_mic: bool, flags: tuple[str, ...]) -
     periods = minutes * 60 // PERIOD_S
     with tempfile.TemporaryDirectory() as name:
         write_conversation(Path(name), periods)
+        ticks = cpu_ticks()
         summary, memory_mb = run_live(Path(name), periods, server, virtual_mic, flags)
+        ticks = cpu_ticks() - ticks
+        stolen_share = ticks[-1] / ticks.sum()
         erle_db = [period_erle_db(Path(name), period) for period in range(periods)]
         offsets_ms = [heard_offset_ms(Path(name), period) for period in range(periods) if virtual_mic]
 
@@ -110,10 +118,10 @@ def main(minutes: int, server: str, virtual_mic: bool, flags: tuple[str, ...]) -
     for period in range(periods):
         print(f"{period * PERIOD_S:8} {erle_db[period]:10.1f} {memory_mb[period]:12.1f}")
     median_ms, p999_ms, worst_ms = (summary[f"callback_{which}_ms"] for which in ("median", "p999", "worst"))
-    block_ms = SMALL_BLOCK_MS if virtual_mic else USUAL_BLOCK_MS
     print(f"callback: median {median_ms:.3f} ms, 99.9th percentile {p999_ms:.3f} ms, worst {worst_ms:.3f} ms")
-    share = p999_ms / block_ms
-    print(f"99.9th percentile: {share:.1%} of a default block (target: under {TARGET_SHARE_OF_BLOCK:.0%})")
+    share = p999_ms / USUAL_BLOCK_MS
+    print(f"99.9th percentile: {share:.1%} of a 10 ms block (target: under {TARGET_SHARE_OF_BLOCK:.0%})")
+    print(f"a virtual machine's host took {stolen_share:.1%} of the CPU time")
 
     growth_mb = max(memory_mb) - memory_mb[0]
     loss_db = erle_db[1] - min(erle_db[1:])  # the first period includes the learning

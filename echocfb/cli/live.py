@@ -77,7 +77,7 @@ MAX_LATENCY_MS = 400  # playback and capture buffers together must stay inside t
     "--block-ms",
     type=click.FloatRange(1, 100),
     metavar="MS",
-    help="Audio in each callback.  [default: 10; 5 with --virtual-mic]",
+    help="Audio in each callback.  [default: 10; with --virtual-mic, 5, or 11 on PipeWire]",
 )
 @click.option(
     "--latency-ms",

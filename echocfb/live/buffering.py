@@ -4,23 +4,38 @@ from dataclasses import dataclass
 
 from echocfb.live.devices import Device
 from echocfb.live.settings import Settings
+from echocfb.live.wiring import Wiring
 
 USUAL_BLOCK_MS, SMALL_BLOCK_MS = 10.0, 5.0
 USUAL_LATENCY_MS = 60.0
 SMALL_CAPTURE_S = 0.01
+HURRIED_WAIT_S = 0.005  # a loopback is nearly always ahead of the echo by itself
+# PipeWire rounds our block down to a power of two, and runs the devices in such cycles. It loses each one
+# that it cannot finish in time, which at 256 frames happens whenever a program starts to play.
+PIPEWIRE_CYCLE_FRAMES = 512
 
 
 @dataclass(frozen=True)
 class Buffering:
     block_s: float
     latency_s: float  # of each device that is in no hurry
-    is_hurried: bool
+    hurried_wait_s: float | None  # how long the microphone waits for a loopback; None if there is no hurry
 
     @classmethod
-    def of(cls, settings: Settings) -> "Buffering":
-        is_hurried = settings.virtual_mic and settings.latency_ms is None
-        block_ms = settings.block_ms or (SMALL_BLOCK_MS if is_hurried else USUAL_BLOCK_MS)
-        return cls(block_ms / 1000, (settings.latency_ms or USUAL_LATENCY_MS) / 1000, is_hurried)
+    def of(cls, settings: Settings, wiring: Wiring) -> "Buffering":
+        block_s, wait_s = USUAL_BLOCK_MS / 1000, None
+        if settings.virtual_mic and settings.latency_ms is None:
+            block_s, wait_s = SMALL_BLOCK_MS / 1000, HURRIED_WAIT_S
+            if wiring.is_on_pipewire:  # its monitors are a cycle ahead of the loudspeaker
+                server_rate = 44_100 if wiring.mic.device.sample_rate % 11_025 == 0 else 48_000
+                block_s, wait_s = PIPEWIRE_CYCLE_FRAMES / server_rate, 0.0
+        if settings.block_ms:
+            block_s = settings.block_ms / 1000
+        return cls(block_s, (settings.latency_ms or USUAL_LATENCY_MS) / 1000, wait_s)
+
+    @property
+    def is_hurried(self) -> bool:
+        return self.hurried_wait_s is not None
 
     def capture_s(self, device: Device) -> float:
         """A Pulse server keeps what we are late to read, so there a small buffer risks nothing."""

@@ -16,7 +16,8 @@ CALM_S = 60.0  # how long a smaller cushion must have been ample, before it is t
 WINDOW_S = 0.25  # over which the queue's level is taken
 SLACK_S = 0.003  # the level moves in whole blocks, so anything this near the cushion is left alone
 PAUSE_SHARE = 0.03  # how much a pause may be stretched
-URGENT_SHARE = 0.01  # and speech, rather than run dry: a sixth of a semitone
+URGENT_SHARE = 0.01  # and speech, rather than run dry or be late: a sixth of a semitone
+LATE_S = 0.05  # a backlog that people notice
 JUMP_S = 0.3  # a call is better off without a larger backlog
 AMPLE_SHARE = 0.75  # of a cushion, the most that the level may dip
 
@@ -95,7 +96,7 @@ class Cushion:
         elif self._pauses.is_on and abs(excess_s) > SLACK_S:
             self._stretcher.plan(excess_frames, PAUSE_SHARE)
         elif abs(excess_s) > self.size_s / 2:
-            self._stretcher.plan(excess_frames, URGENT_SHARE if excess_s < 0 else GENTLE_SHARE)
+            self._stretcher.plan(excess_frames, GENTLE_SHARE if 0 < excess_s < LATE_S else URGENT_SHARE)
 
     def _shrink_if_calm(self, dip_s: float, now_s: float) -> None:
         smaller_s = max(self.size_s / GROWTH, self._smallest_s)

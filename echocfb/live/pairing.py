@@ -17,7 +17,6 @@ from echocfb.live.ring import Ring
 WINDOW_S = 0.4  # long enough to hold a block that arrived promptly
 MIN_TOLERANCE_S = 0.02  # above the scatter of the earliest arrivals
 HEADROOM_S = 0.01  # the reference leads its echo by this even at the edge of the tolerance
-HURRIED_WAIT_S = 0.005  # a loopback is nearly always ahead of the echo by itself
 MIN_PATIENCE_S = 0.1  # how far the microphone may be ahead before its reference is overdue
 GRACE_S = 0.1  # how long that may then be silent: after a stall of both, either may catch up first
 CAPACITY_S = 4.0
@@ -59,7 +58,7 @@ class Pairing:
         latency_s: float,
         reference_is_played: bool,
         dropouts: Dropouts,
-        is_hurried: bool = False,
+        hurried_wait_s: float | None = None,
     ) -> None:
         self.mic = Feed(sample_rate, mic_channels, block_s)
         self.reference = Feed(sample_rate, reference_channels, block_s)
@@ -68,7 +67,7 @@ class Pairing:
         self._tolerance_s = max(MIN_TOLERANCE_S, latency_s / 3, block_s)  # long buffers arrive in bursts
         # What we play is known a buffer ahead of its echo. A loopback is not: the microphone waits for it.
         self._safe_wait_s = max(self._tolerance_s + HEADROOM_S - reference_is_played * latency_s, 0.0)
-        self._wait_s = min(self._safe_wait_s, HURRIED_WAIT_S) if is_hurried else self._safe_wait_s
+        self._wait_s = self._safe_wait_s if hurried_wait_s is None else min(self._safe_wait_s, hurried_wait_s)
         self._stops_hurrying = False
         self._patience_frames = round((MIN_PATIENCE_S + 2 * latency_s) * sample_rate)
         self._position = 0  # of the next microphone frame

@@ -53,7 +53,7 @@ class Session:
         self._settings = settings
         self._ending = Ending()
         self._dropouts = Dropouts()
-        self._buffering = Buffering.of(settings)
+        self._buffering = Buffering.of(settings, wiring)
         self._streams = Streams(self._buffering.block_s, self._ending)
         self._playback: Playback | None = None
         reference_channels = len(wiring.loopback.columns if wiring.loopback else wiring.reference_columns)

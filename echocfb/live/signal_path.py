@@ -46,7 +46,7 @@ class SignalPath:
         self.hand_on: Handler | None = None  # gets each block of output at once
         self.durations = Durations()  # of the callbacks that cancel
         self._pairs_lock = Lock()
-        buffering = Buffering.of(settings)
+        buffering = Buffering.of(settings, wiring)
         self._pairing = Pairing(
             rate,
             mic_channels=mic_channels,
@@ -55,7 +55,7 @@ class SignalPath:
             latency_s=buffering.latency_s,
             reference_is_played=wiring.speaker is not None,
             dropouts=dropouts,
-            is_hurried=buffering.is_hurried,
+            hurried_wait_s=buffering.hurried_wait_s,
         )
 
     def heed_delay(self, delay_ms: float | None) -> None:

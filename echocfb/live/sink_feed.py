@@ -10,7 +10,7 @@ from echocfb.live.libpulse import PulsePlayer
 from echocfb.live.pulse import PulseError, routed_to
 from echocfb.live.virtual_mic import SINK_NAME, STREAM_ROLE
 
-CYCLES_IN_CUSHION = 5
+CYCLES_IN_CUSHION = 2
 
 
 class SinkFeed:

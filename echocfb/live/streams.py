@@ -1,5 +1,6 @@
 """Opens PortAudio streams, guards their callbacks, and notices when one stops."""
 
+import math
 import time
 from collections.abc import Callable
 from contextlib import nullcontext, suppress
@@ -63,7 +64,7 @@ class Streams:
                 samplerate=device.sample_rate,
                 channels=stream.channels,
                 dtype="float32",
-                blocksize=round(self._block_s * device.sample_rate),
+                blocksize=math.ceil(round(self._block_s * device.sample_rate, 3)),
                 latency=stream.latency_s,
                 callback=self._guarded(stream),
                 finished_callback=lambda: self._lose(stream, "has stopped"),

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from echocfb.errors import EchoCfbError
 from echocfb.limits import MAX_REFERENCE_CHANNELS, MAX_SAMPLE_RATE, MIN_SAMPLE_RATE
-from echocfb.live import virtual_mic
+from echocfb.live import pulse, virtual_mic
 from echocfb.live.devices import Device, find_device, list_devices, require_pulse
 from echocfb.live.settings import Settings
 
@@ -27,6 +27,7 @@ class Wiring:
     reference_columns: list[int]
     output_device: Device | None
     follows_system_playback: bool
+    is_on_pipewire: bool
 
 
 def plan_wiring(settings: Settings) -> Wiring:
@@ -63,6 +64,7 @@ def plan_wiring(settings: Settings) -> Wiring:
         reference_columns=[channel - 1 for channel in from_mic],
         output_device=output_device,
         follows_system_playback=follows_system_playback,
+        is_on_pipewire=mic.on_pulse and pulse.is_pipewire(),
     )
 
 

@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from echocfb.live.buffering import HURRIED_WAIT_S
 from echocfb.live.counters import Dropouts, Durations
 from echocfb.live.pairing import Pairing
 from echocfb.live.playout import Playout
@@ -37,7 +38,7 @@ def pair(seconds, mic=None, reference=None, hurried_until_s=0):
         latency_s=0.06,
         reference_is_played=False,
         dropouts=dropouts,
-        is_hurried=hurried_until_s > 0,
+        hurried_wait_s=HURRIED_WAIT_S if hurried_until_s else None,
     )
     events = [
         *blocks("mic", seconds, start_s=0.0123, **mic or {}),
