@@ -1,7 +1,7 @@
 """Decides how much of the result waits in the server: enough to bridge our late blocks, and no more."""
 
 import math
-from statistics import median_low
+from statistics import fmean, median_low
 
 import numpy as np
 
@@ -15,11 +15,18 @@ SETTLING_S = 1.0  # one stall must not count as more
 CALM_S = 60.0  # how long a smaller cushion must have been ample, before it is taken
 WINDOW_S = 0.25  # over which the queue's level is taken
 SLACK_S = 0.003  # the level moves in whole blocks, so anything this near the cushion is left alone
+SCATTER_S = 0.025  # a level further than this from the median belongs to a stall
 PAUSE_SHARE = 0.03  # how much a pause may be stretched
 URGENT_SHARE = 0.01  # and speech, rather than run dry or be late: a sixth of a semitone
 LATE_S = 0.05  # a backlog that people notice
 JUMP_S = 0.3  # a call is better off without a larger backlog
 AMPLE_SHARE = 0.75  # of a cushion, the most that the level may dip
+
+
+def _usual(levels_s: list[float]) -> float:
+    """The median alone flips by a whole cycle while our blocks race the server's."""
+    median_s = median_low(levels_s)
+    return fmean(level_s for level_s in levels_s if abs(level_s - median_s) <= SCATTER_S)
 
 
 class Cushion:
@@ -81,7 +88,7 @@ class Cushion:
         self._levels_s.append(level_s)
         if now_s < self._window_end_s:
             return
-        usual_s = median_low(self._levels_s)
+        usual_s = _usual(self._levels_s)
         self._shrink_if_calm(usual_s - min(self._levels_s), now_s)
         self._pauses.end_window()
         self._correct(usual_s - self.size_s, now_s)

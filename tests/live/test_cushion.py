@@ -28,7 +28,7 @@ class Played:
         return np.diff(self.captured_s).max()
 
 
-def play(seconds, *, stalls=(), lost=(), talk=(), ppm=0.0, jitter_s=0.004, fixed_s=None, seed=0):
+def play(seconds, *, stalls=(), lost=(), talk=(), ppm=0.0, jitter_s=0.004, fixed_s=None, cycle=CYCLE, seed=0):
     """`stalls` and `talk` are (start, length) in seconds; the blocks at the times in `lost` never come."""
     captured_s = np.arange(seconds * RATE).reshape(-1, BLOCK, 1) / RATE / (1 + ppm * 1e-6)
     captured_s = np.delete(captured_s, [round(time_s * RATE / BLOCK) for time_s in lost], axis=0)
@@ -45,13 +45,13 @@ def play(seconds, *, stalls=(), lost=(), talk=(), ppm=0.0, jitter_s=0.004, fixed
     queue, cycle_s, times_s, played = np.zeros((0, 2)), 0.0, [], []
     for now_s, block in zip(np.maximum.accumulate(arrivals_s), blocks, strict=True):
         while cycle_s < now_s:
-            if len(queue) < CYCLE:
+            if len(queue) < cycle:
                 cushion.note_dry(now_s)
             else:
-                times_s.append(cycle_s + np.arange(CYCLE) / RATE)
-                played.append(queue[:CYCLE, 1] / FAINT)
-                queue = queue[CYCLE:]
-            cycle_s += CYCLE / RATE
+                times_s.append(cycle_s + np.arange(cycle) / RATE)
+                played.append(queue[:cycle, 1] / FAINT)
+                queue = queue[cycle:]
+            cycle_s += cycle / RATE
         queue = np.concatenate([queue, cushion.fit(block, len(queue), now_s)])
     return Played(np.concatenate(times_s), np.concatenate(played), dropouts.count)
 
@@ -60,6 +60,12 @@ def test_on_a_calm_machine_the_wait_is_short_and_every_frame_is_played_as_it_cam
     played = play(20)
     assert played.dropouts == 0
     assert played.wait_s(0).max() < FIRST_S + 0.015
+    assert np.allclose(np.diff(played.captured_s[RATE * 5 :]), 1 / RATE)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_blocks_that_race_the_servers_cycles_cause_no_stretching(seed):
+    played = play(20, jitter_s=2 / RATE, cycle=BLOCK, seed=seed)  # half of them come just before one
     assert np.allclose(np.diff(played.captured_s[RATE * 5 :]), 1 / RATE)
 
 
