@@ -195,7 +195,7 @@ def test_only_the_partial_files_of_its_own_outputs_are_removed():
 
 
 def test_a_run_of_release_2815064_is_resumed(tmp_path, monkeypatch):
-    """released_batch is what that release left after `echocfb batch in -o out --strength 0.7`."""
+    """released/batch is what that release left after `echocfb batch in -o out --strength 0.7`."""
     monkeypatch.chdir(shutil.copytree(Path(__file__).parents[1] / "released/batch", tmp_path / "released"))
     for line in Path("out", JOURNAL_NAME).read_text().split("\n")[1:]:
         entry = json.loads(line)
