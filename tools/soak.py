@@ -15,7 +15,6 @@ from pathlib import Path
 import click
 import numpy as np
 import soundfile
-from scipy import signal
 
 from echocfb.evaluation.levels import ratio_db
 from echocfb.evaluation.scenes import make_scene
@@ -23,6 +22,7 @@ from echocfb.live.buffering import USUAL_BLOCK_MS
 from echocfb.live.virtual_mic import SOURCE_NAME
 from tools.lag import recorder_command
 from tools.servers.pulse_room import SAMPLE_RATE, SERVERS, missing_software, pulse_room
+from tools.tears import find_tears
 
 PERIOD_S = 30  # the conversation repeats, so that periods can be compared
 FAR_ONLY_S = (5, 22)
@@ -30,7 +30,7 @@ NEAR_TALK_S = (24, 27)
 MAX_GROWTH_MB = 2.0
 MAX_ERLE_LOSS_DB = 3.0
 ERLE_FLOOR_DB = 30.0
-MAX_SLIP_MS = 10.0  # what stretching may move, which is less than any dropout
+MIN_EXACT_SHARE = 0.9  # the rest may be stretched
 TARGET_SHARE_OF_BLOCK = 0.1
 
 
@@ -86,13 +86,15 @@ def period_erle_db(folder: Path, period: int) -> float:
     return ratio_db(mic, output)
 
 
-def heard_offset_ms(folder: Path, period: int) -> float:
-    """Where the local talker is in what the call program heard, against where it is in the result."""
-    start, stop = ((period * PERIOD_S + time_s) * SAMPLE_RATE for time_s in NEAR_TALK_S)
-    voice = soundfile.read(folder / "output.wav", start=start, stop=stop)[0]
-    reach = 2 * SAMPLE_RATE
-    heard = np.memmap(folder / "heard.raw", "<f4", "r")[start - reach : stop + reach]
-    return 1000 * float(np.argmax(signal.correlate(heard, voice, "valid")) - reach) / SAMPLE_RATE
+def check_heard(folder: Path) -> dict[str, bool]:
+    """The server can lose audio after we hand it over, and reports none of that to us."""
+    output = soundfile.read(folder / "output.wav", dtype="float32")[0]
+    tear_frames, share = find_tears(output, np.fromfile(folder / "heard.raw", "<f4"))
+    tears_s = [round(frame / SAMPLE_RATE, 2) for frame in tear_frames]
+    return {
+        f"the call got {share:.1%} bit for bit (at least {MIN_EXACT_SHARE:.0%})": share >= MIN_EXACT_SHARE,
+        f"tears in the call's audio, at seconds: {tears_s} (none allowed)": not tears_s,
+    }
 
 
 @click.command(context_settings={"ignore_unknown_options": True})
@@ -112,7 +114,7 @@ def main(minutes: int, server: str, virtual_mic: bool, flags: tuple[str, ...]) -
         ticks = cpu_ticks() - ticks
         stolen_share = ticks[-1] / ticks.sum()
         erle_db = [period_erle_db(Path(name), period) for period in range(periods)]
-        offsets_ms = [heard_offset_ms(Path(name), period) for period in range(periods) if virtual_mic]
+        heard_checks = check_heard(Path(name)) if virtual_mic else {}
 
     print("from (s)  ERLE (dB)  memory (MB)")
     for period in range(periods):
@@ -130,10 +132,8 @@ def main(minutes: int, server: str, virtual_mic: bool, flags: tuple[str, ...]) -
         f"lowest ERLE {min(erle_db):.1f} dB (at least {ERLE_FLOOR_DB})": min(erle_db) >= ERLE_FLOOR_DB,
         f"settled ERLE fell by {loss_db:.1f} dB (at most {MAX_ERLE_LOSS_DB})": loss_db <= MAX_ERLE_LOSS_DB,
         f"dropouts: {summary['dropouts']} (none allowed)": summary["dropouts"] == 0,
+        **heard_checks,
     }
-    if virtual_mic:
-        slip_ms = max(offsets_ms) - min(offsets_ms)
-        checks[f"the call's audio slipped by {slip_ms:.1f} ms (under {MAX_SLIP_MS})"] = slip_ms < MAX_SLIP_MS
     for text, holds in checks.items():
         print(f"{'pass' if holds else 'FAIL'}: {text}")
     sys.exit(0 if all(checks.values()) else 1)
