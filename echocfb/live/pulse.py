@@ -108,13 +108,12 @@ def stream_tag(role: str) -> str:
 
 
 @contextmanager
-def routed_to(name: str, role: str) -> Iterator[None]:
+def routed_to(name: str, role: str, *, may_move: bool = False) -> Iterator[None]:
     """Connect the stream that is opened meanwhile to this source or sink, tagged with its role."""
-    routing = {
-        "PULSE_SOURCE": name,
-        "PULSE_SINK": name,
-        "PULSE_PROP_OVERRIDE": f"application.name=echocfb {STREAM_TAG}={stream_tag(role)}",
-    }
+    properties = ["application.name=echocfb", f"{STREAM_TAG}={stream_tag(role)}"]
+    if not may_move:
+        properties.append("node.dont-move=true")  # only PipeWire with WirePlumber 0.5 or later heeds it
+    routing = {"PULSE_SOURCE": name, "PULSE_SINK": name, "PULSE_PROP_OVERRIDE": " ".join(properties)}
     before = {key: os.environ[key] for key in routing if key in os.environ}
     os.environ.update(routing)
     try:

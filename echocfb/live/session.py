@@ -94,10 +94,9 @@ class Session:
     def _open_streams(self, stack: ExitStack) -> None:
         wiring, path, latency_s = self.wiring, self.path, self._buffering.latency_s
         self._open_input("microphone", wiring.mic, path.mic_handler())
-        system_playback = None
         if loopback := wiring.loopback:
-            stream = self._open_input("reference", loopback, path.loopback_handler(loopback))
-            system_playback = stream if wiring.follows_system_playback else None
+            listen = path.loopback_handler(loopback)
+            self._open_input("reference", loopback, listen, follows_playback=wiring.follows_system_playback)
         if wiring.speaker and (playback := self._playback):
             play, channels = path.speaker_handler(wiring.speaker, playback), playback.device_channels
             self._streams.open(
@@ -105,19 +104,20 @@ class Session:
             )
         if wiring.output_device:
             self._open_output(wiring.output_device)
-        own_source = None
+        own_devices: tuple[str, ...] = ()
         if self._settings.virtual_mic:
-            own_source = virtual_mic.SOURCE_NAME
             pipe = stack.enter_context(virtual_mic.virtual_mic(path.sample_rate, path.output.channels))
             path.hand_on = (pipe or stack.enter_context(closing(self._open_sink_feed()))).write
-        stack.enter_context(
-            RoutingWatch(self._streams.opened, system_playback, own_source, self._ending).running()
-        )
+            own_devices = (virtual_mic.SOURCE_NAME,) if pipe else virtual_mic.OWN_DEVICE_NAMES
+        stack.enter_context(RoutingWatch(self._streams.opened, own_devices, self._ending).running())
 
-    def _open_input(self, role: str, capture: Capture, handle: Handler) -> Stream:
-        device, latency_s = capture.device, self._buffering.capture_s(capture.device)
-        return self._streams.open(
-            Stream(role, device, "input", capture.opened_channels, handle, latency_s, self._dropouts)
+    def _open_input(
+        self, role: str, capture: Capture, handle: Handler, *, follows_playback: bool = False
+    ) -> None:
+        device, channels = capture.device, capture.opened_channels
+        latency_s = self._buffering.capture_s(device)
+        self._streams.open(
+            Stream(role, device, "input", channels, handle, latency_s, self._dropouts, follows_playback)
         )
 
     def _open_sink_feed(self) -> SinkFeed:

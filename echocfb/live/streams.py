@@ -32,6 +32,7 @@ class Stream:
     handle: Handler
     latency_s: float
     dropouts: Dropouts
+    follows_playback: bool = False  # it is moved to the monitor of whichever sink is the default
     busy_s: float = 0.0  # in all callbacks so far
     quiet_s: float = 0.0  # since the last callback
     portaudio: Any = None
@@ -46,19 +47,19 @@ class Streams:
         self._ending = ending
         self._sounddevice = load_sounddevice()
 
-    def open(self, stream: Stream) -> Stream:
+    def open(self, stream: Stream) -> None:
         try:
             self._connect(stream)
         except self._sounddevice.PortAudioError as error:
             name = stream.device.name
             raise EchoCfbError(f"cannot open the {stream.role} device '{name}': {error}") from error
         self.opened.append(stream)
-        return stream
 
     def _connect(self, stream: Stream) -> None:
         sounddevice, device = self._sounddevice, stream.device
         kind = sounddevice.InputStream if stream.direction == "input" else sounddevice.OutputStream
-        with pulse.routed_to(device.name, stream.role) if device.on_pulse else nullcontext():
+        routing = pulse.routed_to(device.name, stream.role, may_move=stream.follows_playback)
+        with routing if device.on_pulse else nullcontext():
             stream.portaudio = kind(
                 device=device.portaudio_index,
                 samplerate=device.sample_rate,

@@ -1,4 +1,5 @@
 import os
+import re
 import subprocess
 import sys
 import time
@@ -63,6 +64,13 @@ class Lab:
         layout = ["--format=float32le", "--channels=1", f"--rate={sample_rate}", "--latency-msec=100"]
         with open(self.folder / name, "wb") as raw:
             return self.room.start(["parec", f"--device={source}", *layout], stdout=raw)
+
+    def source_of(self, role):
+        """The name of the source from which a run's "microphone" or "reference" stream captures."""
+        names = dict(line.split()[:2] for line in self.room.pactl("list", "short", "sources").splitlines())
+        streams = self.room.pactl("list", "source-outputs").split("Source Output #")
+        stream = next(text for text in streams if f'-{role}"' in text)
+        return names.get(re.search(r"Source: (\d+)", stream)[1])
 
     def recorded(self, name):
         return np.fromfile(self.folder / name, "<f4")

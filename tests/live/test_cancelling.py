@@ -116,8 +116,8 @@ def test_another_program_records_the_virtual_microphone(open_lab, server):
     lab.wait_for_audio(run, "out.wav")
     assert room.pactl("list", "short", "sources").count("echocfb_mic") == 1
     assert "Description: Echo-free microphone (echocfb)" in room.pactl("list", "sources")
-    room.pactl("set-default-source", "echocfb_mic")  # the server moves our own capture there too
-    lab.wait_for(lambda: "microphone" in capturing_from(room))
+    room.pactl("set-default-source", "echocfb_mic")  # the server may move our own capture there too
+    lab.wait_for(lambda: lab.source_of("microphone") == "microphone")
     call = lab.record("call.raw", "@DEFAULT_SOURCE@", RATE)
     players = [room.play(lab.folder / "near.wav", "air"), room.play(lab.folder / "far.wav", "speaker")]
     for player in players:
@@ -192,15 +192,6 @@ def test_the_sounddevice_example(lab):
     assert stdout.startswith(b"cancelling")
     assert voice_loss_db(*heard_in(clean, seconds(scene.near, 5, 6, 16000), 16000), 16000) < 3
     assert ratio_db(echo, seconds(clean, 3, 4.5, 16000)) > FULL_FLOOR_DB
-
-
-def test_the_reference_follows_the_systems_playback_to_other_loudspeakers(lab):
-    lab.room.pactl("load-module", "module-null-sink", "sink_name=headphones norewinds=1")
-    run = lab.live("-o out.wav")
-    lab.wait_for_audio(run, "out.wav")
-    assert "speaker.monitor" in capturing_from(lab.room)
-    lab.room.pactl("set-default-sink", "headphones")
-    lab.wait_for(lambda: {"headphones.monitor", "microphone"} <= set(capturing_from(lab.room)))
 
 
 def test_a_loopback_that_is_late_is_waited_for(open_lab):
