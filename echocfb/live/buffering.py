@@ -13,6 +13,7 @@ HURRIED_WAIT_S = 0.005  # a loopback is nearly always ahead of the echo by itsel
 # PipeWire rounds our block down to a power of two, and runs the devices in such cycles. It loses each one
 # that it cannot finish in time, which at 256 frames happens whenever a program starts to play.
 PIPEWIRE_CYCLE_FRAMES = 512
+PIPEWIRE_RATE = 48_000  # unless it is configured otherwise
 
 
 @dataclass(frozen=True)
@@ -27,7 +28,7 @@ class Buffering:
         if settings.virtual_mic and settings.latency_ms is None:
             block_s, wait_s = SMALL_BLOCK_MS / 1000, HURRIED_WAIT_S
             if wiring.is_on_pipewire:  # its monitors are a cycle ahead of the loudspeaker
-                server_rate = 44_100 if wiring.mic.device.sample_rate % 11_025 == 0 else 48_000
+                server_rate = 44_100 if wiring.mic.device.sample_rate % 11_025 == 0 else PIPEWIRE_RATE
                 block_s, wait_s = PIPEWIRE_CYCLE_FRAMES / server_rate, 0.0
         if settings.block_ms:
             block_s = settings.block_ms / 1000
@@ -36,6 +37,12 @@ class Buffering:
     @property
     def is_hurried(self) -> bool:
         return self.hurried_wait_s is not None
+
+    @property
+    def cycle_frames(self) -> int:
+        """For the virtual microphone's sink on PipeWire: the longest cycle that fits in a block."""
+        block_frames = round(self.block_s * PIPEWIRE_RATE)
+        return max(PIPEWIRE_CYCLE_FRAMES, 1 << (block_frames.bit_length() - 1))
 
     def capture_s(self, device: Device) -> float:
         """A Pulse server keeps what we are late to read, so there a small buffer risks nothing."""

@@ -106,7 +106,9 @@ class Session:
             self._open_output(wiring.output_device)
         own_devices: tuple[str, ...] = ()
         if self._settings.virtual_mic:
-            pipe = stack.enter_context(virtual_mic.virtual_mic(path.sample_rate, path.output.channels))
+            pipe = stack.enter_context(
+                virtual_mic.virtual_mic(path.sample_rate, path.output.channels, self._buffering.cycle_frames)
+            )
             path.hand_on = (pipe or stack.enter_context(closing(self._open_sink_feed()))).write
             own_devices = (virtual_mic.SOURCE_NAME,) if pipe else virtual_mic.OWN_DEVICE_NAMES
         stack.enter_context(RoutingWatch(self._streams.opened, own_devices, self._ending).running())

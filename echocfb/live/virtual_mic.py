@@ -44,7 +44,7 @@ def remove_leftovers() -> None:
 
 
 @contextmanager
-def virtual_mic(sample_rate: int, channels: int) -> Iterator[PipeFeed | None]:
+def virtual_mic(sample_rate: int, channels: int, cycle_frames: int) -> Iterator[PipeFeed | None]:
     """Gives the pipe to write to, or None if the audio is to be played on `SINK_NAME`."""
     with ExitStack() as stack:
         feed = None
@@ -52,7 +52,7 @@ def virtual_mic(sample_rate: int, channels: int) -> Iterator[PipeFeed | None]:
             with suppress(pulse.PulseError, OSError):  # the server may not share our files
                 feed = stack.enter_context(_piped_source(sample_rate, channels))
         if feed is None:
-            stack.enter_context(_monitored_sink(sample_rate, channels))
+            stack.enter_context(_monitored_sink(sample_rate, channels, cycle_frames))
         yield feed
 
 
@@ -69,8 +69,10 @@ def _piped_source(sample_rate: int, channels: int) -> Iterator[PipeFeed]:
 
 
 @contextmanager
-def _monitored_sink(sample_rate: int, channels: int) -> Iterator[None]:
-    sink = (f"sink_name={SINK_NAME}", _described("sink", SINK_DESCRIPTION), *_layout(sample_rate, channels))
+def _monitored_sink(sample_rate: int, channels: int, cycle_frames: int) -> Iterator[None]:
+    # Or a call program's 10 ms blocks would shorten PipeWire's cycle until it loses some.
+    described = _described("sink", SINK_DESCRIPTION, f"node.force-quantum={cycle_frames}")
+    sink = (f"sink_name={SINK_NAME}", described, *_layout(sample_rate, channels))
     # Call programs hide monitors, so the sink's monitor is offered again as an ordinary source.
     source = (
         f"source_name={SOURCE_NAME}",

@@ -3,13 +3,14 @@
 import json
 import os
 import signal
+import subprocess
 import time
 
 import numpy as np
 import pytest
 
 from echocfb.live.pipe_source import PipeFeed, is_fed
-from tools.lag import MAX_MEDIAN_MS, measure_lags_ms
+from tools.lag import MAX_MEDIAN_MS, measure_lags_ms, recorder_command
 
 ATTEMPTS = 4  # a stall of the machine rightly makes the cushion grow
 WITHOUT_LIBPULSE = """
@@ -74,6 +75,19 @@ def test_the_sink_is_fed_in_other_layouts(open_lab, flags):
     lab = open_lab("pipewire")
     start(lab, flags)
     lab.wait_for(lambda: comes_through(lab.room))
+
+
+@pytest.mark.parametrize("flags, cycle_frames", [("", 512), ("--block-ms 22", 1024)])
+def test_a_call_programs_small_blocks_do_not_shorten_the_sinks_cycle(open_lab, flags, cycle_frames):
+    lab = open_lab("pipewire")
+    start(lab, flags)
+    call = lab.room.start(recorder_command("echocfb_mic"), stdout=subprocess.PIPE)
+    call.stdout.read(20_000)
+    top = lab.room.start(
+        ["timeout", "60", "stdbuf", "-oL", "pw-top", "-b"], stdout=subprocess.PIPE, text=True
+    )
+    cycles = (int(row.split()[2]) for row in top.stdout if "echocfb_feed" in row)
+    assert next(filter(None, cycles)) == cycle_frames
 
 
 def test_a_removed_sink_ends_the_run_before_the_loudspeakers_play_the_microphone(open_lab):
