@@ -2,7 +2,9 @@
 
 import json
 import os
+import select
 import signal
+import statistics
 import subprocess
 import time
 
@@ -10,7 +12,7 @@ import numpy as np
 import pytest
 
 from echocfb.live.pipe_source import PipeFeed, is_fed
-from tools.lag import MAX_MEDIAN_MS, measure_lags_ms, recorder_command
+from tools.lag import MAX_MEDIAN_MS, measure_lags_ms
 
 ATTEMPTS = 4  # a stall of the machine rightly makes the cushion grow
 WITHOUT_LIBPULSE = """
@@ -41,6 +43,17 @@ def stop(lab, run):
 def unload(lab, marker):
     modules = lab.room.pactl("list", "short", "modules").splitlines()
     lab.room.pactl("unload-module", next(line for line in modules if marker in line).split()[0])
+
+
+def usual_delivery_frames(room):
+    """How much the virtual microphone hands over at a time to a program that asks for 128 frames."""
+    layout = ["--format=u8", "--channels=1", "--rate=48000", "--latency=128"]
+    call = room.start(["parec", "--device=echocfb_mic", *layout], stdout=subprocess.PIPE)
+    sizes = []
+    while len(sizes) < 100 and select.select([call.stdout], [], [], 30)[0]:
+        time.sleep(0.002)  # for the rest of the cycle's blocks
+        sizes.append(len(call.stdout.read1(1 << 16)))
+    return statistics.mode(sizes)
 
 
 def test_the_lag_is_short_with_default_flags(open_lab, server):
@@ -81,13 +94,7 @@ def test_the_sink_is_fed_in_other_layouts(open_lab, flags):
 def test_a_call_programs_small_blocks_do_not_shorten_the_sinks_cycle(open_lab, flags, cycle_frames):
     lab = open_lab("pipewire")
     start(lab, flags)
-    call = lab.room.start(recorder_command("echocfb_mic"), stdout=subprocess.PIPE)
-    call.stdout.read(20_000)
-    top = lab.room.start(
-        ["timeout", "60", "stdbuf", "-oL", "pw-top", "-b"], stdout=subprocess.PIPE, text=True
-    )
-    cycles = (int(row.split()[2]) for row in top.stdout if "echocfb_feed" in row)
-    assert next(filter(None, cycles)) == cycle_frames
+    assert usual_delivery_frames(lab.room) == cycle_frames
 
 
 def test_a_removed_sink_ends_the_run_before_the_loudspeakers_play_the_microphone(open_lab):
