@@ -65,12 +65,15 @@ class Lab:
         with open(self.folder / name, "wb") as raw:
             return self.room.start(["parec", f"--device={source}", *layout], stdout=raw)
 
-    def source_of(self, role):
-        """The name of the source from which a run's "microphone" or "reference" stream captures."""
+    def captured_sources(self, marker=""):
+        """The source of each recording stream whose description holds `marker`."""
         names = dict(line.split()[:2] for line in self.room.pactl("list", "short", "sources").splitlines())
-        streams = self.room.pactl("list", "source-outputs").split("Source Output #")
-        stream = next(text for text in streams if f'-{role}"' in text)
-        return names.get(re.search(r"Source: (\d+)", stream)[1])
+        streams = self.room.pactl("list", "source-outputs").split("Source Output #")[1:]
+        return [names.get(re.search(r"Source: (\d+)", text)[1]) for text in streams if marker in text]
+
+    def source_of(self, role):
+        """The source from which a run's "microphone" or "reference" stream captures."""
+        return self.captured_sources(f'-{role}"')[0]
 
     def recorded(self, name):
         return np.fromfile(self.folder / name, "<f4")

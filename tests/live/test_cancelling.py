@@ -138,11 +138,6 @@ def test_another_program_records_the_virtual_microphone(open_lab, server):
     assert ratio_db(echo, rest) > FULL_FLOOR_DB
 
 
-def capturing_from(room):
-    names = dict(line.split()[:2] for line in room.pactl("list", "short", "sources").splitlines())
-    return [names[line.split()[1]] for line in room.pactl("list", "short", "source-outputs").splitlines()]
-
-
 def test_the_reference_is_a_channel_of_the_capture_device(open_lab):
     lab = open_lab(wired_loopback=True)
     scene = lab.scene(5)
@@ -184,7 +179,7 @@ def test_the_sounddevice_example(lab):
     lab.record("mic.raw", "microphone", 16000)
     example = Path(__file__).parents[2] / "examples" / "sounddevice_callback.py"
     run = lab.python(example, "far.wav", "clean.wav", 0.3)
-    lab.wait_for(lambda: capturing_from(lab.room).count("microphone") == 2)
+    lab.wait_for(lambda: lab.captured_sources().count("microphone") == 2)
     lab.room.play(lab.folder / "near.wav", "air")
     stdout, _ = lab.finish(run)
     mic, clean = lab.recorded("mic.raw"), lab.read("clean.wav")

@@ -2,6 +2,8 @@
 
 import time
 
+import pytest
+
 FORGETS_MOVES = """
 from echocfb.cli.main import main
 from echocfb.live import pulse
@@ -12,10 +14,13 @@ main()
 MOVING_S = 0.5  # for the server to act on a new default
 
 
-def test_the_reference_follows_the_systems_playback_but_never_to_our_own_sink(open_lab, server):
+@pytest.mark.parametrize(
+    "server, flags", [("pulseaudio", ""), ("pulseaudio", "--virtual-mic"), ("pipewire", "--virtual-mic")]
+)
+def test_the_reference_follows_the_systems_playback_but_never_to_our_own_sink(open_lab, server, flags):
     lab = open_lab(server)
     lab.room.pactl("load-module", "module-null-sink", "sink_name=headphones norewinds=1")
-    lab.wait_for_audio(lab.live("--virtual-mic -o out.wav"), "out.wav")
+    lab.wait_for_audio(lab.live(f"{flags} -o out.wav"), "out.wav")
     assert lab.source_of("reference") == "speaker.monitor"
     lab.room.pactl("set-default-sink", "headphones")
     lab.wait_for(lambda: lab.source_of("reference") == "headphones.monitor")
