@@ -9,7 +9,7 @@ import numpy as np
 from echocfb.errors import EchoCfbError
 from echocfb.files.aligned import AlignedCancellation
 from echocfb.files.arrays import array_source
-from echocfb.files.sample_formats import quantize
+from echocfb.files.formats.sample_formats import quantize
 from echocfb.limits import MAX_MIC_CHANNELS, MAX_REFERENCE_CHANNELS
 from echocfb.pcm import AnyAudio, Audio, as_frames, in_form_of
 

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from scipy import signal
 
 from echocfb import EchoCanceller, EchoCfbError
-from echocfb.evaluation.levels import ratio_db
-from echocfb.evaluation.scenes import make_scene
+from echocfb.study.evaluation.levels import ratio_db
+from echocfb.study.evaluation.scenes import make_scene
 
 SCENE = make_scene(seconds=4, near_talk=[(2.5, 3.2)], delay_step=(2, 30), drift_ppm=80)
 MIC, REFERENCE = SCENE.mic, SCENE.reference

@@ -7,8 +7,8 @@ from pathlib import Path
 import pytest
 import soundfile
 
-from echocfb.evaluation.levels import ratio_db
-from echocfb.evaluation.scenes import make_scene
+from echocfb.study.evaluation.levels import ratio_db
+from echocfb.study.evaluation.scenes import make_scene
 
 CHECKOUT = Path(__file__).parents[1]
 EXAMPLES = CHECKOUT / "examples"

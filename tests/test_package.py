@@ -9,15 +9,14 @@ PACKAGE = Path(echocfb.__file__).parent
 # Each part may import those in its own row and below.
 LAYERS = [
     {"cli", "integrations", "__main__"},
-    {"offline"},
-    {"live", "evaluation"},
-    {"erle_log"},
+    {"offline", "theory", "erle_log", "evaluation"},
+    {"live", "study"},
     {"files"},
     {"push_canceller", "canceller"},
     {"engine"},
     {"suppression"},
     {"alignment", "combination"},
-    {"dsp", "theory"},
+    {"dsp"},
     {"compiled", "settings", "pcm", "stats", "limits", "errors"},
 ]
 

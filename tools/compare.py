@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 from echocfb import EchoCfbError
-from echocfb.evaluation.material import Material, read_recordings
+from echocfb.study.evaluation.material import Material, read_recordings
 from tools.common.material import FOLDER, material_options
 from tools.common.peers import Aec3, Speex, System, Untouched, echocfb_with
 from tools.common.tables import print_table

@@ -6,8 +6,8 @@ from collections.abc import Iterator, Sequence
 import click
 import numpy as np
 
-from echocfb.evaluation.field_cases import CASES, Result, run_case
-from echocfb.evaluation.material import Material
+from echocfb.study.evaluation.field_cases import CASES, Result, run_case
+from echocfb.study.evaluation.material import Material
 from tools.common.material import material_options
 from tools.common.tables import print_table
 

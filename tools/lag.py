@@ -21,7 +21,7 @@ import numpy as np
 import soundfile
 from scipy import signal
 
-from echocfb.live.virtual_mic import SOURCE_NAME
+from echocfb.live.pulse.virtual_mic import SOURCE_NAME
 from tools.servers.pulse_room import SAMPLE_RATE, SERVERS, PulseRoom, missing_software, pulse_room
 
 BURST_FRAMES = SAMPLE_RATE // 10

@@ -24,8 +24,8 @@ BYTES_PER_RSS_UNIT = 1 if sys.platform == "darwin" else 1024
 def write_pair(folder: Path, minutes: int, sample_rate: int, drift_ppm: float) -> None:
     import soxr
 
-    from echocfb.evaluation.scenes import make_scene
-    from echocfb.files.writer import create_audio
+    from echocfb.files.formats.writer import create_audio
+    from echocfb.study.evaluation.scenes import make_scene
 
     scene = make_scene(1, sample_rate=sample_rate, seconds=60, far_talk=[(0, 59)])
     mic_clock = soxr.ResampleStream(sample_rate, sample_rate * (1 + drift_ppm * 1e-6), 1, quality="VHQ")
@@ -41,7 +41,7 @@ def write_pair(folder: Path, minutes: int, sample_rate: int, drift_ppm: float) -
 def erle_by_minute_db(folder: Path, sample_rate: int) -> list[float]:
     import soundfile
 
-    from echocfb.evaluation.levels import ratio_db
+    from echocfb.study.evaluation.levels import ratio_db
 
     mic, output = (soundfile.blocks(folder / name, 60 * sample_rate) for name in ("mic.wav", "out.wav"))
     return [

@@ -25,7 +25,7 @@ LOCAL_TALK_S = (54, 59)  # in each minute
 def write_minute(path: Path, sample_rate: int, channels: int) -> None:
     import soundfile
 
-    from echocfb.evaluation.scenes import make_scene
+    from echocfb.study.evaluation.scenes import make_scene
 
     scene = make_scene(1, sample_rate=sample_rate, seconds=60, far_talk=[(0, 53)], near_talk=[LOCAL_TALK_S])
     inputs = ["-f", "lavfi", "-i", f"testsrc=s=32x32:r={PICTURES_A_SECOND}:d=60"]

@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 import soundfile
 
-from echocfb.evaluation.conversation import FAR_TALK, NEAR_TALK
-from echocfb.evaluation.material import Material, read_recordings
-from echocfb.evaluation.scenes import make_scene
+from echocfb.study.evaluation.conversation import FAR_TALK, NEAR_TALK
+from echocfb.study.evaluation.material import Material, read_recordings
+from echocfb.study.evaluation.scenes import make_scene
 from tools.common.peers import to_int16
 
 SAMPLES = Path(__file__).resolve().parent.parent / "samples"

@@ -22,7 +22,7 @@ PAIR_S = 0.25
 def write_pairs(folder: Path, count: int) -> None:
     import soundfile
 
-    from echocfb.evaluation.scenes import make_scene
+    from echocfb.study.evaluation.scenes import make_scene
 
     scene = make_scene(21, sample_rate=SAMPLE_RATE, seconds=2)
     folder.mkdir()

@@ -12,10 +12,10 @@ import click
 import numpy as np
 from scipy.signal import fftconvolve
 
-from echocfb.erle_log.log import make_log
-from echocfb.evaluation.kalman_ensemble import record_scene
-from echocfb.evaluation.material import Material
-from echocfb.evaluation.scenes import Scene, make_scene
+from echocfb.study.evaluation.kalman_ensemble import record_scene
+from echocfb.study.evaluation.material import Material
+from echocfb.study.evaluation.scenes import Scene, make_scene
+from echocfb.study.log.log import make_log
 from tools.common.material import material_options
 
 SECONDS = 20

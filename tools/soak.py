@@ -16,10 +16,10 @@ import click
 import numpy as np
 import soundfile
 
-from echocfb.evaluation.levels import ratio_db
-from echocfb.evaluation.scenes import make_scene
-from echocfb.live.buffering import USUAL_BLOCK_MS
-from echocfb.live.virtual_mic import SOURCE_NAME
+from echocfb.live.devices.buffering import USUAL_BLOCK_MS
+from echocfb.live.pulse.virtual_mic import SOURCE_NAME
+from echocfb.study.evaluation.levels import ratio_db
+from echocfb.study.evaluation.scenes import make_scene
 from tools.lag import recorder_command
 from tools.servers.pulse_room import SAMPLE_RATE, SERVERS, missing_software, pulse_room
 from tools.tears import find_tears

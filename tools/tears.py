@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from echocfb.live.cushion import PAUSE_SHARE
+from echocfb.live.clocks.jitter_buffer import PAUSE_SHARE
 
 LANDMARK_SPACING_FRAMES = 48
 ROUNDING_FRAMES = 16  # stretching works on whole blocks, which landmarks cut anywhere

@@ -15,10 +15,10 @@ from echocfb.cli.options import canceller_options, channel_options
 from echocfb.cli.progress import showing_progress
 from echocfb.cli.study_options import study_options
 from echocfb.cli.track_options import track_options
-from echocfb.erle_log import Study
 from echocfb.errors import EchoCfbError
 from echocfb.files.paths import STANDARD_STREAM, is_standard_output, refuse_overwrite
 from echocfb.files.signals import unwinding_on_termination
+from echocfb.study.log import Study
 
 if TYPE_CHECKING:
     from echocfb.files.summary import Summary
@@ -99,7 +99,7 @@ def command(
 
 @contextmanager
 def _advising_with_command(mic: str, output: str) -> Iterator[None]:
-    from echocfb.files.tracks import TracksNotChosenError
+    from echocfb.files.sides.tracks import TracksNotChosenError
 
     try:
         yield

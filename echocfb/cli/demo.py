@@ -21,9 +21,9 @@ from echocfb.cli.options import canceller_options
 @canceller_options
 def command(folder: Path, options: dict[str, Any]) -> None:
     """Clean a bundled conversation. Needs no file, device or network."""
-    from echocfb.evaluation.conversation import Conversation
-    from echocfb.files.writer import create_audio
+    from echocfb.files.formats.writer import create_audio
     from echocfb.offline import cancel
+    from echocfb.study.evaluation.conversation import Conversation
 
     call = Conversation.bundled()
     output = cancel(call.mic, call.reference, call.sample_rate, **options)

@@ -6,7 +6,7 @@ import click
 @click.command("devices")
 def command() -> None:
     """List the audio devices that `live` can use."""
-    from echocfb.live.devices import default_device, list_devices, why_pulse_is_hidden
+    from echocfb.live.devices.listing import default_device, list_devices, why_pulse_is_hidden
 
     devices = list_devices()
     reason = why_pulse_is_hidden(devices)

@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING
 import click
 
 from echocfb.errors import EchoCfbError
-from echocfb.evaluation.verdicts import Verdict
+from echocfb.study.evaluation.verdicts import Verdict
 
 if TYPE_CHECKING:
-    from echocfb.evaluation.baseline import Baseline
-    from echocfb.evaluation.suite import Plan
+    from echocfb.study.evaluation.baseline import Baseline
+    from echocfb.study.evaluation.suite import Plan
 
 JSON_FORMAT_VERSION = 1
 MAX_RUNS = 10_000  # Ten times the paper's largest ensemble. The time taken grows in proportion.
@@ -55,9 +55,9 @@ def command(
 
     SCENARIOS are names such as A, kalman or barge-in, or the groups paper and acoustic.
     """
-    from echocfb.evaluation import suite
-    from echocfb.evaluation.baseline import encode_baseline, read_baseline
     from echocfb.files.atomic import replacing
+    from echocfb.study.evaluation import suite
+    from echocfb.study.evaluation.baseline import encode_baseline, read_baseline
 
     if list_only:
         click.echo("\n".join(suite.describe()))
@@ -99,7 +99,7 @@ def _plan(
     recordings: Path | None,
     baseline: "Baseline | None",
 ) -> "Plan":
-    from echocfb.evaluation.suite import DEFAULT_SELECTION, RECORDINGS, Plan, select
+    from echocfb.study.evaluation.suite import DEFAULT_SELECTION, RECORDINGS, Plan, select
 
     saved = baseline.plan if baseline else Plan(DEFAULT_SELECTION, seed or 0, runs, None)
     if seed not in (None, saved.seed) or runs not in (None, saved.runs):

@@ -111,7 +111,7 @@ def command(context: click.Context, /, as_json: bool, mic_delay_ms: float | None
     _check_flags(context, settings, as_json)
 
     from echocfb.cli.live_report import StatusDisplay, describe_session, last_line, say, summary
-    from echocfb.live.portaudio import load_sounddevice, native_messages_silenced
+    from echocfb.live.devices.portaudio import load_sounddevice, native_messages_silenced
     from echocfb.live.session import Session
 
     load_sounddevice()

@@ -6,9 +6,9 @@ from contextlib import suppress
 from dataclasses import asdict
 from typing import Any
 
+from echocfb.live.pulse.virtual_mic import SOURCE_DESCRIPTION
 from echocfb.live.session import Outcome, Session
 from echocfb.live.status import Status
-from echocfb.live.virtual_mic import SOURCE_DESCRIPTION
 
 LOG_INTERVAL_S = 10.0  # between status lines when they go to a file or a pipe
 USUAL_COLUMNS = 80

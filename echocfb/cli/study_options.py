@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from echocfb.erle_log import Study
+from echocfb.study.log import Study
 
 _HELP = {
     "log": "Write ERLE, mixing weight, delay, and EMSE beside its prediction, to a CSV file.",

@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass, replace
 
+from echocfb.combination.activation import AFFINE, CONVEX, Activation
+from echocfb.combination.checks import check_number
 from echocfb.errors import EchoCfbError
-from echocfb.theory.activation import AFFINE, CONVEX, Activation
-from echocfb.theory.checks import check_number
 
 
 @dataclass(frozen=True)

@@ -11,10 +11,10 @@ from typing import Annotated
 import numpy as np
 from numpy.typing import NDArray
 
+from echocfb.combination.activation import Activation
 from echocfb.combination.rules import NORMALIZED_CONVEX, Supervisor, resolve_rule
 from echocfb.compiled import State, aligned, array_of, routine
 from echocfb.errors import EchoCfbError
-from echocfb.theory.activation import Activation
 
 # Enough to follow the logistic function to 1e-9, and its slope to 1e-7.
 _PIECES = 256

@@ -1,1 +1,1 @@
-"""Generated scenes and simulations that measure the canceller."""
+"""Public paths only. The code is in `echocfb.study`."""

@@ -1,5 +1,5 @@
-"""The public path of `Study`, which lives in `echocfb.erle_log`."""
+"""The public path of `echocfb.study.log`."""
 
-from echocfb.erle_log import Study
+from echocfb.study.log import Study
 
 __all__ = ["Study"]

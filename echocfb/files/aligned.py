@@ -7,9 +7,9 @@ import numpy as np
 
 from echocfb.canceller import EchoCanceller
 from echocfb.errors import EchoCfbError
-from echocfb.files.lag import LATEST_LAG_S
+from echocfb.files.alignment.lag import LATEST_LAG_S
+from echocfb.files.alignment.shifting import REPLAY_WINDOWS, LagScout, Shift
 from echocfb.files.resampling import resampled
-from echocfb.files.shifting import REPLAY_WINDOWS, LagScout, Shift
 from echocfb.files.source import Blocks, Source
 from echocfb.files.summary import Summary, Tally
 from echocfb.files.tape import Tape

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from echocfb.files.aligned import AlignedCancellation, Tap
-from echocfb.files.channels import Channels, open_pair
+from echocfb.files.formats.writer import create_output
 from echocfb.files.paths import AnyPath, refuse_overwrite
+from echocfb.files.sides.channels import Channels, open_pair
 from echocfb.files.source import Source
 from echocfb.files.summary import Summary
-from echocfb.files.writer import create_output
 
 Progress = Callable[[float, float | None], None]  # seconds of audio done, and in all if that is known
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from echocfb.files.lag import MAX_OFFSET_S
-from echocfb.files.shifting import LagScout
+from echocfb.files.alignment.lag import MAX_OFFSET_S
+from echocfb.files.alignment.shifting import LagScout
 from echocfb.files.source import Source
 from echocfb.stats import Stats, Status
 

@@ -10,14 +10,14 @@ import numpy as np
 
 from echocfb.dsp.rate_converter import RateConverter
 from echocfb.errors import EchoCfbError
+from echocfb.files.formats.reader import open_audio
+from echocfb.files.formats.sample_formats import decode
 from echocfb.files.paths import STANDARD_STREAM, STDIN_DESCRIPTOR
-from echocfb.files.reader import open_audio
 from echocfb.files.resampling import resampled
-from echocfb.files.sample_formats import decode
 from echocfb.files.source import Blocks, Source
 from echocfb.limits import MAX_REFERENCE_CHANNELS
-from echocfb.live.devices import Device
-from echocfb.live.ring import Ring
+from echocfb.live.clocks.ring import Ring
+from echocfb.live.devices.listing import Device
 from echocfb.live.settings import Settings
 
 AHEAD_S = 2.0

@@ -11,20 +11,20 @@ from threading import Thread
 
 from echocfb.errors import EchoCfbError
 from echocfb.files.paths import STANDARD_STREAM
-from echocfb.live import virtual_mic
-from echocfb.live.buffering import Buffering
+from echocfb.live.clocks.jitter_buffer import JitterBuffer
 from echocfb.live.counters import Dropouts, Durations
-from echocfb.live.cushion import Cushion
-from echocfb.live.devices import Device
+from echocfb.live.devices.buffering import Buffering
+from echocfb.live.devices.listing import Device
+from echocfb.live.devices.streams import Handler, Stream, Streams
+from echocfb.live.devices.wiring import Capture, plan_wiring
 from echocfb.live.ending import Ending, ExitCode, Reason
 from echocfb.live.playback import Playback, open_playback
-from echocfb.live.routing import RoutingWatch
+from echocfb.live.pulse import virtual_mic
+from echocfb.live.pulse.routing import RoutingWatch
+from echocfb.live.pulse.sink_feed import SinkFeed
 from echocfb.live.settings import Settings
 from echocfb.live.signal_path import SignalPath
-from echocfb.live.sink_feed import SinkFeed
 from echocfb.live.status import Status, latest_level_dbfs
-from echocfb.live.streams import Handler, Stream, Streams
-from echocfb.live.wiring import Capture, plan_wiring
 from echocfb.live.writers import RECORDED_NAMES, Target, Writers, check_outputs
 
 TICK_S = 0.05
@@ -125,7 +125,7 @@ class Session:
     def _open_sink_feed(self) -> SinkFeed:
         rate, buffering = self.path.sample_rate, self._buffering
         fixed_s = None if buffering.is_hurried else buffering.latency_s + buffering.block_s
-        cushion = Cushion(rate, self._dropouts, fixed_s)
+        cushion = JitterBuffer(rate, self._dropouts, fixed_s)
         return SinkFeed(rate, self.path.output.channels, cushion, self._ending)
 
     def _open_output(self, device: Device) -> None:

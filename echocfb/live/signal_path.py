@@ -10,16 +10,16 @@ import numpy as np
 
 from echocfb.canceller import EchoCanceller
 from echocfb.dsp.rate_converter import RateConverter
-from echocfb.live.buffering import Buffering
+from echocfb.live.clocks.pairing import Pairing
+from echocfb.live.clocks.playout import Playout
+from echocfb.live.clocks.ring import Ring
 from echocfb.live.counters import Dropouts, Durations
-from echocfb.live.devices import Device
-from echocfb.live.pairing import Pairing
+from echocfb.live.devices.buffering import Buffering
+from echocfb.live.devices.listing import Device
+from echocfb.live.devices.streams import Handler
+from echocfb.live.devices.wiring import Capture, Wiring
 from echocfb.live.playback import Playback
-from echocfb.live.playout import Playout
-from echocfb.live.ring import Ring
 from echocfb.live.settings import Settings
-from echocfb.live.streams import Handler
-from echocfb.live.wiring import Capture, Wiring
 
 HISTORY_S = 10.0  # how long a disk may stall
 LATE_MS = (-60, -2)  # echo delays that waiting for the reference would mend, and that need it

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from echocfb.live.ring import Ring
+from echocfb.live.clocks.ring import Ring
 from echocfb.stats import Stats
 
 FLOOR_DBFS = -99.0

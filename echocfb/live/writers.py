@@ -12,14 +12,14 @@ import numpy as np
 import soundfile
 
 from echocfb.errors import EchoCfbError
+from echocfb.files.formats.sample_formats import encode
+from echocfb.files.formats.sndfile_writer import write_with_sndfile
+from echocfb.files.formats.wav_writer import WavWriter
+from echocfb.files.formats.writer import CONTAINERS
 from echocfb.files.paths import STANDARD_STREAM, STDOUT_DESCRIPTOR, is_stream, refuse_overwrite
-from echocfb.files.sample_formats import encode
-from echocfb.files.sndfile_writer import write_with_sndfile
-from echocfb.files.wav_writer import WavWriter
-from echocfb.files.writer import CONTAINERS
+from echocfb.live.clocks.ring import Ring
 from echocfb.live.counters import Dropouts
 from echocfb.live.ending import Ending, ExitCode
-from echocfb.live.ring import Ring
 from echocfb.live.settings import Settings
 
 RECORDED_NAMES = ("mic.wav", "reference.wav", "output.wav")

@@ -6,7 +6,7 @@ from click.testing import CliRunner
 from matplotlib.image import imread
 
 from echocfb.cli.main import main
-from echocfb.evaluation.conversation import Conversation
+from echocfb.study.evaluation.conversation import Conversation
 
 
 def test_the_demo_removes_the_echo_keeps_the_voice_and_reports_what_it_wrote(tmp_path, monkeypatch):

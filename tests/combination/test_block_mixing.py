@@ -5,7 +5,7 @@ from echocfb.combination.kalman.block_mixing import mix_block
 from echocfb.combination.rules import Supervisor
 from echocfb.combination.supervisor import make_supervisor, supervise
 from echocfb.compiled import kernel, zeros
-from echocfb.evaluation.levels import ratio_db
+from echocfb.study.evaluation.levels import ratio_db
 
 
 @kernel

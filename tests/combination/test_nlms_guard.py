@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from echocfb.combination import Combination
-from echocfb.evaluation.levels import ratio_db
-from echocfb.evaluation.scenes import make_scene
+from echocfb.study.evaluation.levels import ratio_db
+from echocfb.study.evaluation.scenes import make_scene
 
 RATE = 8000
 

@@ -9,7 +9,7 @@ from echocfb.dsp.high_pass import high_pass, high_pass_coefficients
 from echocfb.dsp.history import History, append, overwrite, recent
 from echocfb.dsp.recursion import run_recursion
 from echocfb.dsp.transform import Transform, to_samples, to_spectrum
-from echocfb.evaluation.levels import ratio_db
+from echocfb.study.evaluation.levels import ratio_db
 
 
 @kernel

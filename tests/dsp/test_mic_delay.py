@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from echocfb import EchoCanceller, EchoCfbError, PushCanceller, cancel
-from echocfb.evaluation.scenes import make_scene
+from echocfb.study.evaluation.scenes import make_scene
 
 RATE = 16000
 LATE = make_scene(1, seconds=8, delay_ms=-45, near_talk=[(6, 8)])

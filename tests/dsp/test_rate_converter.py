@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from echocfb.dsp.rate_converter import HALF_LENGTH_SAMPLES, RateConverter
-from echocfb.evaluation.levels import ratio_db
+from echocfb.study.evaluation.levels import ratio_db
 
 RATES = st.sampled_from([8000, 11025, 16000, 24000, 44100, 48000])
 

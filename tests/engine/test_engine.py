@@ -9,8 +9,8 @@ from streaming import cancelled
 
 from echocfb import EchoCanceller
 from echocfb.compiled import State
-from echocfb.evaluation.levels import ratio_db
-from echocfb.evaluation.scenes import make_scene
+from echocfb.study.evaluation.levels import ratio_db
+from echocfb.study.evaluation.scenes import make_scene
 
 SCENE = make_scene(seconds=8)
 

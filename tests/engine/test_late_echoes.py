@@ -10,7 +10,7 @@ from streaming import cancelled, few_scenes
 
 import echocfb
 from echocfb import EchoCanceller
-from echocfb.evaluation.scenes import make_scene
+from echocfb.study.evaluation.scenes import make_scene
 
 RATE = 16000
 HALL = make_scene(1, seconds=16, hall_rt60_s=1.8)

@@ -12,12 +12,12 @@ from streaming import cancelled, few_scenes
 
 import echocfb
 from echocfb import EchoCanceller
-from echocfb.evaluation.field_cases import faults
-from echocfb.evaluation.field_cases.crosstalk import podcast, taking_turns
-from echocfb.evaluation.levels import ratio_db, voice_loss_db
-from echocfb.evaluation.scenes import make_scene
 from echocfb.files.aligned import AlignedCancellation
 from echocfb.files.arrays import array_source
+from echocfb.study.evaluation.field_cases import faults
+from echocfb.study.evaluation.field_cases.crosstalk import podcast, taking_turns
+from echocfb.study.evaluation.levels import ratio_db, voice_loss_db
+from echocfb.study.evaluation.scenes import make_scene
 
 RATE = 16000
 SEEDS, FIRST, TURNS_S = st.integers(0, 999), st.sampled_from(["far", "near"]), st.floats(2, 4)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from echocfb import EchoCanceller
-from echocfb.evaluation.scenes import make_scene
+from echocfb.study.evaluation.scenes import make_scene
 
 
 def resumed(scene, warned):

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import echocfb
-from echocfb.files.reader import open_audio
+from echocfb.files.formats.reader import open_audio
 
 COMMAND = [sys.executable, "-m", "echocfb"]
 

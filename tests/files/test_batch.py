@@ -14,13 +14,13 @@ from hypothesis import strategies as st
 
 from echocfb import EchoCfbError
 from echocfb.cli.main import main
-from echocfb.evaluation.scenes import make_scene
 from echocfb.files.atomic import replacing
 from echocfb.files.batch import folder
 from echocfb.files.batch.journal import JOURNAL_NAME
 from echocfb.files.batch.pairs import find_pairs
 from echocfb.files.batch.report import defuse
 from echocfb.files.batch.workers import run_jobs
+from echocfb.study.evaluation.scenes import make_scene
 
 SCENE = make_scene(21, sample_rate=8000, seconds=6)
 

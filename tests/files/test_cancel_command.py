@@ -17,7 +17,7 @@ from click.testing import CliRunner
 from echocfb import EchoCanceller
 from echocfb.cli import progress
 from echocfb.cli.main import main
-from echocfb.evaluation.scenes import make_scene
+from echocfb.study.evaluation.scenes import make_scene
 
 RATE = 16000
 SCENE = make_scene(11, seconds=9)

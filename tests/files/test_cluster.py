@@ -17,8 +17,8 @@ from click.testing import CliRunner
 
 from echocfb import EchoCfbError
 from echocfb.cli.main import main
-from echocfb.evaluation.scenes import make_scene
 from echocfb.files.batch.cluster import Cluster
+from echocfb.study.evaluation.scenes import make_scene
 from tools.servers.local_cluster import local_cluster
 
 if not os.environ.get("CI"):

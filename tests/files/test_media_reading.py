@@ -15,10 +15,10 @@ from hypothesis import strategies as st
 from scipy.signal import correlate
 
 from echocfb import EchoCfbError
-from echocfb.evaluation.scenes import make_scene
-from echocfb.files.media import demuxer
-from echocfb.files.media.timeline import Piece, Timeline
-from echocfb.files.reader import open_recording
+from echocfb.files.formats.media import demuxer
+from echocfb.files.formats.media.timeline import Piece, Timeline
+from echocfb.files.formats.reader import open_recording
+from echocfb.study.evaluation.scenes import make_scene
 
 RATE = 16000
 SPEECH = make_scene(5, seconds=8, reference_dbfs=-20).reference
@@ -236,7 +236,8 @@ def test_timestamps_that_start_again_lose_nothing_and_add_nothing(leap_s):
 def test_wav_and_flac_do_not_load_pyav():
     made("b.flac")
     program = (
-        "import sys; from echocfb.files.channels import open_pair; import echocfb.files.writer\n"
+        "import sys; from echocfb.files.sides.channels import open_pair\n"
+        "import echocfb.files.formats.writer\n"
         "with open_pair('a.wav', 'b.flac', None, None): assert 'av' not in sys.modules"
     )
     environment = os.environ | {"PYTHONPATH": str(Path(__file__).parents[2])}

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 
 import echocfb
 from echocfb import EchoCfbError
-from echocfb.evaluation.scenes import make_scene
 from echocfb.files.tape import Tape
+from echocfb.study.evaluation.scenes import make_scene
 
 RATE = 16000
 scene_with = cache(make_scene)

@@ -11,9 +11,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from echocfb import EchoCfbError
-from echocfb.files.sample_formats import WAV_CODINGS
-from echocfb.files.wav_header import read_wav_header
-from echocfb.files.wav_reader import wav_source
+from echocfb.files.formats.sample_formats import WAV_CODINGS
+from echocfb.files.formats.wav_header import read_wav_header
+from echocfb.files.formats.wav_reader import wav_source
 
 RATE = 16000
 TIME_S = np.arange(3 * RATE)[:, None] / RATE

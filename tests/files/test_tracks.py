@@ -16,8 +16,8 @@ from scipy.signal import correlate
 
 from echocfb import EchoCfbError
 from echocfb.cli.main import main
-from echocfb.evaluation.scenes import make_scene
-from echocfb.files.channels import open_pair
+from echocfb.files.sides.channels import open_pair
+from echocfb.study.evaluation.scenes import make_scene
 
 RATE = 16000
 SCENE = make_scene(11, seconds=9, far_talk=[(0, 6.5)], near_talk=[(7, 9)])

@@ -11,11 +11,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from echocfb import EchoCfbError
+from echocfb.files.formats.reader import open_audio
+from echocfb.files.formats.sample_formats import INTEGER_BITS, WAV_CODINGS
+from echocfb.files.formats.wav_writer import WavWriter
+from echocfb.files.formats.writer import create_audio
 from echocfb.files.paths import refuse_overwrite
-from echocfb.files.reader import open_audio
-from echocfb.files.sample_formats import INTEGER_BITS, WAV_CODINGS
-from echocfb.files.wav_writer import WavWriter
-from echocfb.files.writer import create_audio
 
 RATE = 16000
 TONES = (0.4 * np.sin(np.arange(RATE)[:, None] * [0.11, 0.23])).astype(np.float32)

@@ -8,9 +8,9 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import signal
 
-from echocfb.evaluation.levels import level_dbfs, ratio_db, voice_loss_db
-from echocfb.evaluation.rooms import simulated_room
-from echocfb.evaluation.scenes import make_scene
+from echocfb.study.evaluation.levels import level_dbfs, ratio_db, voice_loss_db
+from echocfb.study.evaluation.rooms import simulated_room
+from echocfb.study.evaluation.scenes import make_scene
 
 VOICE_RATE = 24000
 SENTENCE_S, BARGE_IN_S = 2.5, 1.5

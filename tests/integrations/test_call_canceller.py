@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from call import ECHO_FLOOR_DB, VOICE_LOSS_DB, VOICE_RATE, Room, barge_in, floats, pcm, sentences
 
-from echocfb.evaluation.levels import ratio_db, voice_loss_db
 from echocfb.integrations.call_canceller import CallCanceller, Format
+from echocfb.study.evaluation.levels import ratio_db, voice_loss_db
 
 FORMAT = Format(VOICE_RATE, 1)
 TICK, TICKS_PER_BLOCK, LATENCY = 240, 5, 480  # 10 ms, and LiveKit's blocks of 50

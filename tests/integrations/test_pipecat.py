@@ -9,8 +9,8 @@ import soxr
 from call import check, floats, pcm
 
 from echocfb import EchoCanceller
-from echocfb.evaluation.levels import ratio_db
-from echocfb.evaluation.scenes import make_scene
+from echocfb.study.evaluation.levels import ratio_db
+from echocfb.study.evaluation.scenes import make_scene
 from tools.servers.pulse_room import missing_software
 
 if not os.environ.get("CI"):

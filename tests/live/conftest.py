@@ -11,7 +11,7 @@ import pytest
 import soundfile
 
 from echocfb import EchoCanceller
-from echocfb.evaluation.scenes import make_scene
+from echocfb.study.evaluation.scenes import make_scene
 from tools.servers.pulse_room import SERVERS, missing_software, pulse_room
 
 PROJECT = Path(__file__).parents[2]

@@ -12,7 +12,7 @@ import soxr
 from scipy.signal import correlate
 
 from echocfb import EchoCanceller
-from echocfb.evaluation.levels import level_dbfs, ratio_db, voice_loss_db
+from echocfb.study.evaluation.levels import level_dbfs, ratio_db, voice_loss_db
 
 RATE = 48000
 LINEAR_FLOOR_DB, FULL_FLOOR_DB = 15, 30

@@ -6,8 +6,8 @@ from click.testing import CliRunner
 from echocfb import EchoCfbError, Stats
 from echocfb.cli.live_report import ADVICE, StatusDisplay
 from echocfb.cli.main import main
-from echocfb.live import portaudio
-from echocfb.live.devices import Device, find_device
+from echocfb.live.devices import portaudio
+from echocfb.live.devices.listing import Device, find_device
 from echocfb.live.status import Status
 
 DEVICES = [

@@ -5,11 +5,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from echocfb.live.buffering import HURRIED_WAIT_S
+from echocfb.live.clocks.pairing import Pairing
+from echocfb.live.clocks.playout import Playout
+from echocfb.live.clocks.ring import Ring
 from echocfb.live.counters import Dropouts, Durations
-from echocfb.live.pairing import Pairing
-from echocfb.live.playout import Playout
-from echocfb.live.ring import Ring
+from echocfb.live.devices.buffering import HURRIED_WAIT_S
 
 RATE, BLOCK = 8000, 80
 

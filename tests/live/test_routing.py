@@ -6,9 +6,9 @@ import pytest
 
 FORGETS_MOVES = """
 from echocfb.cli.main import main
-from echocfb.live import pulse
-pactl, forgotten = pulse.pactl, iter([True] * 5)
-pulse.pactl = lambda verb, *rest: "" if "move" in verb and next(forgotten, False) else pactl(verb, *rest)
+from echocfb.live.pulse import pactl
+pactl, forgotten = pactl.pactl, iter([True] * 5)
+pactl.pactl = lambda verb, *rest: "" if "move" in verb and next(forgotten, False) else pactl(verb, *rest)
 main()
 """
 MOVING_S = 0.5  # for the server to act on a new default

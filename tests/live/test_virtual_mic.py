@@ -11,7 +11,7 @@ import time
 import numpy as np
 import pytest
 
-from echocfb.live.pipe_source import PipeFeed, is_fed
+from echocfb.live.pulse.pipe_source import PipeFeed, is_fed
 from tools.lag import MAX_MEDIAN_MS, measure_lags_ms
 
 ATTEMPTS = 4  # a stall of the machine rightly makes the cushion grow

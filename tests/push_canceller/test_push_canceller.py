@@ -10,10 +10,10 @@ from hypothesis import strategies as st
 from scipy import signal
 
 from echocfb import EchoCanceller, EchoCfbError, PushCanceller
-from echocfb.evaluation.levels import ratio_db
-from echocfb.evaluation.material import Material
-from echocfb.evaluation.scenes import make_scene
 from echocfb.push_canceller.reference_queue import ReferenceQueue
+from echocfb.study.evaluation.levels import ratio_db
+from echocfb.study.evaluation.material import Material
+from echocfb.study.evaluation.scenes import make_scene
 
 RATE, VOICE_RATE = 16000, 24000
 TICK, VOICE_TICK = 160, 240  # 10 ms

@@ -3,8 +3,8 @@ import pytest
 from streaming import cancelled
 
 from echocfb import EchoCanceller
-from echocfb.evaluation.levels import ratio_db
-from echocfb.evaluation.scenes import make_scene
+from echocfb.study.evaluation.levels import ratio_db
+from echocfb.study.evaluation.scenes import make_scene
 
 
 @pytest.mark.parametrize("sample_rate", [8000, 16000, 48000])

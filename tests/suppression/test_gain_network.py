@@ -7,7 +7,7 @@ from scipy.special import expit
 from echocfb.compiled import kernel, zeros
 from echocfb.dsp.framing import Framing
 from echocfb.dsp.windows import LONG_FRAME_BLOCKS, Window, analyse, push
-from echocfb.evaluation.levels import ratio_db
+from echocfb.study.evaluation.levels import ratio_db
 from echocfb.suppression.bands import BANDED_BINS, BANDS, GROUPS, PLACE_OF_BIN, to_bands, to_bins
 from echocfb.suppression.features import PLANES, SCALARS
 from echocfb.suppression.network import CODE, CORE, MEMORY, WEIGHTS_FILE, Network, infer

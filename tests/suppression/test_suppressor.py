@@ -4,8 +4,8 @@ from streaming import cancelled
 
 from echocfb import EchoCanceller
 from echocfb.compiled import kernel, zeros
-from echocfb.evaluation.levels import ratio_db
-from echocfb.evaluation.scenes import make_scene
+from echocfb.study.evaluation.levels import ratio_db
+from echocfb.study.evaluation.scenes import make_scene
 from echocfb.suppression.background import Background, apply_gains
 
 

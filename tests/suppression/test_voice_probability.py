@@ -9,7 +9,7 @@ import pytest
 import soundfile
 
 from echocfb import EchoCanceller
-from echocfb.evaluation.scenes import make_scene
+from echocfb.study.evaluation.scenes import make_scene
 from tools.quality.words import longest_run, onset_delay_ms
 
 

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from echocfb.live.stretching import stretched
+from echocfb.live.clocks.stretching import stretched
 from tools.tears import LANDMARK_SPACING_FRAMES, find_tears
 
 SENT = np.random.default_rng(0).standard_normal(48_000).astype(np.float32)

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from echocfb.evaluation.levels import ratio_db
+from echocfb.study.evaluation.levels import ratio_db
 from tools.quality.scoring import Clip
 from tools.quality.words import edit_distance, longest_run, make_word_clips, onset_delay_ms, summarise_words
 

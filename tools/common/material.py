@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from echocfb import EchoCfbError
-from echocfb.evaluation.material import Material, read_recordings
+from echocfb.study.evaluation.material import Material, read_recordings
 
 FOLDER = click.Path(exists=True, file_okay=False, path_type=Path)
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from echocfb.combination.kalman.pair import DEFAULT_PROCESS_NOISES
-from echocfb.evaluation.material import Material
-from echocfb.evaluation.scenes import make_scene
+from echocfb.study.evaluation.material import Material
+from echocfb.study.evaluation.scenes import make_scene
 from tools.common.peers import System, echocfb_with
 from tools.quality.scoring import Clip, run_clip
 

@@ -17,7 +17,7 @@ import soundfile
 import soxr
 
 from echocfb import EchoCfbError
-from echocfb.evaluation.levels import ratio_db
+from echocfb.study.evaluation.levels import ratio_db
 from tools.common.peers import System
 
 Scores = dict[str, float]

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import soxr
 
-from echocfb.evaluation.talkers import Recording
+from echocfb.study.evaluation.talkers import Recording
 from tools.common.peers import Canceller, System
 from tools.quality.scoring import JUDGE_RATE, Clip, Scores, for_judge, run_clip
 

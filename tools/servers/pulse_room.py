@@ -21,7 +21,7 @@ from typing import Any
 import numpy as np
 import soundfile
 
-from echocfb.evaluation.rooms import simulated_room
+from echocfb.study.evaluation.rooms import simulated_room
 from tools.servers import pipewire_server
 
 SERVERS = ("pulseaudio", "pipewire")

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from echocfb.evaluation.scenes import Scene, make_scene
+from echocfb.study.evaluation.scenes import Scene, make_scene
 from tools.common.peers import Aec3, Canceller, Speex, System, echocfb_with, to_int16
 
 RATES = (16000, 48000)

@@ -12,7 +12,7 @@ from echocfb.dsp.framing import BLOCK_S
 from echocfb.engine.block_engine import BlockEngine
 from echocfb.engine.hypotheses import running_model
 from echocfb.engine.inputs import close_block
-from echocfb.evaluation.scenes import make_scene
+from echocfb.study.evaluation.scenes import make_scene
 from echocfb.suppression.suppressor import suppress
 from tools.common.tables import print_table
 from tools.timing.clock import FRAME_S, RATES, Effort, one_core

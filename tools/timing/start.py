@@ -10,7 +10,7 @@ from pathlib import Path
 from statistics import median
 
 from echocfb.compiled.store import PACKAGE
-from echocfb.evaluation.samples import SAMPLES
+from echocfb.study.evaluation.samples import SAMPLES
 from tools.common.tables import print_table
 from tools.timing.clock import Effort
 

@@ -11,8 +11,8 @@ import soundfile
 import soxr
 
 from echocfb import EchoCfbError
-from echocfb.evaluation.material import read_recordings
-from echocfb.evaluation.rooms import measured_room
+from echocfb.study.evaluation.material import read_recordings
+from echocfb.study.evaluation.rooms import measured_room
 
 RATE = 16000
 SHARE = Path("/usr/share")

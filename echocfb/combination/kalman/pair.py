@@ -5,6 +5,7 @@ import sys
 
 import numpy as np
 
+from echocfb.combination.checks import check_count, check_steps
 from echocfb.combination.kalman.block_mixing import mix_block
 from echocfb.combination.kalman.filter import Counts, KalmanFilter, blend, constrain, observe, predict, update
 from echocfb.combination.kalman.prior import Prior
@@ -26,7 +27,6 @@ from echocfb.dsp.reserve import Allocate
 from echocfb.dsp.transform import Transform
 from echocfb.dsp.vectors import TINY_POWER
 from echocfb.errors import EchoCfbError
-from echocfb.theory.checks import check_count, check_steps
 
 DEFAULT_PROCESS_NOISES = (3e-2, 1e-4)  # Per block: fast, slow.
 DEFAULT_CYCLE_BLOCKS = 24

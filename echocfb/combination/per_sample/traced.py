@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from echocfb.combination.checks import check_count
 from echocfb.combination.per_sample.delay_line import push
 from echocfb.combination.per_sample.filter_bank import Doubles2
 from echocfb.combination.per_sample.transversal import (
@@ -17,7 +18,6 @@ from echocfb.combination.per_sample.transversal import (
 from echocfb.combination.rules import Supervisor, VariableStep
 from echocfb.compiled import Floats1, Floats2, State, precompiled, zeros
 from echocfb.errors import EchoCfbError
-from echocfb.theory.checks import check_count
 
 # The rows of a recording. Each filter's error follows them.
 _ERROR, _WEIGHT, _STATE, _STEP, _FIRST_COMPONENT = range(5)

@@ -6,6 +6,7 @@ supervisor n mixes filter n with the combination of all the slower ones.
 
 import numpy as np
 
+from echocfb.combination.checks import check_count, check_steps
 from echocfb.combination.per_sample.delay_line import Doubles, push
 from echocfb.combination.per_sample.filter_bank import (
     FilterBank,
@@ -30,7 +31,6 @@ from echocfb.combination.topology import (
 )
 from echocfb.compiled import State, routine
 from echocfb.errors import EchoCfbError
-from echocfb.theory.checks import check_count, check_steps
 
 MAX_COMPONENTS = 16
 # The default cycle is as long as the filters, and at least this. In less time, long filters do not

@@ -150,7 +150,7 @@ def _is_recording(path: Path) -> bool:
     """A name that promises audio is believed, so that a broken file gets its row. Other files are tried."""
     if path.suffix[1:].lower() in USUAL_EXTENSIONS | OTHER_EXTENSIONS:
         return True
-    from echocfb.files.reader import open_audio
+    from echocfb.files.formats.reader import open_audio
 
     if path.is_file():
         with suppress(EchoCfbError), open_audio(path):

@@ -1,0 +1,5 @@
+"""The public path of `echocfb.study.log`."""
+
+from echocfb.study.log import Study
+
+__all__ = ["Study"]

@@ -1,5 +1,0 @@
-"""Follows the filters through a recording, and sets what they did beside what theory predicts."""
-
-from echocfb.erle_log.session import Study
-
-__all__ = ["Study"]

@@ -1,8 +1,0 @@
-"""Where the bundled audio is."""
-
-from pathlib import Path
-
-_PACKAGE = Path(__file__).resolve().parent.parent
-
-# A wheel carries the folder inside the package; a checkout keeps it beside the package.
-SAMPLES = _PACKAGE / "samples" if (_PACKAGE / "samples").is_dir() else _PACKAGE.parent / "samples"

@@ -1,0 +1,1 @@
+"""Lining up two recordings before the canceller gets them."""

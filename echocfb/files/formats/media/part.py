@@ -1,0 +1,75 @@
+"""One file, or one of the files that were joined into it, open for decoding."""
+
+import os
+from collections.abc import Iterator, Sequence
+from functools import partial
+
+import av
+import av.logging
+
+from echocfb.files.formats.joins import holds_another_file, is_cut_short_mp3, is_cut_short_ogg
+from echocfb.files.formats.media.container import BARE_STREAMS, has_complaint_from, open_container
+from echocfb.files.formats.media.decoding import Decoder
+from echocfb.files.formats.media.demuxer import Demuxer
+from echocfb.files.formats.media.timeline import Piece
+
+STATE_THEIR_LENGTH = ("asf", "avi", "flac", "flv", "matroska", "mov")  # of others, FFmpeg may guess it
+LENGTH_TOLERANCE_S = 0.3
+PICTURE_TOLERANCE_S = 3.0  # a screen recorder's last picture may stand for a while
+
+
+class Part:
+    """`numbers` are the audio tracks that will be read, counted from 1."""
+
+    def __init__(self, path: str, byte_range: range | None, demuxer: str, numbers: Sequence[int]) -> None:
+        reopen = partial(open_container, path, byte_range, demuxer)
+        with av.logging.Capture() as complaints:  # opening reads ahead, through the whole of a short file
+            container = reopen()
+        self._path, self._is_whole_file = path, byte_range is None
+        self._is_mp3 = demuxer == "mp3"
+        self._opened_damaged = has_complaint_from(demuxer, complaints) and demuxer not in BARE_STREAMS
+        tracks = dict(enumerate(container.streams.audio, 1))
+        tracks = {number: tracks[number] for number in numbers if number in tracks}
+        self._indices = {number: stream.index for number, stream in tracks.items()}
+        self._decoders = {
+            number: Decoder(stream, demuxer) for number, stream in tracks.items() if stream.codec_context
+        }
+        states_length = demuxer in STATE_THEIR_LENGTH
+        if self._is_mp3 and byte_range:
+            states_length = is_cut_short_mp3(path, byte_range)
+        if demuxer == "ogg" and byte_range:
+            self._opened_damaged |= is_cut_short_ogg(path, byte_range)
+        self._stated_s = (container.duration or 0) / av.time_base if states_length else 0.0
+        self._tolerance_s = PICTURE_TOLERANCE_S if container.streams.video else LENGTH_TOLERANCE_S
+        self._demuxer = Demuxer(container, self._indices.values(), reopen)
+        self._container = container
+
+    def close(self) -> None:
+        self._container.close()
+
+    def pieces(self, number: int) -> Iterator[Piece]:
+        if number in self._decoders:
+            yield from self._decoders[number].decode(self._demuxer.packets(self._indices[number]))
+
+    def bad_packets(self, number: int) -> int:
+        return self._decoders[number].bad_packets
+
+    @property
+    def missing_s(self) -> float:
+        """How much less there was than the header states. Like what follows, for when a track has ended."""
+        ends_s = [decoder.end_s for decoder in self._decoders.values()]  # a packet may not state its length
+        missing_s = self._stated_s - max([self._demuxer.end_s, *ends_s])
+        return missing_s if missing_s > (0.01 if self._demuxer.is_damaged else self._tolerance_s) else 0.0
+
+    def is_damaged(self, number: int) -> bool:
+        decoder = self._decoders[number]
+        # An MP3 stream may be entered anywhere, and be followed by anything.
+        bad_packets = decoder.bad_packets_within if self._is_mp3 else decoder.bad_packets
+        return bool(bad_packets or self.missing_s or self._opened_damaged or self._demuxer.is_damaged)
+
+    @property
+    def unread_bytes(self) -> int:
+        """What follows the last packet, if a second file is there."""
+        end_byte = self._demuxer.end_byte
+        is_joined = self._is_whole_file and end_byte and holds_another_file(self._path, end_byte)
+        return os.path.getsize(self._path) - end_byte if is_joined else 0

@@ -1,0 +1,160 @@
+"""Writes MP4, Matroska and their kin: cleaned audio alone, or in its place among a recording's streams."""
+
+import ctypes
+import gc
+import heapq
+import os
+import struct
+import sys
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from fractions import Fraction
+from itertools import chain
+from typing import IO
+
+import av
+import numpy as np
+from av.container import OutputContainer
+from av.stream import Stream
+
+from echocfb.errors import EchoCfbError
+from echocfb.files.formats.media.container import demuxer_of, is_cover, open_container
+from echocfb.files.formats.media.copying import add_copy, copied_packets, is_chapters, label_like
+from echocfb.files.formats.media.encoding import Encoder, choose_codec
+from echocfb.files.source import Source
+
+Write = Callable[[np.ndarray], None]
+
+PACKET_HEADER = struct.Struct("<qqI")  # stamp, duration, bytes
+PACKETS_A_TRIM = 4096
+
+
+@contextmanager
+def write_audio_alone(
+    file: IO[bytes], name: str, muxer: str, sample_rate: int, channels: int, subtype: str
+) -> Iterator[Write]:
+    with _creating(file, name, muxer) as output:
+        with _refusing(name, f"{channels}-channel audio at {sample_rate} Hz; use .wav"):
+            encoder = Encoder(output, choose_codec(muxer, channels, "", subtype), sample_rate, channels)
+            output.start_encoding()
+        yield lambda samples: output.mux(list(encoder.encode(samples)))
+        output.mux(list(encoder.finish()))
+
+
+@contextmanager
+def write_in_place_of(mic: Source, file: IO[bytes], name: str, muxer: str) -> Iterator[Write]:
+    """What is written replaces the track that `mic` reads. What cannot be kept goes into its warnings.
+
+    The new track waits in a temporary file, and the streams are put together at the end. An MP4 file's
+    indexes then take the memory that cancelling has given back, and do not add to it.
+    """
+    origin = mic.origin
+    assert origin is not None
+    with (
+        _creating(file, name, muxer) as output,
+        tempfile.TemporaryFile(dir=os.path.dirname(file.name)) as spool,
+    ):
+        encoder, copies, zero_s = _add_streams(output, mic, name)
+        lead_frames = origin.lead_frames
+
+        def write(samples: np.ndarray) -> None:
+            nonlocal lead_frames
+            for packet in encoder.encode(samples[lead_frames:]):
+                spool.write(PACKET_HEADER.pack(packet.pts, packet.duration or 0, packet.size) + bytes(packet))
+            lead_frames = max(0, lead_frames - len(samples))
+
+        yield write
+        gc.collect()
+        _give_memory_back()
+        # The last packets are not spooled: they carry the padding to cut, and FLAC's final header.
+        cleaned = chain(_unspooled(spool, encoder), encoder.finish())
+        with open_container(origin.path) as original:
+            packets = heapq.merge(copied_packets(original, copies, zero_s, mic.name), cleaned, key=_time_s)
+            for count, packet in enumerate(packets):
+                if count % PACKETS_A_TRIM == 0:
+                    _give_memory_back()
+                output.mux(packet)
+
+
+def _add_streams(
+    output: OutputContainer, mic: Source, name: str
+) -> tuple[Encoder, dict[int, Stream], Fraction]:
+    """The new track, the copies by the index of their originals, and the timestamp that becomes zero."""
+    origin = mic.origin
+    assert origin is not None
+    copies = {}
+    with open_container(origin.path) as original:
+        # A broadcast's clock starts anywhere.
+        keeps_clock = demuxer_of(original) in ("matroska", "mov")
+        zero_s = Fraction(0 if keeps_clock else original.start_time or 0, av.time_base)
+        replaced = original.streams.audio[origin.track.number - 1]
+        codec = choose_codec(output.format.name, mic.channels, mic.codec, origin.track.subtype)
+        for stream in original.streams:
+            if stream.index == replaced.index:
+                start_s = origin.start_s - float(zero_s)
+                with _refusing(name, f"{mic.channels}-channel audio at {mic.sample_rate} Hz; use .mkv"):
+                    encoder = Encoder(output, codec, mic.sample_rate, mic.channels, start_s, origin.creep)
+                    encoder.stream.codec_context.open()
+                label_like(stream, encoder.stream, is_same_coding=False)
+            elif copy := add_copy(output, stream):
+                copies[stream.index] = copy
+            elif stream.type in ("video", "audio") and not is_cover(stream):
+                coding = stream.codec_context.codec.canonical_name if stream.codec_context else "unknown"
+                advice = "an audio file" if output.format.name == "matroska" else ".mkv"
+                raise EchoCfbError(
+                    f"cannot write {name}: that format cannot hold the recording's {coding} {stream.type}, "
+                    f"which is copied and not encoded again; use {advice}"
+                )
+            elif not is_chapters(stream, original):
+                kind = "cover picture" if is_cover(stream) else f"{stream.type} stream"
+                mic.warnings.append(f"the recording's {kind} could not be copied to {name}, and was left out")
+        output.metadata.update(original.metadata)
+        output.set_chapters(original.chapters())
+    with _refusing(name, "the recording's streams as they are coded; use .mkv"):
+        output.start_encoding()
+    return encoder, copies, zero_s
+
+
+@contextmanager
+def _creating(file: IO[bytes], name: str, muxer: str) -> Iterator[OutputContainer]:
+    # By name, because Ctrl-C raised inside a Python file object's callback would be swallowed.
+    output = av.open(f"file:{file.name}", "w", format=muxer)
+    try:
+        yield output
+        output.close()
+    except av.FFmpegError as error:
+        raise EchoCfbError(f"cannot write {name}: {error.strerror}") from error
+    finally:
+        with suppress(av.FFmpegError):
+            output.close()
+
+
+@contextmanager
+def _refusing(name: str, what: str) -> Iterator[None]:
+    try:
+        yield
+    except (ValueError, av.FFmpegError) as error:
+        if isinstance(error, OSError):
+            raise
+        raise EchoCfbError(f"cannot write {name}: that format cannot hold {what}") from error
+
+
+def _give_memory_back() -> None:
+    """glibc keeps what is freed, and a growing index leaves more than its own size behind as it moves."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(ctypes.c_size_t(0))
+
+
+def _unspooled(spool: IO[bytes], encoder: Encoder) -> Iterator[av.Packet]:
+    spool.seek(0)
+    while header := spool.read(PACKET_HEADER.size):
+        stamp, duration, size = PACKET_HEADER.unpack(header)
+        packet = av.Packet(spool.read(size))
+        packet.stream, packet.time_base, packet.is_keyframe = encoder.stream, encoder.time_base, True
+        packet.pts, packet.dts, packet.duration = stamp, stamp, duration
+        yield packet
+
+
+def _time_s(packet: av.Packet) -> float:
+    return (packet.dts or packet.pts or 0) * float(packet.time_base)

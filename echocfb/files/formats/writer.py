@@ -1,0 +1,120 @@
+"""Creates an output: the container follows the name, and keeps the sample format where it can."""
+
+import os
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+
+import numpy as np
+import soundfile
+
+from echocfb.errors import EchoCfbError
+from echocfb.files.atomic import replacing
+from echocfb.files.formats.sample_formats import WAV_CODINGS
+from echocfb.files.formats.sndfile_writer import write_with_sndfile
+from echocfb.files.formats.wav_writer import WavWriter
+from echocfb.files.paths import STANDARD_STREAM, VIDEO_MUXERS, AnyPath, is_stream
+from echocfb.files.source import Source
+
+# Extension: libsndfile's container, and its subtype where there is no choice.
+CONTAINERS = {
+    ".wav": ("WAV", None),
+    ".flac": ("FLAC", None),
+    ".aiff": ("AIFF", None),
+    ".aif": ("AIFF", None),
+    ".ogg": ("OGG", "VORBIS"),
+    ".opus": ("OGG", "OPUS"),
+    ".mp3": ("MP3", "MPEG_LAYER_III"),
+}
+MUXERS = {".m4a": "ipod", **VIDEO_MUXERS}
+NEXT_BEST_SUBTYPES = {
+    "PCM_S8": "PCM_U8",
+    "PCM_U8": "PCM_S8",
+    "PCM_32": "PCM_24",
+    "FLOAT": "PCM_24",
+    "DOUBLE": "PCM_24",
+    "ALAC_20": "PCM_24",
+    "ALAC_24": "PCM_24",
+    "ALAC_32": "PCM_32",
+}
+MAX_AIFF_BYTES = 2**32 - 2**20  # its sizes have 32 bits, and there is no longer form
+
+
+@contextmanager
+def create_output(path: AnyPath, mic: Source) -> Iterator[Callable[[np.ndarray], None]]:
+    """As `create_audio`, for the cleaned `mic`. A video file also gets the rest of `mic`'s recording."""
+    path = os.fspath(path)
+    muxer = VIDEO_MUXERS.get(_extension(path))
+    if muxer is None or mic.origin is None:
+        with create_audio(path, mic.sample_rate, mic.channels, mic.subtype) as write:
+            yield write
+        return
+    from echocfb.files.formats.media.writer import write_in_place_of
+
+    with replacing(path) as file, write_in_place_of(mic, file, path, muxer) as write:
+        yield write
+
+
+@contextmanager
+def create_audio(
+    path: AnyPath, sample_rate: int, channels: int, subtype: str = "PCM_16"
+) -> Iterator[Callable[[np.ndarray], None]]:
+    """Yield a function that appends float frames. The file appears, whole, when the block ends.
+
+    "-" is standard output. It, and any other pipe, gets WAV.
+    """
+    path = os.fspath(path)
+    if muxer := MUXERS.get(_extension(path)):
+        from echocfb.files.formats.media.writer import write_audio_alone
+
+        with (
+            replacing(path) as part,
+            write_audio_alone(part, path, muxer, sample_rate, channels, subtype) as append,
+        ):
+            yield append
+        return
+    container, only_subtype = _choose_container(path)
+    subtype = only_subtype or _choose_subtype(container, subtype)
+    with ExitStack() as stack:
+        is_standard = path == STANDARD_STREAM
+        file = sys.stdout.buffer if is_standard else stack.enter_context(replacing(path))
+        if is_standard and file.isatty():
+            raise EchoCfbError("refusing to write audio to a terminal: redirect standard output")
+        if container == "WAV":
+            writer = WavWriter(file, sample_rate, channels, subtype, rewind=not is_stream(path))
+            yield writer.write
+            writer.finish()
+            return
+        try:
+            encode = stack.enter_context(write_with_sndfile(file, sample_rate, channels, container, subtype))
+        except soundfile.LibsndfileError as error:
+            raise EchoCfbError(
+                f"cannot write {path}: that format cannot hold {channels}-channel audio "
+                f"at {sample_rate} Hz; use .wav"
+            ) from error
+
+        def write(samples: np.ndarray) -> None:
+            encode(samples)
+            if container == "AIFF" and file.tell() > MAX_AIFF_BYTES:
+                raise EchoCfbError(f"cannot write {path}: AIFF ends at 4 GiB; use .wav or .flac")
+
+        yield write
+
+
+def _extension(path: str) -> str:
+    return ".wav" if is_stream(path) or os.path.isdir(path) else os.path.splitext(path)[1].lower()
+
+
+def _choose_container(path: str) -> tuple[str, str | None]:
+    if (extension := _extension(path)) not in CONTAINERS:
+        raise EchoCfbError(
+            f"cannot write {path}: the name must end in one of {', '.join(CONTAINERS | MUXERS)}"
+        )
+    return CONTAINERS[extension]
+
+
+def _choose_subtype(container: str, wanted: str) -> str:
+    for subtype in (wanted, NEXT_BEST_SUBTYPES.get(wanted, "")):
+        if subtype in (*WAV_CODINGS, "PCM_S8") and soundfile.check_format(container, subtype):
+            return subtype
+    return "PCM_16"

@@ -1,0 +1,1 @@
+"""Which tracks and channels hold the microphone, and which the reference."""

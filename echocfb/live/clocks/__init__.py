@@ -1,0 +1,1 @@
+"""Carrying audio between threads, and between devices whose clocks differ."""

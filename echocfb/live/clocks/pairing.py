@@ -1,0 +1,136 @@
+"""Pairs a microphone with a reference that comes from another device, on another clock.
+
+Frames are paired by their position in each stream, so a late callback changes nothing. The offset between
+the positions comes from when the blocks arrive, since drivers' time stamps and dropout flags are often
+missing. It is moved only when lost frames or drift have spoilt it, because each move is a step in the
+echo's delay that the canceller has to follow.
+"""
+
+import math
+from collections import deque
+
+import numpy as np
+
+from echocfb.live.clocks.ring import Ring
+from echocfb.live.counters import Dropouts
+
+WINDOW_S = 0.4  # long enough to hold a block that arrived promptly
+MIN_TOLERANCE_S = 0.02  # above the scatter of the earliest arrivals
+HEADROOM_S = 0.01  # the reference leads its echo by this even at the edge of the tolerance
+MIN_PATIENCE_S = 0.1  # how far the microphone may be ahead before its reference is overdue
+GRACE_S = 0.1  # how long that may then be silent: after a stall of both, either may catch up first
+CAPACITY_S = 4.0
+
+
+class Feed:
+    """One device's frames, and when they came."""
+
+    def __init__(self, sample_rate: int, channels: int, block_s: float) -> None:
+        self.ring = Ring(round(CAPACITY_S * sample_rate), channels)
+        self.put_at_s = -math.inf
+        self._sample_rate = sample_rate
+        self._origins_s: deque[float] = deque(maxlen=max(round(WINDOW_S / block_s), 2))
+
+    def put(self, frames: np.ndarray, now_s: float) -> None:
+        self.ring.write(frames)
+        self.put_at_s = now_s
+        self._origins_s.append(now_s - self.ring.written / self._sample_rate)
+
+    @property
+    def is_timed(self) -> bool:
+        return len(self._origins_s) == self._origins_s.maxlen
+
+    def origin_s(self) -> float:
+        """When the first frame was due. Blocks can only be late, so the earliest tells the truth."""
+        return min(self._origins_s)
+
+
+class Pairing:
+    """Each device's callback puts into its feed; one callback at a time then takes the pairs."""
+
+    def __init__(
+        self,
+        sample_rate: int,
+        *,
+        mic_channels: int,
+        reference_channels: int,
+        block_s: float,
+        latency_s: float,
+        reference_is_played: bool,
+        dropouts: Dropouts,
+        hurried_wait_s: float | None = None,
+    ) -> None:
+        self.mic = Feed(sample_rate, mic_channels, block_s)
+        self.reference = Feed(sample_rate, reference_channels, block_s)
+        self._sample_rate = sample_rate
+        self._dropouts = dropouts
+        self._tolerance_s = max(MIN_TOLERANCE_S, latency_s / 3, block_s)  # long buffers arrive in bursts
+        # What we play is known a buffer ahead of its echo. A loopback is not: the microphone waits for it.
+        self._safe_wait_s = max(self._tolerance_s + HEADROOM_S - reference_is_played * latency_s, 0.0)
+        self._wait_s = self._safe_wait_s if hurried_wait_s is None else min(self._safe_wait_s, hurried_wait_s)
+        self._stops_hurrying = False
+        self._patience_frames = round((MIN_PATIENCE_S + 2 * latency_s) * sample_rate)
+        self._position = 0  # of the next microphone frame
+        self._offset_frames: int | None = None  # from a microphone frame to its reference frame
+        self._doubt_frames: int | None = None  # the offset that the last check preferred
+        self._next_check_s = 0.0
+        self._overdue_since_s = math.inf
+        self._reference_missing = False
+
+    def stop_hurrying(self) -> None:
+        """From the next check on, wait for the reference as long as is safe. Any thread may call this."""
+        self._stops_hurrying = True
+
+    def take(self, now_s: float) -> tuple[np.ndarray, np.ndarray] | None:
+        """The microphone and reference frames that are ready, if any."""
+        if now_s >= self._next_check_s and self.mic.is_timed and self.reference.is_timed:
+            self._next_check_s = now_s + WINDOW_S
+            self._check_offset(now_s)
+        if self._offset_frames is None:
+            return None
+        end, overdue_end = (
+            self._paired_end(self._offset_frames),
+            self.mic.ring.written - self._patience_frames,
+        )
+        if self._gives_up_on_reference(overdue_end > end, now_s):
+            end = overdue_end
+        start, count = self._position, end - self._position
+        if count <= 0:
+            return None
+        self._position = end
+        return self.mic.ring.read(start, count), self.reference.ring.read(start + self._offset_frames, count)
+
+    def _gives_up_on_reference(self, is_overdue: bool, now_s: float) -> bool:
+        self._overdue_since_s = min(self._overdue_since_s, now_s) if is_overdue else math.inf
+        if not is_overdue:
+            self._reference_missing = False
+        elif (
+            not self._reference_missing
+            and now_s - max(self._overdue_since_s, self.reference.put_at_s) > GRACE_S
+        ):
+            self._reference_missing = True
+            self._dropouts.suspect(now_s)
+        return self._reference_missing
+
+    def _paired_end(self, offset_frames: int) -> int:
+        return min(self.mic.ring.written, self.reference.ring.written - offset_frames)
+
+    def _check_offset(self, now_s: float) -> None:
+        if self._stops_hurrying and self._wait_s < self._safe_wait_s:
+            if self._offset_frames is not None:
+                self._offset_frames += round((self._safe_wait_s - self._wait_s) * self._sample_rate)
+                self._dropouts.suspect(now_s)
+            self._wait_s = self._safe_wait_s
+        wanted = round((self.mic.origin_s() - self.reference.origin_s() + self._wait_s) * self._sample_rate)
+        tolerance = self._tolerance_s * self._sample_rate
+        doubt, self._doubt_frames = self._doubt_frames, None
+        if self._offset_frames is None:
+            self._offset_frames = wanted
+            self._position = self._paired_end(wanted)
+        elif abs(wanted - self._offset_frames) > tolerance:
+            # A device that is catching up after a stall looks wrong once, but not twice by the same amount.
+            if doubt is not None and abs(wanted - doubt) <= tolerance / 2:
+                self._offset_frames = wanted
+                self._dropouts.suspect(now_s)
+            else:
+                self._doubt_frames = wanted

@@ -1,0 +1,1 @@
+"""Choosing and opening audio devices through PortAudio."""

@@ -1,0 +1,109 @@
+"""A microphone for other programs.
+
+On PulseAudio it is a pipe source. PipeWire's pipe source keeps a buffer that we could neither see nor size,
+so there we play into a null sink, whose monitor is offered as a source.
+"""
+
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager, suppress
+from pathlib import Path
+
+from echocfb.errors import EchoCfbError
+from echocfb.live.pulse import pactl, pipe_source
+from echocfb.live.pulse.pipe_source import PipeFeed
+
+SINK_NAME = "echocfb_feed"
+SOURCE_NAME = "echocfb_mic"
+SOURCE_DESCRIPTION = "Echo-free microphone (echocfb)"
+SINK_DESCRIPTION = "echocfb internal (do not select)"
+STREAM_ROLE = "virtual-mic"
+OWN_DEVICE_NAMES = (SINK_NAME, f"{SINK_NAME}.monitor", SOURCE_NAME)
+
+
+def remove_leftovers() -> None:
+    """Remove the devices of a run that was killed. Those of a run that still feeds them are refused."""
+    piped = {
+        Path(source["device.string"]): source
+        for source in pactl.listing("sources")
+        if pactl.STREAM_TAG in source and "device.string" in source
+    }
+    fed = [source for path, source in piped.items() if pipe_source.is_fed(path)]
+    for feeder in fed + pactl.listing("sink-inputs"):
+        process_id, _, role = feeder.get(pactl.STREAM_TAG, "").partition("-")
+        if role == STREAM_ROLE:
+            raise EchoCfbError(f"process {process_id} already offers the virtual microphone; stop it first")
+    modules = pactl.short_listing("modules")
+    for marker in (f"source_name={SOURCE_NAME}", f"sink_name={SINK_NAME}"):
+        for words in modules:
+            if marker in words:
+                pactl.pactl("unload-module", words[0])
+    for path in piped:
+        with suppress(OSError):
+            path.parent.rmdir()  # the server has removed its pipe
+
+
+@contextmanager
+def virtual_mic(sample_rate: int, channels: int, cycle_frames: int) -> Iterator[PipeFeed | None]:
+    """Gives the pipe to write to, or None if the audio is to be played on `SINK_NAME`."""
+    with ExitStack() as stack:
+        feed = None
+        if pipe_source.IS_POSSIBLE and not pactl.is_pipewire():
+            with suppress(pactl.PulseError, OSError):  # the server may not share our files
+                feed = stack.enter_context(_piped_source(sample_rate, channels))
+        if feed is None:
+            stack.enter_context(_monitored_sink(sample_rate, channels, cycle_frames))
+        yield feed
+
+
+@contextmanager
+def _piped_source(sample_rate: int, channels: int) -> Iterator[PipeFeed]:
+    tag = f"{pactl.STREAM_TAG}={pactl.stream_tag(STREAM_ROLE)}"
+    source = (f"source_name={SOURCE_NAME}", _described("source", SOURCE_DESCRIPTION, tag))
+    with (
+        tempfile.TemporaryDirectory(prefix="echocfb-") as folder,
+        _module("module-pipe-source", f'file="{folder}/mic"', *source, *_layout(sample_rate, channels)),
+        closing(PipeFeed(Path(folder, "mic"))) as feed,
+    ):
+        yield feed
+
+
+@contextmanager
+def _monitored_sink(sample_rate: int, channels: int, cycle_frames: int) -> Iterator[None]:
+    # Or a call program's 10 ms blocks would shorten PipeWire's cycle until it loses some.
+    described = _described("sink", SINK_DESCRIPTION, f"node.force-quantum={cycle_frames}")
+    sink = (f"sink_name={SINK_NAME}", described, *_layout(sample_rate, channels))
+    # Call programs hide monitors, so the sink's monitor is offered again as an ordinary source.
+    source = (
+        f"source_name={SOURCE_NAME}",
+        f"master={SINK_NAME}.monitor",
+        f"channels={channels}",
+        _described("source", SOURCE_DESCRIPTION),
+    )
+    with ExitStack() as stack:
+        try:
+            stack.enter_context(_module("module-null-sink", *sink, "norewinds=1"))  # or it stalls for 2 s
+        except pactl.PulseError:
+            stack.enter_context(_module("module-null-sink", *sink))  # an older server lacks that argument
+        stack.enter_context(_module("module-remap-source", *source))
+        yield
+
+
+@contextmanager
+def _module(name: str, *arguments: str) -> Iterator[None]:
+    index = pactl.pactl("load-module", name, *arguments).strip()
+    try:
+        yield
+    finally:
+        with suppress(pactl.PulseError):  # a server that died took the devices with it
+            pactl.pactl("unload-module", index)
+
+
+def _layout(sample_rate: int, channels: int) -> tuple[str, ...]:
+    return f"channels={channels}", f"rate={sample_rate}", "format=float32le"
+
+
+def _described(kind: str, description: str, *properties: str) -> str:
+    # The lowest priority keeps the server from making either device the default.
+    listed = " ".join([f"device.description='{description}'", "priority.session=0", *properties])
+    return f'{kind}_properties="{listed}"'

@@ -1,0 +1,1 @@
+"""Generated scenes and simulations that measure the canceller."""

@@ -1,0 +1,162 @@
+"""Turns a recorder's rows into the log's columns and a summary."""
+
+import csv
+import io
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.ndimage import percentile_filter
+
+from echocfb.engine.sample_engine import SampleEngine
+from echocfb.errors import EchoCfbError
+from echocfb.study.log.diagnosis import Finding, check_tail, explain_estimated_gap, explain_gap
+from echocfb.study.log.predictions import is_steady, theorem_1, theorem_2
+from echocfb.study.log.recorder import ROW_S, Recorder, Rows
+
+FORMAT_VERSION = 1
+NOISE_WINDOW_ROWS = round(30 / ROW_S)
+NOISE_PERCENTILE = 10
+# A row's power scatters by about this share, so no smaller EMSE can be told from the noise floor.
+RESOLVED_SHARE = 0.03
+SETTLED_SHARE = 0.25  # The summary is of this much of the end.
+SILENCE_POWER = 1e-20
+LISTED_RESTARTS = 5
+
+PREDICTORS = {"theorem1": "Theorem 1", "theorem2": "Theorem 2", "kalman": "Kalman prediction"}
+
+
+@dataclass(frozen=True)
+class Log:
+    columns: dict[str, np.ndarray]
+    notes: list[str]
+    causes: list[str]  # Of echo that is left. The notes explain them.
+
+    def as_csv(self) -> bytes:
+        text = io.StringIO()
+        table = csv.writer(text, lineterminator="\n")
+        table.writerow([*self.columns, "format_version"])
+        for row in zip(*self.columns.values(), strict=True):
+            table.writerow(
+                [*(_cell(name, value) for name, value in zip(self.columns, row, strict=True)), FORMAT_VERSION]
+            )
+        return text.getvalue().encode()
+
+    def summary(self) -> dict[str, Any]:
+        """Mean powers over the last quarter, in dB. None where there is no such figure."""
+        last = _last_quarter(len(self.columns["time_s"]))
+        summary: dict[str, Any] = {}
+        for name in ("emse_db", *(f"{predictor}_emse_db" for predictor in PREDICTORS)):
+            known_db = self.columns[name][last][~np.isnan(self.columns[name][last])]
+            summary[name] = (
+                round(float(_decibels(np.mean(10 ** (known_db / 10)))), 2) if len(known_db) else None
+            )
+        kind = "exact" if (self.columns["emse_kind"][last] == "exact").all() else "estimate"
+        return {**summary, "emse_kind": kind, "diagnosis": self.causes, "notes": self.notes}
+
+    def summary_lines(self) -> list[str]:
+        summary = self.summary()
+        kind = "exact" if summary["emse_kind"] == "exact" else "an estimate, from the noise floor"
+        figures = [f"EMSE over the last quarter: {summary['emse_db']:.1f} dBFS ({kind})"]
+        for predictor, title in PREDICTORS.items():
+            if (level_db := summary[f"{predictor}_emse_db"]) is not None:
+                figures.append(f"{title}: {level_db:.1f}")
+        return ["; ".join(figures), *self.notes]
+
+
+def make_log(recorder: Recorder) -> Log:
+    rows = recorder.rows()
+    if not rows:
+        raise EchoCfbError(f"the recording is shorter than one row of the log, {ROW_S} s")
+    exact = ~np.isnan(rows["emse"])
+    noise = np.where(exact, rows["local"], _noise_floor(rows["linear"]))
+    emse = np.where(exact, rows["emse"], np.maximum(rows["linear"] - noise, RESOLVED_SHARE * noise))
+    mic_db = _decibels(rows["mic"])
+    columns = {
+        "time_s": rows["time_s"],
+        "erle_db": mic_db - _decibels(rows["output"]),
+        "linear_erle_db": mic_db - _decibels(rows["linear"]),
+        **{name: rows[name] for name in ("mixing_weight", "equivalent_step", "delay_ms")},
+        **{f"{name}_db": _decibels(rows[name]) for name in rows if name.startswith("error_")},
+        "noise_db": _decibels(noise),
+        "noise_limit_erle_db": mic_db - _decibels(noise),
+        "emse_db": _decibels(emse),
+        "emse_kind": np.where(exact, "exact", "estimate"),
+    }
+    predicted = dict.fromkeys(PREDICTORS, np.full(len(noise), np.nan))
+    notes: list[str] = []
+    findings: list[Finding] = []
+    if recorder.truth and not exact.all():
+        notes.append(
+            f"The true echo ends at {exact.sum() * ROW_S:.1f} s; the EMSE after that is an estimate."
+        )
+    if isinstance(engine := recorder.probe.engine, SampleEngine):
+        for predictor, theorem in (("theorem1", theorem_1), ("theorem2", theorem_2)):
+            try:
+                predicted[predictor] = theorem(recorder, rows, noise)
+            except EchoCfbError as refusal:
+                notes.append(f"No prediction from {PREDICTORS[predictor]}: {refusal}.")
+        if not is_steady(rows["reference"]):
+            notes.append("The theorems assume a steady reference, and this one's level varies: expect a gap.")
+        if engine.combination.restarts:
+            notes.append(
+                f"The filters diverged and restarted {engine.combination.restarts} times: lower --steps."
+            )
+    else:
+        forecast = recorder.forecast.rows(len(noise))
+        predicted["kalman"] = forecast["combined"]
+        findings = _diagnose(recorder, rows, forecast, emse)
+        notes += [*(finding.text for finding in findings), *_kalman_notes(recorder, forecast)]
+    for predictor, power in predicted.items():
+        columns[f"{predictor}_emse_db"] = _decibels(power)
+        columns[f"{predictor}_erle_db"] = mic_db - _decibels(power + noise)
+    columns["voice_probability"] = rows["voice_probability"]
+    return Log(columns, notes, list(dict.fromkeys(finding.cause for finding in findings)))
+
+
+def _diagnose(recorder: Recorder, rows: Rows, forecast: Rows, emse: np.ndarray) -> list[Finding]:
+    floor = _noise_floor(np.where(np.isnan(rows["local"]), rows["linear"], rows["local"]))
+    gap = explain_gap(rows, forecast) if recorder.truth else explain_estimated_gap(rows, forecast, floor)
+    last, sample_rate = _last_quarter(len(emse)), recorder.canceller.sample_rate
+    return gap + check_tail(recorder.forecast, forecast, emse, floor, last, sample_rate)
+
+
+def _kalman_notes(recorder: Recorder, forecast: Rows) -> list[str]:
+    notes = []
+    if np.isnan(forecast["combined"]).all():
+        notes.append("No Kalman prediction: no echo was found.")
+    elif restarts := recorder.forecast.beginnings[1:]:
+        times = [
+            f"{position / recorder.canceller.sample_rate:.1f}" for position in restarts[:LISTED_RESTARTS]
+        ]
+        more = f" and {len(restarts) - len(times)} more times" if len(restarts) > len(times) else ""
+        notes.append(
+            f"The filters were replaced or moved at {', '.join(times)} s{more}, as after a change of delay "
+            "or of room. The prediction starts again from them there."
+        )
+    return [*notes, "The paper's theorems do not cover kalman components; that prediction is our extension."]
+
+
+def _last_quarter(rows: int) -> slice:
+    return slice(-max(1, round(SETTLED_SHARE * rows)), None)
+
+
+def _noise_floor(error_powers: np.ndarray) -> np.ndarray:
+    """The level of the quietest rows nearby. Digital silence is a muted microphone, not a floor."""
+    floor, sounding = np.zeros(len(error_powers)), error_powers > SILENCE_POWER
+    if sounding.any():
+        window = min(NOISE_WINDOW_ROWS, 2 * int(sounding.sum()))
+        floor[sounding] = percentile_filter(error_powers[sounding], NOISE_PERCENTILE, size=window)
+    return np.minimum(floor, error_powers)
+
+
+def _decibels(power: np.ndarray) -> np.ndarray:
+    return 10 * np.log10(np.maximum(power, SILENCE_POWER))
+
+
+def _cell(name: str, value: Any) -> str:
+    if isinstance(value, str):
+        return value
+    if np.isnan(value):
+        return ""
+    return f"{value:.5g}" if name in ("mixing_weight", "equivalent_step") else f"{value:.2f}"
