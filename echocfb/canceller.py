@@ -13,8 +13,8 @@ from echocfb.dsp.mic_delay import MicDelay
 from echocfb.engine.block_engine import BlockEngine, BlockEngines, process_blocks
 from echocfb.engine.buffers import CAPACITY_FRAMES, LONG_CALL_FRAMES, Buffers, Views
 from echocfb.engine.reference_analysis import SharedAnalyses
-from echocfb.engine.report import read_stats
 from echocfb.engine.sample_engine import SampleEngine, SampleEngines, process_samples
+from echocfb.engine.view import BlockView, SampleView
 from echocfb.errors import EchoCfbError
 from echocfb.pcm import AnyAudio, Audio, as_frames, in_form_of
 from echocfb.settings import Settings
@@ -83,6 +83,7 @@ class EchoCanceller:
             steps=steps,
             cycle_samples=cycle_samples,
         )
+        self._engines: list[BlockEngine | SampleEngine] = []
         self._start_stream()
         self._connect_kernel()
 
@@ -90,9 +91,8 @@ class EchoCanceller:
         settings, held_frames = self._settings.behind_mic_delay(), self._settings.mic_delay_samples
         engine_class = BlockEngine if settings.components == "kalman" else SampleEngine
         shared = SharedAnalyses(settings)
-        self._engines: list[BlockEngine | SampleEngine] = [
-            engine_class(settings, shared) for _ in range(self.mic_channels)
-        ]
+        # In place, since views hold the list.
+        self._engines[:] = [engine_class(settings, shared) for _ in range(self.mic_channels)]
         self._mic_delay = MicDelay(self.mic_channels, held_frames) if held_frames else None
 
     def _connect_kernel(self) -> None:
@@ -101,7 +101,7 @@ class EchoCanceller:
         self._views: Views
         process: Any = process_blocks if self._settings.components == "kalman" else process_samples
         stream_class = BlockEngines if process is process_blocks else SampleEngines
-        stream = stream_class(buffers=buffers, engines=self._engines)
+        stream = stream_class(buffers=buffers, engines=list(self._engines))
         self._process_short = process.bind(stream, releases_gil=False)
         self._process_long = process.bind(stream, releases_gil=True)
 
@@ -124,7 +124,7 @@ class EchoCanceller:
 
     @property
     def stats(self) -> Stats:
-        stats = read_stats(self._engines[0], self.sample_rate)
+        stats = self._engines[0].report.as_stats()
         if self._mic_delay and stats.delay_ms is not None:
             held_ms = 1000 * self._settings.mic_delay_samples / self.sample_rate
             return replace(stats, delay_ms=stats.delay_ms - held_ms)
@@ -178,9 +178,7 @@ class EchoCanceller:
     def expect_delay_change(self) -> None:
         """Say that the delay may just have jumped, as after a dropout, so that it is found sooner."""
         for engine in self._engines:
-            engine.inputs.finder.starts_afresh = True
-            if isinstance(engine, BlockEngine):
-                engine.onset.is_requested = not engine.hypotheses.delay_is_fixed
+            engine.controller.expects_step = True
 
     def reset(self) -> None:
         """Forget the stream and all that was learned from it."""
@@ -196,3 +194,14 @@ class EchoCanceller:
             raise EchoCfbError("this canceller was pickled by another version of echocfb; make a new one")
         self._settings, self._engines, self._mic_delay = pickle.loads(state[1])
         self._connect_kernel()
+
+
+def view_of(canceller: EchoCanceller) -> BlockView | SampleView:
+    view_class = BlockView if canceller._settings.components == "kalman" else SampleView
+    return view_class(canceller._engines, canceller._settings)
+
+
+def expect_crosstalk(canceller: EchoCanceller, is_expected: bool = True) -> None:
+    """Say, from having heard more of the recording, that a peak with the microphone first is crosstalk."""
+    for engine in canceller._engines:
+        engine.controller.expects_crosstalk = is_expected

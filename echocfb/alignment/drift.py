@@ -74,7 +74,7 @@ def follow_drift(drift: Drift, estimate: Floats2, error: Floats2, error_weight: 
 
 
 @routine
-def doubt_timing(drift: Drift) -> None:
+def inflate_timing_variance(drift: Drift) -> None:
     """After a jump in the delay, let the timing settle without disturbing the rate."""
     drift.timing_variance = MAX_TIMING_VARIANCE
     drift.covariance = 0.0

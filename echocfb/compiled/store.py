@@ -18,6 +18,7 @@ KERNEL_SOURCES = (
     "engine",
     "limits.py",
     "pcm.py",
+    "stats.py",
 )
 BESIDE_SOURCE = PACKAGE / "compiled" / "__pycache__"
 CHECKSUM_BYTES = hashlib.sha256().digest_size

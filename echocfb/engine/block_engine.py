@@ -3,31 +3,43 @@
 import numpy as np
 
 from echocfb.alignment.correlation import SEARCHED_MS
-from echocfb.alignment.delay_finder import was_chance
+from echocfb.alignment.delay_estimator import start_afresh
 from echocfb.alignment.interpolator import Interpolator
 from echocfb.combination.kalman.pair import LOW_BAND_BINS, KalmanPair, emphasis_at
 from echocfb.compiled import Floats1, State, precompiled, routine, zeros
 from echocfb.dsp.framing import Framing
 from echocfb.dsp.high_pass import high_pass
+from echocfb.dsp.history import overwrite
 from echocfb.dsp.recursion import Recursion, run_recursion
 from echocfb.dsp.reserve import Allocate, reserved
 from echocfb.dsp.vectors import copy, dot, fill
 from echocfb.engine.buffers import Buffers, channel_at, write_out
-from echocfb.engine.echo_model import EchoModel, peak_delay, recent_erle, step
-from echocfb.engine.extension import IN_USE
-from echocfb.engine.extension_briefing import add_residual, brief_extra_echoes
-from echocfb.engine.extensions import MAX_EXTENSIONS, Extensions, add_estimates, review, subtract_forecasts
-from echocfb.engine.hypotheses import REPLAY_BLOCKS, Hypotheses, running_model, unlearn_leak
-from echocfb.engine.inputs import Inputs, file_block, look_for_echo, take
-from echocfb.engine.leak import must_spare_voice
-from echocfb.engine.meters import Meters, meter_inputs, meter_outputs
-from echocfb.engine.onset_search import OnsetSearch, search_onset
-from echocfb.engine.played_leak import PlayedLeak, listen_for_leak
-from echocfb.engine.realignment import realign
+from echocfb.engine.control.delay import drop_chance_peak, follow_peak, follow_step, unlearn_crosstalk
+from echocfb.engine.control.extensions import ExtensionSchedule, extend
+from echocfb.engine.control.reference import decide_to_spare, judge_reference
+from echocfb.engine.control.states import (
+    CROSSTALK,
+    PLAYED_CROSSTALK,
+    TRACKING,
+    Controller,
+    has_crosstalk,
+)
+from echocfb.engine.control.status import status_of
+from echocfb.engine.echo_state import add_residual, describe_extra_echoes, describe_search
+from echocfb.engine.models.echo_model import EchoModel, peak_delay, recent_erle, step
+from echocfb.engine.models.echo_models import REPLAY_BLOCKS, EchoModels, foreground
+from echocfb.engine.models.extension import IN_USE
+from echocfb.engine.models.extensions import MAX_EXTENSIONS, Extensions, add_estimates, subtract_forecasts
+from echocfb.engine.observers.meters import meter_inputs, meter_outputs
+from echocfb.engine.observers.observers import Observers, look_for_echo
+from echocfb.engine.observers.onset_search import OnsetSearch
+from echocfb.engine.observers.played_crosstalk import PlayedCrosstalk, listen_for_crosstalk
+from echocfb.engine.observers.reference_content import note_echo
+from echocfb.engine.observers.residual_watch import ResidualWatch
 from echocfb.engine.reference_analysis import SharedAnalyses
-from echocfb.engine.residual_watch import ResidualWatch
-from echocfb.engine.screening import note_echo
-from echocfb.engine.search_briefing import brief
+from echocfb.engine.reference_gate import ReferenceGate, pass_reference
+from echocfb.engine.report import Report, report_echo
+from echocfb.engine.signals import Signals, close_block, take
 from echocfb.engine.subtraction import Subtraction, subtract
 from echocfb.settings import Settings
 from echocfb.suppression.suppressor import Suppressor, suppress
@@ -39,20 +51,22 @@ NEGLIGIBLE_ECHO_SHARE = 0.03  # Of the microphone's power.
 
 
 class BlockEngine(State):
-    sample_rate: int
-    inputs: Inputs
+    signals: Signals
+    observers: Observers
+    controller: Controller
+    gate: ReferenceGate
     mic_high_pass: Recursion
     reference_high_passes: list[Recursion]
-    hypotheses: Hypotheses
+    models: EchoModels
     extensions: Extensions
-    played_leak: PlayedLeak
+    schedule: ExtensionSchedule
+    played: PlayedCrosstalk
     onset: OnsetSearch
     subtraction: Subtraction
     suppress: bool
-    spares_voice: bool  # The reference may be the local voice, so nothing may be removed.
     suppressor: Suppressor  # Built only if it is on.
     inverse_emphasis: Floats1  # Power gain by bin, up to 8 kHz.
-    meters: Meters
+    report: Report
     output: Floats1
 
     def __init__(self, settings: Settings, shared: SharedAnalyses) -> None:
@@ -61,11 +75,10 @@ class BlockEngine(State):
         partitions = max(framing.blocks(settings.first_tail_ms), MIN_PARTITIONS)
         delay_blocks = framing.blocks(SEARCHED_MS)
         mic_blocks = REPLAY_BLOCKS + 4  # And the current block, the lookahead and the interpolator's reach.
-        self.sample_rate = settings.sample_rate
         self.suppress = settings.suppress
         if self.suppress:
             self.suppressor = Suppressor(framing, settings.strength, settings.denoise, MAX_EXTENSIONS)
-        self.inputs = Inputs(
+        self.signals = Signals(
             framing,
             channels,
             lookahead_samples=lookahead,
@@ -77,54 +90,33 @@ class BlockEngine(State):
         self.mic_high_pass = high_pass(framing.sample_rate)
         self.reference_high_passes = [high_pass(framing.sample_rate) for _ in range(channels)]
         fixed_delay = None if settings.delay_ms is None else framing.samples(settings.delay_ms) + lookahead
-        models = _make_models(settings, self.inputs, partitions)
-        self.hypotheses = Hypotheses(models[:2], fixed_delay)
-        watch = ResidualWatch(framing, self.inputs)
-        self.extensions = Extensions(models[2:], watch, tail_may_grow=settings.tail_ms is None)
-        self.played_leak = PlayedLeak(self.model)
-        self.onset = OnsetSearch(self.model)
+        models = _make_models(settings, self.signals, partitions)
+        self.models = EchoModels(models[:2], fixed_delay)
+        self.observers, self.gate = Observers(framing, self.signals), ReferenceGate(framing)
+        self.controller = Controller(framing, lookahead, delay_is_fixed=fixed_delay is not None)
+        self.extensions = Extensions(models[2:])
+        watch = ResidualWatch(framing, self.observers.delay, self.signals.window)
+        self.schedule = ExtensionSchedule(watch, tail_may_grow=settings.tail_ms is None)
+        self.played = PlayedCrosstalk(models[0])
+        self.onset = OnsetSearch(models[0])
         self.subtraction = Subtraction(block)
         omega = np.pi * (np.arange(min(block, LOW_BAND_BINS)) + 0.5) / block
-        self.inverse_emphasis = np.abs(1 - self.model.pair.emphasis * np.exp(-1j * omega)) ** -2
-        self.meters = Meters()
+        self.inverse_emphasis = np.abs(1 - models[0].pair.emphasis * np.exp(-1j * omega)) ** -2
+        self.report = Report(
+            sample_rate=settings.sample_rate,
+            mixing_weight=models[0].pair.mean_weight,
+            has_voice_probability=self.suppress,
+        )
         self.output = zeros(block)
 
     @property
     def latency_samples(self) -> int:
-        overlap_samples = self.inputs.window.overlap_samples if self.suppress else 0
-        return len(self.output) + self.inputs.lookahead_samples + overlap_samples
-
-    @property
-    def model(self) -> EchoModel:
-        return running_model(self.hypotheses)
-
-    @property
-    def found(self) -> bool:
-        return self.hypotheses.found
-
-    @property
-    def delay_samples(self) -> float:
-        """To the strongest arrival."""
-        arrivals = [slot for slot in self.extensions.slots if slot.stage == IN_USE and not slot.stretch]
-        loudest = max(arrivals, key=lambda slot: slot.echo_energy, default=None)
-        is_louder = loudest is not None and loudest.echo_energy > self.model.mic_energy
-        return peak_delay(loudest.model if loudest and is_louder else self.model)
-
-    @property
-    def misses_arrival(self) -> bool:
-        return self.extensions.watch.hears_arrival
-
-    @property
-    def drift_rate(self) -> float:
-        return self.model.drift.rate if self.found else 0.0
-
-    @property
-    def mixing_weight(self) -> float:
-        return self.model.pair.mean_weight
+        overlap_samples = self.signals.window.overlap_samples if self.suppress else 0
+        return len(self.output) + self.signals.lookahead_samples + overlap_samples
 
 
-def _make_models(settings: Settings, inputs: Inputs, partitions: int) -> list[EchoModel]:
-    """Two hypotheses, then the extensions. They run in turn, so they share tables and scratch space."""
+def _make_models(settings: Settings, signals: Signals, partitions: int) -> list[EchoModel]:
+    """Foreground, background, then the extensions. They run in turn, so they share tables and scratch."""
     framing = Framing(settings.sample_rate)
     interpolator = Interpolator(framing.block_samples, emphasis_at(framing.sample_rate))
     models: list[EchoModel] = []
@@ -143,88 +135,138 @@ def _make_models(settings: Settings, inputs: Inputs, partitions: int) -> list[Ec
             allocate=allocate,
             like=models[0].pair if models else None,
         )
-        models.append(EchoModel(inputs, pair, interpolator, max_delay, allocate))
+        models.append(EchoModel(signals, pair, interpolator, max_delay, allocate))
     return models
 
 
 @routine
-def _brief_suppressor(engine: BlockEngine, model: EchoModel) -> None:
-    briefing, extensions, found = engine.suppressor.briefing, engine.extensions, engine.hypotheses.found
-    brief(briefing, engine.inputs.finder, engine.meters, found, peak_delay(model), engine.spares_voice)
-    brief_extra_echoes(briefing, extensions, model)
-    briefing.mixing_weight, briefing.subtracted_share = model.pair.mean_weight, engine.subtraction.share
-    briefing.restarts = engine.hypotheses.changes
-    briefing.knows_residual = True
-    fill(briefing.residual_power, 0.0)
-    add_residual(model, engine.inverse_emphasis, briefing.residual_power)
-    for index in range(len(extensions.slots)):
-        if extensions.slots[index].stage == IN_USE:
-            add_residual(extensions.slots[index].model, engine.inverse_emphasis, briefing.residual_power)
+def _process_block(engine: BlockEngine) -> None:
+    signals, controller, observers = engine.signals, engine.controller, engine.observers
+    extensions, block = engine.extensions, len(engine.output)
+    meter_inputs(observers.meters, signals.mic_block[0], signals.reference_block)
+    _high_pass(engine)
+    close_block(signals)
+    judge_reference(controller, observers, signals)
+    pass_reference(
+        engine.gate,
+        signals,
+        observers.crosstalk.filter,
+        controller.mutes_reference,
+        controller.subtracts_crosstalk,
+    )
+    if controller.has_new_crosstalk:
+        unlearn_crosstalk(controller, observers, engine.models)
+    if subtract_forecasts(extensions, foreground(engine.models), signals):  # The foreground gets one echo.
+        overwrite(signals.mic, 0, extensions.echo, signals.lookahead_samples)
+    _align(engine)
+    model = foreground(engine.models)
+    step(model, signals, 0)
+    add_estimates(extensions, model, signals)
+    mic = extensions.mic[block:]
+    subtract(engine.subtraction, mic, extensions.echo, _may_subtract(engine, model))
+    linear = engine.subtraction.errors[block:]
+    if engine.suppress:
+        _describe_echo(engine, model)
+        suppress(engine.suppressor, mic, linear, engine.output)
+    else:
+        copy(linear, engine.output)
+    meter_outputs(observers.meters, model.pair.prior.playing, mic, linear, engine.output)
+    extend(controller, observers, engine.schedule, extensions, engine.models, engine.subtraction.errors)
+    _follow_up_crosstalk(engine, model)
+
+
+@routine
+def _high_pass(engine: BlockEngine) -> None:
+    mic, reference = engine.signals.mic_block[0], engine.signals.reference_block
+    if dot(mic, mic) == 0:  # Muted: the high-pass must not ring on.
+        engine.mic_high_pass.first = engine.mic_high_pass.second = 0.0
+    run_recursion(engine.mic_high_pass, mic, mic)
+    for channel in range(len(reference)):
+        run_recursion(engine.reference_high_passes[channel], reference[channel], reference[channel])
+
+
+@routine
+def _align(engine: BlockEngine) -> None:
+    signals, controller, observers, models = (
+        engine.signals,
+        engine.controller,
+        engine.observers,
+        engine.models,
+    )
+    if controller.expects_step:
+        start_afresh(observers.delay, True)
+    if look_for_echo(observers, signals):
+        follow_peak(controller, observers, models, signals, engine.schedule.awaits_arrival)
+    else:
+        drop_chance_peak(controller, observers, models.checkpoint.erle > 0)
+    follow_step(controller, engine.onset, models, signals)
+    controller.expects_step = False
 
 
 @routine
 def _may_subtract(engine: BlockEngine, model: EchoModel) -> bool:
-    leak, found, erle = engine.inputs.leak, engine.hypotheses.found, recent_erle(model)
-    engine.spares_voice = must_spare_voice(leak, engine.inputs.finder, found, peak_delay(model), erle)
-    return not engine.spares_voice and (found or (erle > CONVINCING_ERLE and not leak.is_certain))
+    controller, erle = engine.controller, recent_erle(model)
+    decide_to_spare(controller, engine.observers, peak_delay(model), erle)
+    is_convincing = erle > CONVINCING_ERLE and not has_crosstalk(controller)
+    return not controller.spares_voice and (controller.echo == TRACKING or is_convincing)
 
 
 @routine
-def _process_block(engine: BlockEngine) -> None:
-    inputs, hypotheses, block = engine.inputs, engine.hypotheses, len(engine.output)
-    meter_inputs(engine.meters, inputs.mic_block[0], inputs.reference_block)
-    if dot(inputs.mic_block[0], inputs.mic_block[0]) == 0:  # Muted: the high-pass must not ring on.
-        engine.mic_high_pass.first = engine.mic_high_pass.second = 0.0
-    run_recursion(engine.mic_high_pass, inputs.mic_block[0], inputs.mic_block[0])
-    for channel in range(len(inputs.reference_block)):
-        samples = inputs.reference_block[channel]
-        run_recursion(engine.reference_high_passes[channel], samples, samples)
-    file_block(inputs)
-    if inputs.leak.is_new:
-        unlearn_leak(hypotheses, inputs.leak)
-    subtract_forecasts(engine.extensions, running_model(hypotheses), inputs)
-    if look_for_echo(inputs):
-        realign(hypotheses, inputs)
-    elif was_chance(inputs.finder) and hypotheses.checkpoint.erle == 0:
-        hypotheses.found = False
-    model = running_model(hypotheses)
-    search_onset(engine.onset, hypotheses, inputs)
-    step(model, inputs, 0)
-    add_estimates(engine.extensions, model, inputs)
-    mic = engine.extensions.mic[block:]
-    subtract(engine.subtraction, mic, engine.extensions.echo, _may_subtract(engine, model))
-    linear = engine.subtraction.errors[block:]
-    if engine.suppress:
-        _brief_suppressor(engine, model)
-        suppress(engine.suppressor, mic, linear, engine.output)
-    else:
-        copy(linear, engine.output)
-    meter_outputs(engine.meters, model.pair.prior.playing, mic, linear, engine.output)
-    review(engine.extensions, hypotheses, inputs, engine.subtraction.errors)
-    _follow_up_leak(engine, model)
+def _describe_echo(engine: BlockEngine, model: EchoModel) -> None:
+    echo_state, extensions = engine.suppressor.echo_state, engine.extensions
+    describe_search(echo_state, engine.controller, engine.observers, peak_delay(model))
+    describe_extra_echoes(echo_state, extensions, model)
+    echo_state.mixing_weight, echo_state.subtracted_share = model.pair.mean_weight, engine.subtraction.share
+    echo_state.restarts = engine.models.changes
+    echo_state.knows_residual = True
+    fill(echo_state.residual_power, 0.0)
+    add_residual(model, engine.inverse_emphasis, echo_state.residual_power)
+    for index in range(len(extensions.slots)):
+        if extensions.slots[index].stage == IN_USE:
+            add_residual(extensions.slots[index].model, engine.inverse_emphasis, echo_state.residual_power)
 
 
 @routine
-def _follow_up_leak(engine: BlockEngine, model: EchoModel) -> None:
-    inputs, found, subtraction = engine.inputs, engine.hypotheses.found, engine.subtraction
+def _follow_up_crosstalk(engine: BlockEngine, model: EchoModel) -> None:
+    controller, subtraction = engine.controller, engine.subtraction
+    found = controller.echo == TRACKING
     is_negligible = subtraction.echo_energy < NEGLIGIBLE_ECHO_SHARE * subtraction.mic_energy
-    note_echo(inputs.screening, found and is_negligible and model.pair.prior.playing < 0.5)
-    if inputs.leak.is_certain and found:
-        listen_for_leak(engine.played_leak, model, inputs)
+    note_echo(engine.observers.content, found and is_negligible and model.pair.prior.playing < 0.5)
+    if has_crosstalk(controller) and found:
+        listen_for_crosstalk(engine.played, model, engine.observers)
     else:
-        inputs.screening.leak_is_played = False
+        engine.played.is_played = False
+    if has_crosstalk(controller):
+        controller.reference = PLAYED_CROSSTALK if engine.played.is_played else CROSSTALK
+
+
+@routine
+def _write_report(engine: BlockEngine) -> None:
+    report, controller, model = engine.report, engine.controller, foreground(engine.models)
+    delay_samples, loudest_energy = peak_delay(model), model.mic_energy
+    for index in range(len(engine.extensions.slots)):
+        slot = engine.extensions.slots[index]
+        if slot.stage == IN_USE and not slot.stretch and slot.echo_energy > loudest_energy:
+            delay_samples, loudest_energy = peak_delay(slot.model), slot.echo_energy
+    report_echo(report, controller, engine.observers, delay_samples)
+    report.drift_ppm = 1e6 * model.drift.rate if controller.echo == TRACKING else 0.0
+    report.mixing_weight = model.pair.mean_weight
+    report.voice_probability = engine.suppressor.voice.probability if engine.suppress else 0.0
+    may_be_echo = not engine.suppress or engine.suppressor.gate.echo_free < 1
+    report.status = status_of(controller, engine.observers, engine.schedule.watch.hears_arrival, may_be_echo)
 
 
 @routine
 def _process_channel(engine: BlockEngine, buffers: Buffers, channel: int) -> None:
-    inputs, block, start = engine.inputs, len(engine.output), 0
+    signals, block, start = engine.signals, len(engine.output), 0
     while start < buffers.frames:
-        stop = min(buffers.frames, start + block - inputs.filled)
-        write_out(buffers, channel, start, stop, engine.output[inputs.filled :])
-        take(inputs, buffers, channel, start, stop)
-        if inputs.filled == block:
+        stop = min(buffers.frames, start + block - signals.filled)
+        write_out(buffers, channel, start, stop, engine.output[signals.filled :])
+        take(signals, buffers, channel, start, stop)
+        if signals.filled == block:
             _process_block(engine)
         start = stop
+    _write_report(engine)
 
 
 class BlockEngines(State):

@@ -1,6 +1,6 @@
 """The reference's spectra, worked out once for all microphones.
 
-Each microphone's engine screens its own reference, since a voice may leak from one alone. While that changes
+Each microphone's engine gates its own reference, since one alone may have crosstalk. While that changes
 nothing they all see the same, so the first engine to reach a block leaves its results for the others.
 """
 
@@ -42,7 +42,7 @@ class ReferenceAnalysis(State):
     has_bands: bool
     bands: ReferenceBands  # For the suppressor, if there is one.
     blocks: int
-    screened_blocks: int  # Until the last screened block has left the frames.
+    gated_blocks: int  # Until the last gated block has left the frames.
 
     def __init__(self, shared: SharedAnalyses, window: Window, bands: ReferenceBands | None) -> None:
         self.shared, self.window = shared, window
@@ -52,12 +52,12 @@ class ReferenceAnalysis(State):
 
 
 @routine
-def analyse_reference(state: ReferenceAnalysis, reference: History, was_screened: bool) -> None:
+def analyse_reference(state: ReferenceAnalysis, reference: History, was_gated: bool) -> None:
     """Take in the history's newest block."""
     state.blocks += 1
-    state.screened_blocks = LONG_FRAME_BLOCKS if was_screened else max(state.screened_blocks - 1, 0)
+    state.gated_blocks = LONG_FRAME_BLOCKS if was_gated else max(state.gated_blocks - 1, 0)
     numbers = state.shared.block_numbers
-    shares = len(numbers) > 0 and state.screened_blocks == 0
+    shares = len(numbers) > 0 and state.gated_blocks == 0
     slot = state.blocks % len(numbers) if shares else 0
     if shares and numbers[slot] == state.blocks:
         _exchange(state, slot, True)

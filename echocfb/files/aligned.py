@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from echocfb.canceller import EchoCanceller
+from echocfb.canceller import EchoCanceller, expect_crosstalk
 from echocfb.errors import EchoCfbError
 from echocfb.files.alignment.lag import LATEST_LAG_S
 from echocfb.files.alignment.shifting import REPLAY_WINDOWS, LagScout, Shift
@@ -109,8 +109,7 @@ class AlignedCancellation:
 
     def _announce_leak(self) -> None:
         if self._scout.watch.leaks:
-            for engine in self._canceller._engines:
-                engine.inputs.leak.is_announced = True
+            expect_crosstalk(self._canceller)
 
     def _adopt(self, shift: Shift, position: int) -> None:
         """Relearning from audio already cancelled hides the step that the reference is about to take."""

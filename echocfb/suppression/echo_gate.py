@@ -3,7 +3,7 @@
 from echocfb.compiled import State, routine
 from echocfb.dsp.framing import BLOCK_S
 from echocfb.dsp.vectors import SILENT_POWER, TINY_POWER
-from echocfb.suppression.briefing import Briefing
+from echocfb.suppression.echo_state import EchoState
 
 # The last playback counts as gone once it has decayed like this to this share: after about 0.5 s.
 ECHO_DECAY, INAUDIBLE_ECHO = 0.9, 1e-3
@@ -25,13 +25,13 @@ class EchoGate(State):
 
 
 @routine
-def follow_playback(gate: EchoGate, briefing: Briefing, playing: float, reference_level: float) -> None:
-    found = briefing.found
+def follow_playback(gate: EchoGate, echo_state: EchoState, playing: float, reference_level: float) -> None:
+    found = echo_state.found
     if found or reference_level > LOUDER_POWER * gate.searched_level:
         gate.searched_s, gate.searched_level = 0.0, reference_level
     gate.searched_s += BLOCK_S * playing
     gate.echo_expected = found or (gate.searched_s < SEARCH_S and reference_level > gate.silent_level)
     gate.echo_left = max(playing * gate.echo_expected, gate.echo_left * ECHO_DECAY) + TINY_POWER
-    if briefing.must_spare_voice:
+    if echo_state.must_spare_voice:
         gate.echo_expected, gate.echo_left = False, TINY_POWER
     gate.echo_free = min(max(2 - gate.echo_left / INAUDIBLE_ECHO, 0.0), 1.0)

@@ -12,7 +12,7 @@ from echocfb.dsp.framing import BLOCK_S
 from echocfb.dsp.noise_floor import NoiseFloor, follow_noise
 from echocfb.dsp.vectors import TINY_POWER, clip, decibels, fill
 from echocfb.suppression.bands import BANDS, mean_power
-from echocfb.suppression.briefing import Briefing
+from echocfb.suppression.echo_state import EchoState
 from echocfb.suppression.powers import (
     COHERENCE,
     ERROR,
@@ -36,10 +36,10 @@ ERROR_SMOOTHING, NOISE_WINDOW_BLOCKS = 0.15, 128
 ROOM_DECAY, HALL_DECAY = 0.75, 0.93  # Of power, per block.
 JUMP_BLOCKS = 10  # How far a delay that is known to have jumped may be off.
 LIKELY_BLOCKS = 32  # Most delays are shorter.
-# A leak, from a signal to the error, follows a low quantile of their ratio: a local voice only raises it.
-FROM_REFERENCE, FROM_ESTIMATE = LEAKS = range(2)
-LEAK_RISE_DB, LEAK_FALL_DB = 0.05, 0.15  # Per block.
-FRESH_LEAK_SPEED = 30.0
+# A coupling, from a signal to the error, follows a low quantile of their ratio: a local voice only raises it.
+FROM_REFERENCE, FROM_ESTIMATE = COUPLINGS = range(2)
+COUPLING_RISE_DB, COUPLING_FALL_DB = 0.05, 0.15  # Per block.
+FRESH_COUPLING_SPEED = 30.0
 FRESHNESS_DECAY = BLOCK_S / 0.3
 ERLE_SMOOTHING, BEST_ERLE_RELEASE_DB = BLOCK_S / 0.25, 1.0 * BLOCK_S
 LONGEST_PLAYED_S = 5.0
@@ -52,8 +52,8 @@ class Features(State):
     arriving: Floats1  # The reference whose echo is due now.
     possible: Floats1  # All of the reference whose echo could be.
     hall_tail: Floats1
-    room_tails: Floats2  # (leak, band)
-    leaks_db: Floats2
+    room_tails: Floats2  # (coupling, band)
+    couplings_db: Floats2
     playing: float  # From 0 to 1: how loud `possible` is.
     played_s: float
     restarts: int
@@ -66,33 +66,33 @@ class Features(State):
         self.scalars, self.planes = zeros(SCALARS), zeros(PLANES * BANDS)
         self.noise = NoiseFloor(BANDS, ERROR_SMOOTHING, NOISE_WINDOW_BLOCKS)
         self.arriving, self.possible, self.hall_tail = zeros(BANDS), zeros(BANDS), zeros(BANDS)
-        self.room_tails, self.leaks_db = zeros(len(LEAKS), BANDS), zeros(len(LEAKS), BANDS)
+        self.room_tails, self.couplings_db = zeros(len(COUPLINGS), BANDS), zeros(len(COUPLINGS), BANDS)
         self.freshness = 1.0
 
 
 @routine
-def _find_reference(state: Features, powers: Powers, briefing: Briefing) -> float:
+def _find_reference(state: Features, powers: Powers, echo_state: EchoState) -> float:
     """Fill `arriving` and `possible`. Returns the power of the reference whose echo is about to come."""
-    lag, spread = round(briefing.delay_blocks), JUMP_BLOCKS * briefing.jumped
+    lag, spread = round(echo_state.delay_blocks), JUMP_BLOCKS * echo_state.jumped
     coming = loudest_reference(powers, lag - 4, lag - 1, state.arriving)
-    if briefing.found:
+    if echo_state.found:
         loudest_reference(powers, lag - spread, lag + spread, state.arriving)
         loudest_reference(powers, lag - spread - 1, lag + spread + 1, state.possible)
     else:
         loudest_reference(powers, 0, LIKELY_BLOCKS, state.arriving)
         loudest_reference(powers, 0, len(powers.reference_history), state.possible)
-    for index in range(briefing.extra_echoes):
-        extra_lag, share = round(briefing.extra_delays_blocks[index]), briefing.extra_shares[index]
+    for index in range(echo_state.extra_echoes):
+        extra_lag, share = round(echo_state.extra_delays_blocks[index]), echo_state.extra_shares[index]
         add_reference(powers, extra_lag, share, state.arriving)
         add_reference(powers, extra_lag, share, state.possible)
     return coming
 
 
 @routine
-def extract(state: Features, powers: Powers, briefing: Briefing) -> None:
+def extract(state: Features, powers: Powers, echo_state: EchoState) -> None:
     """Fill the scalars and planes for the block that `powers` has just measured."""
-    coming = _find_reference(state, powers, briefing)
-    if briefing.must_spare_voice:  # The local voice would look like the reference's echo.
+    coming = _find_reference(state, powers, echo_state)
+    if echo_state.must_spare_voice:  # The local voice would look like the reference's echo.
         coming = TINY_POWER
         for bands in (state.arriving, state.possible, powers.bands[REFERENCE], powers.bands[RESIDUAL]):
             fill(bands, 0.0)
@@ -100,17 +100,17 @@ def extract(state: Features, powers: Powers, briefing: Briefing) -> None:
     audible = possible > 10 * TINY_POWER
     state.playing = possible / (possible + PLAYING_SHARE * powers.reference_level) if audible else 0.0
     mic, error = mean_power(powers.bands[MIC]), mean_power(powers.bands[ERROR])
-    erle = _follow_progress(state, briefing.restarts, mic, error)
+    erle = _follow_progress(state, echo_state.restarts, mic, error)
     _fill_planes(state, powers)
     scalars = (
-        1.0 * briefing.found,
-        1.0 * briefing.jumped,
-        1.0 * briefing.peak_is_elsewhere,
-        1.0 * briefing.knows_residual,
-        briefing.mixing_weight,
-        briefing.subtracted_share,
-        min(briefing.significance / 10, FEATURE_LIMIT),
-        2 * math.sqrt(briefing.clipped_share),
+        1.0 * echo_state.found,
+        1.0 * echo_state.jumped,
+        1.0 * echo_state.peak_is_elsewhere,
+        1.0 * echo_state.knows_residual,
+        echo_state.mixing_weight,
+        echo_state.subtracted_share,
+        min(echo_state.significance / 10, FEATURE_LIMIT),
+        2 * math.sqrt(echo_state.clipped_share),
         state.playing,
         state.freshness,
         2 * state.played_s / LONGEST_PLAYED_S - 1,
@@ -150,14 +150,16 @@ def _follow_progress(state: Features, restarts: int, mic_power: float, error_pow
 
 
 @routine
-def _above_leak_db(state: Features, leak: int, b: int, error_db: Lanes, source: Lanes) -> Lanes:
-    """How far the error stands above what usually leaks into it from a signal."""
-    tail = maximum(source, load(state.room_tails, (leak, b)) * ROOM_DECAY)
-    store(state.room_tails, (leak, b), tail)
-    above_db = error_db - decibels(tail) - load(state.leaks_db, (leak, b))
-    speed = 1 + FRESH_LEAK_SPEED * state.freshness
-    step_db = clip(above_db, -LEAK_FALL_DB * speed, LEAK_RISE_DB * speed)
-    store(state.leaks_db, (leak, b), load(state.leaks_db, (leak, b)) + step_db * state.playing)
+def _above_coupling_db(state: Features, coupling: int, b: int, error_db: Lanes, source: Lanes) -> Lanes:
+    """How far the error stands above what usually couples into it from a signal."""
+    tail = maximum(source, load(state.room_tails, (coupling, b)) * ROOM_DECAY)
+    store(state.room_tails, (coupling, b), tail)
+    above_db = error_db - decibels(tail) - load(state.couplings_db, (coupling, b))
+    speed = 1 + FRESH_COUPLING_SPEED * state.freshness
+    step_db = clip(above_db, -COUPLING_FALL_DB * speed, COUPLING_RISE_DB * speed)
+    store(
+        state.couplings_db, (coupling, b), load(state.couplings_db, (coupling, b)) + step_db * state.playing
+    )
     return above_db
 
 
@@ -182,8 +184,8 @@ def _fill_planes(state: Features, powers: Powers) -> None:
             (decibels(load(bands, (MIC, b)) + floor) - error_db) * 2,
             decibels(load(bands, (RESIDUAL, b)) + floor) - error_db,
             (error_db - decibels(load(state.noise.least, b)) - 10) * 1.5,
-            _above_leak_db(state, FROM_REFERENCE, b, error_db, reference),
-            _above_leak_db(state, FROM_ESTIMATE, b, error_db, estimate),
+            _above_coupling_db(state, FROM_REFERENCE, b, error_db, reference),
+            _above_coupling_db(state, FROM_ESTIMATE, b, error_db, estimate),
             load(bands, (COHERENCE, b)) * 50 - 15,
             (decibels(load(bands, (LATEST, b)) + floor) - error_db + 3) * 3,
             (error_db - decibels(load(state.noise.smoothed, b))) * 2,

@@ -14,7 +14,7 @@ Shorts = Annotated[NDArray[np.int16], array_of(np.int16, 1)]
 
 SUMS = 6  # Vectors that a layer adds up at once: enough to hide latency, and few enough for AVX2's registers.
 WIDTH = SUMS * LANES
-INPUT_STEP, MOST_STEPS = 1 / 512, np.float32(np.iinfo(np.int16).max)  # A dense layer's inputs take 16 bits.
+INPUT_STEP, MOST_STEPS = 1 / 512, np.float32(np.iinfo(np.int16).max)  # A dense layer's signals take 16 bits.
 CELL_LIMIT = 50.0  # The calls in training last seconds. Over hours, a cell that only counts up would stick.
 
 
@@ -62,10 +62,10 @@ def _store_sums(values: Floats1, at: int, sums: tuple) -> None:
 
 
 @routine
-def apply_dense(layer: Dense, inputs: Floats1, rounded: Shorts, outputs: Floats1) -> None:
-    """`rounded` is scratch space, as long as the padded inputs."""
-    for n in range(len(inputs)):
-        steps = min(max(inputs[n] * np.float32(1 / INPUT_STEP), -MOST_STEPS), MOST_STEPS)
+def apply_dense(layer: Dense, signals: Floats1, rounded: Shorts, outputs: Floats1) -> None:
+    """`rounded` is scratch space, as long as the padded signals."""
+    for n in range(len(signals)):
+        steps = min(max(signals[n] * np.float32(1 / INPUT_STEP), -MOST_STEPS), MOST_STEPS)
         rounded[n] = np.int32(np.rint(steps))
     for part in range(len(layer.weights)):
         weights, sums, at = layer.weights[part], splat(0), part * LANES
@@ -75,12 +75,12 @@ def apply_dense(layer: Dense, inputs: Floats1, rounded: Shorts, outputs: Floats1
 
 
 @routine
-def apply_shared(layer: Shared, bias: Floats1, inputs: Floats1, outputs: Floats1) -> None:
+def apply_shared(layer: Shared, bias: Floats1, signals: Floats1, outputs: Floats1) -> None:
     for part in range(len(layer.weights)):
         weights: Floats2 = layer.weights[part]
         a, b, c, d, e, f = _load_sums(bias, part * WIDTH)
         for n in range(len(weights)):
-            x = load(inputs, n * LANES)
+            x = load(signals, n * LANES)
             a, b = a + x * repeat(weights, (n, 0)), b + x * repeat(weights, (n, 1))
             c, d = c + x * repeat(weights, (n, 2)), d + x * repeat(weights, (n, 3))
             e, f = e + x * repeat(weights, (n, 4)), f + x * repeat(weights, (n, 5))

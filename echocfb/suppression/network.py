@@ -29,7 +29,7 @@ WEIGHTS_FILE = Path(__file__).with_name("weights.npz")
 CORE = 160
 CODE, DIGEST, ADVICE, MEMORY = 48, 12, 16, 32  # Units for each group.
 
-# Where each part begins in `Network.units`. A layer's inputs are neighbours there.
+# Where each part begins in `Network.units`. A layer's signals are neighbours there.
 _CODE_AT = GROUPS * CODE  # The last block's code comes before it.
 _ADVICE_AT = _CODE_AT + GROUPS * CODE
 _MEMORY_AT = _ADVICE_AT + GROUPS * ADVICE

@@ -7,8 +7,8 @@ from echocfb.dsp.vectors import fill, is_muted, sigmoid
 from echocfb.dsp.windows import LONG_FRAME_BLOCKS, SHORT_FRAME_BLOCKS, Window
 from echocfb.suppression.background import Background, apply_gains, follow_background, release_background
 from echocfb.suppression.bands import BANDED_BINS, BANDS, to_bins
-from echocfb.suppression.briefing import Briefing
 from echocfb.suppression.echo_gate import EchoGate, follow_playback
+from echocfb.suppression.echo_state import EchoState
 from echocfb.suppression.features import Features, extract
 from echocfb.suppression.network import Network, infer
 from echocfb.suppression.powers import ERROR, MIC, Powers, measure
@@ -29,7 +29,7 @@ TOP_BINS = 4 * LANES  # 6 to 8 kHz. Whatever is above comes and goes with them.
 
 
 class Suppressor(State):
-    briefing: Briefing
+    echo_state: EchoState
     reference: ReferenceBands  # The engine measures it.
     powers: Powers
     synthesis: Synthesis
@@ -47,7 +47,7 @@ class Suppressor(State):
 
     def __init__(self, framing: Framing, strength: float, denoise: bool, most_extra_echoes: int) -> None:
         window = Window(framing, LONG_FRAME_BLOCKS)
-        self.briefing, self.reference = Briefing(most_extra_echoes), ReferenceBands(window)
+        self.echo_state, self.reference = EchoState(most_extra_echoes), ReferenceBands(window)
         self.powers = Powers(framing, window, Window(framing, SHORT_FRAME_BLOCKS))
         self.synthesis = Synthesis(window)
         self.features = Features()
@@ -67,11 +67,11 @@ class Suppressor(State):
 def suppress(state: Suppressor, mic: Floats1, error: Floats1, output: Floats1) -> None:
     """`mic` and `error` are a block each, before and after the linear filters."""
     powers, features, gate = state.powers, state.features, state.gate
-    measure(powers, mic, error, state.reference.powers, state.briefing.residual_power)
-    extract(features, powers, state.briefing)
+    measure(powers, mic, error, state.reference.powers, state.echo_state.residual_power)
+    extract(features, powers, state.echo_state)
     infer(state.network, features.scalars, features.planes)
     follow_voice(state.voice, state.network.voice_logit)
-    follow_playback(gate, state.briefing, features.playing, powers.reference_level)
+    follow_playback(gate, state.echo_state, features.playing, powers.reference_level)
     _find_gains(state)
     if state.denoise:
         for k in range(0, powers.error.shape[1], LANES):

@@ -10,6 +10,7 @@ from streaming import cancelled, few_scenes
 
 import echocfb
 from echocfb import EchoCanceller
+from echocfb.canceller import view_of
 from echocfb.study.evaluation.scenes import make_scene
 
 RATE = 16000
@@ -81,7 +82,7 @@ def test_a_grown_tail_follows_a_step_in_the_delay():
 @pytest.mark.parametrize("seed", range(3))
 def test_an_ordinary_room_gets_no_more_filters(seed):
     scene = make_scene(seed, seconds=16, near_talk=[(5, 8), (12, 14)])
-    assert after(scene)._engines[0].extensions.running == 0
+    assert not view_of(after(scene)).extensions
 
 
 @pytest.mark.parametrize(

@@ -10,8 +10,10 @@ from echocfb.combination.kalman.pair import adapt, estimate_echo
 from echocfb.compiled import kernel
 from echocfb.dsp.framing import BLOCK_S
 from echocfb.engine.block_engine import BlockEngine
-from echocfb.engine.hypotheses import running_model
-from echocfb.engine.inputs import close_block
+from echocfb.engine.models.echo_models import foreground
+from echocfb.engine.observers.observers import look_for_echo
+from echocfb.engine.reference_analysis import analyse_reference
+from echocfb.engine.signals import close_block
 from echocfb.study.evaluation.scenes import make_scene
 from echocfb.suppression.suppressor import suppress
 from tools.common.tables import print_table
@@ -30,11 +32,13 @@ RUNS_A_ROUND = 20
 
 @kernel
 def _repeat_stage(engine: BlockEngine, stage: int) -> None:
-    inputs, model = engine.inputs, running_model(engine.hypotheses)
+    signals, model = engine.signals, foreground(engine.models)
     reference, linear = model.reference, engine.subtraction.errors[len(engine.output) :]
     for _ in range(BLOCKS_A_RUN):
         if stage == 0:
-            close_block(inputs)
+            close_block(signals)
+            analyse_reference(signals.analysis, signals.reference, False)
+            look_for_echo(engine.observers, signals)
         elif stage == 1:
             advance(reference, reference.delay_samples, 0)
         elif stage == 2:
@@ -42,7 +46,7 @@ def _repeat_stage(engine: BlockEngine, stage: int) -> None:
         elif stage == 3:
             adapt(model.pair, reference.spectra, reference.newest)
         else:
-            suppress(engine.suppressor, inputs.mic_block[0], linear, engine.output)
+            suppress(engine.suppressor, signals.mic_block[0], linear, engine.output)
 
 
 def _best_us(settled: Any, stage: int, runs: int) -> float:

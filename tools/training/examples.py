@@ -7,6 +7,7 @@ import soxr
 from scipy import ndimage, signal
 
 from echocfb import EchoCanceller
+from echocfb.canceller import view_of
 from echocfb.dsp.framing import BLOCK_S, Framing
 from echocfb.dsp.high_pass import high_pass_coefficients
 from echocfb.suppression.bands import BANDS
@@ -38,12 +39,13 @@ def listen(
     canceller: EchoCanceller, mic: np.ndarray, reference: np.ndarray, jump_blocks: Collection[int] = ()
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each block's scalars, planes and linear output."""
-    engine = canceller._engines[0]
-    block, features = len(engine.output), engine.suppressor.features
+    view = view_of(canceller)
+    assert view.suppressor
+    block, features = view.block_samples, view.suppressor.features
     seen = (
         features.scalars,
         features.planes.reshape(PLANES, BANDS),
-        engine.suppressor.powers.error_frame[-block:],
+        view.suppressor.powers.error_frame[-block:],
     )
     count = len(mic) // block
     scalars, planes, error = (np.empty((count, *part.shape), np.float32) for part in seen)
@@ -80,7 +82,7 @@ def make_example(seed: int, sources: Sources, is_torn: bool) -> np.ndarray:
     scalars, planes, error = listen(
         canceller, mic, reference, {at // BLOCK_SAMPLES for at in call.announced_jumps}
     )
-    wanted = np.pad(wanted, (canceller._engines[0].inputs.lookahead_samples, 0))[: len(wanted)]
+    wanted = np.pad(wanted, (view_of(canceller).lookahead_samples, 0))[: len(wanted)]
     error, wanted = (
         part if rate == RATE else soxr.resample(part, rate, RATE) for part in (error.ravel(), wanted)
     )

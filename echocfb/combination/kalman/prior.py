@@ -133,7 +133,7 @@ def modelled_share(kalman: KalmanFilter, prior: Prior, first_partition: int) -> 
 
 
 @routine
-def doubt(kalman: KalmanFilter, prior: Prior, share: float, first_partition: int) -> None:
+def inflate_covariance(kalman: KalmanFilter, prior: Prior, share: float, first_partition: int) -> None:
     """From that partition on, make a filter at least `share` as uncertain as one that knows nothing."""
     channels, partitions, bins = kalman.uncertainty.shape
     for channel in range(channels):

@@ -71,13 +71,13 @@ class Combination:
 
         The reference is (samples,) or (samples, channels). With `taps=1` its rows are the regressors.
         """
-        desired, inputs = _float32("mic", mic), _float32("reference", reference)
+        desired, signals = _float32("mic", mic), _float32("reference", reference)
         channels = self._state.bank.line.channels
-        columns = inputs[:, None] if inputs.ndim == 1 else inputs
+        columns = signals[:, None] if signals.ndim == 1 else signals
         if desired.ndim != 1 or columns.shape != (len(desired), channels):
             raise EchoCfbError(
                 f"mic must be (samples,) and reference (samples, {channels}), "
-                f"not {desired.shape} and {inputs.shape}"
+                f"not {desired.shape} and {signals.shape}"
             )
         return run_traced(self._state, desired, columns)
 

@@ -1,6 +1,6 @@
 """Tells whether a lag is that of the local voice leaking into the reference, rather than of an echo.
 
-The evidence is the engine's (see engine/leak.py), but gathered from many seconds on both sides of the moment,
+The evidence is the engine's, but gathered from many seconds on both sides of the moment,
 and at any lag.
 """
 
@@ -12,8 +12,9 @@ import numpy as np
 import soxr
 from numpy.lib.stride_tricks import sliding_window_view
 
-from echocfb.engine.leak import FAINT_GAIN, LOUDEST_COPY_GAIN, MISSING_SHARE
-from echocfb.engine.playback_record import IMPOSSIBLE_FACTOR
+from echocfb.engine.control.reference import FAINT_GAIN, LOUDEST_COPY_GAIN
+from echocfb.engine.observers.crosstalk import MISSING_SHARE
+from echocfb.engine.observers.playback_record import IMPOSSIBLE_FACTOR
 from echocfb.files.alignment.lag import SEARCH_RATE, Lag
 
 Evidence = Literal["copy", "unheard playback", "takes turns with an echo", "faint and not reverberant"]

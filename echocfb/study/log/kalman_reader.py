@@ -13,9 +13,8 @@ from echocfb.combination.kalman.pair import (
 )
 from echocfb.combination.topology import FEEDBACK, HANDOVER, LEAKAGE, LEAKAGE_SHARE, TRANSFER_WEIGHT
 from echocfb.dsp.vectors import TINY_POWER
-from echocfb.engine.block_engine import BlockEngine
-from echocfb.engine.echo_model import EchoModel
-from echocfb.engine.extension import IDLE, IN_USE
+from echocfb.engine.models.echo_model import EchoModel
+from echocfb.engine.view import BlockView
 from echocfb.study.theory import KalmanBlock
 
 RUNNING = -1  # The running model's key. An extension's is its slot.
@@ -51,43 +50,39 @@ class Step:
 
 
 class KalmanReader:
-    """Read it after every block. It changes nothing in the engine."""
+    """Read it after every block."""
 
-    def __init__(self, engine: BlockEngine) -> None:
-        self._engine = engine
+    def __init__(self, view: BlockView) -> None:
+        self._view = view
         self._changes = 0
         self._before: dict[int, _Snapshot] = {}
 
     def read(self) -> Step | None:
         """None while no echo is found, since nothing is subtracted then."""
-        engine, running = self._engine, self._engine.model
-        if not engine.found:
+        view, running = self._view, self._view.foreground
+        if not view.tracks_echo:
             self._before = {}
             return None
-        changes = engine.hypotheses.changes
+        changes = view.foreground_changes
         follows = changes == self._changes and _continues(self._before.get(RUNNING), running)
         before = self._before if follows else {}
-        models = {RUNNING: (running, True)} | {
-            key: (slot.model, slot.stage == IN_USE)
-            for key, slot in enumerate(engine.extensions.slots)
-            if slot.stage != IDLE
-        }
+        models = {RUNNING: (running, True)} | view.extensions
         pairs = {key: _read_pair(before.get(key), model, running) for key, (model, _) in models.items()}
         self._changes, self._before = changes, {key: _snapshot(*entry) for key, entry in models.items()}
-        pair, block, mic = running.pair, len(engine.output), engine.extensions.mic
+        pair, block, mic = running.pair, view.block_samples, view.mic
         return Step(
             pairs,
-            mic=mic[block:] - pair.emphasis * mic[block - 1 : -1],
+            mic=mic[1:] - pair.emphasis * mic[:-1],
             error=pair.emphasised_mic - pair.mixed,
             playing=pair.prior.playing,
-            muted=float(np.mean(mic[block:] ** 2)) <= TINY_POWER,
-            subtracts=engine.subtraction.share > 0,
+            muted=float(np.mean(mic[1:] ** 2)) <= TINY_POWER,
+            subtracts=view.subtracts,
             delay_blocks=int(running.reference.delay_samples / block),
         )
 
     def coefficients(self) -> np.ndarray:
         """The running model's."""
-        return _coefficients(self._engine.model.pair)
+        return _coefficients(self._view.foreground.pair)
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.ndimage import percentile_filter
 
-from echocfb.engine.sample_engine import SampleEngine
+from echocfb.engine.view import SampleView
 from echocfb.errors import EchoCfbError
 from echocfb.study.log.diagnosis import Finding, check_tail, explain_estimated_gap, explain_gap
 from echocfb.study.log.predictions import is_steady, theorem_1, theorem_2
@@ -90,7 +90,7 @@ def make_log(recorder: Recorder) -> Log:
         notes.append(
             f"The true echo ends at {exact.sum() * ROW_S:.1f} s; the EMSE after that is an estimate."
         )
-    if isinstance(engine := recorder.probe.engine, SampleEngine):
+    if isinstance(view := recorder.probe.view, SampleView):
         for predictor, theorem in (("theorem1", theorem_1), ("theorem2", theorem_2)):
             try:
                 predicted[predictor] = theorem(recorder, rows, noise)
@@ -98,9 +98,9 @@ def make_log(recorder: Recorder) -> Log:
                 notes.append(f"No prediction from {PREDICTORS[predictor]}: {refusal}.")
         if not is_steady(rows["reference"]):
             notes.append("The theorems assume a steady reference, and this one's level varies: expect a gap.")
-        if engine.combination.restarts:
+        if view.combination.restarts:
             notes.append(
-                f"The filters diverged and restarted {engine.combination.restarts} times: lower --steps."
+                f"The filters diverged and restarted {view.combination.restarts} times: lower --steps."
             )
     else:
         forecast = recorder.forecast.rows(len(noise))

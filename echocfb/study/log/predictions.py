@@ -11,8 +11,8 @@ from scipy.signal import fftconvolve
 from echocfb import theory
 from echocfb.combination.rules import Supervisor, resolve_rule
 from echocfb.combination.topology import FEEDBACK, INDEPENDENT
-from echocfb.engine.meters import SILENT_POWER
-from echocfb.engine.sample_engine import SampleEngine
+from echocfb.dsp.vectors import SILENT_POWER
+from echocfb.engine.view import SampleView
 from echocfb.errors import EchoCfbError
 from echocfb.study.log.recorder import Recorder, Rows
 from echocfb.study.log.truth import EchoPath
@@ -21,13 +21,13 @@ MAX_TRANSIENT_TAPS = 4096  # The covariance's eigenvectors cost the cube of this
 STEADY_LEVEL_RATIO = 4.0  # Between the loudest and the faintest row of a stationary reference.
 
 
-def _covered(recorder: Recorder) -> tuple[SampleEngine, Supervisor]:
-    engine, rule = recorder.probe.engine, resolve_rule(recorder.canceller._settings.supervisor)
-    if not isinstance(engine, SampleEngine):
+def _covered(recorder: Recorder) -> tuple[SampleView, Supervisor]:
+    view, rule = recorder.probe.view, resolve_rule(recorder.probe.view.settings.supervisor)
+    if not isinstance(view, SampleView):
         raise EchoCfbError("it is not about kalman components")
     if not isinstance(rule, Supervisor):
         raise EchoCfbError("it is not about VSS-LMS")
-    return engine, rule
+    return view, rule
 
 
 def is_steady(reference_powers: np.ndarray) -> bool:
@@ -38,8 +38,8 @@ def is_steady(reference_powers: np.ndarray) -> bool:
 
 def theorem_1(recorder: Recorder, rows: Rows, noise: np.ndarray) -> np.ndarray:
     """Where the EMSE would settle if each row's powers lasted, on a fixed path."""
-    engine, supervisor = _covered(recorder)
-    state = engine.combination
+    view, supervisor = _covered(recorder)
+    state = view.combination
     if state.topology != FEEDBACK and len(state.steps) > 1:
         raise EchoCfbError("it is about the feedback topology")
     emse, refusal = np.full(len(noise), np.nan), EchoCfbError("the reference is silent")
@@ -62,8 +62,8 @@ def theorem_1(recorder: Recorder, rows: Rows, noise: np.ndarray) -> np.ndarray:
 
 def theorem_2(recorder: Recorder, rows: Rows, noise: np.ndarray) -> np.ndarray:
     """The learning curve over the opening of the recording."""
-    engine, supervisor = _covered(recorder)
-    state, path, taps = engine.combination, recorder.truth, engine.combination.bank.line.length
+    view, supervisor = _covered(recorder)
+    state, path, taps = view.combination, recorder.truth, view.combination.bank.line.length
     count = min(len(recorder.opening_reference) // recorder.row_samples, len(noise))
     needs = {
         "lms components": not state.normalized,
@@ -73,7 +73,8 @@ def theorem_2(recorder: Recorder, rows: Rows, noise: np.ndarray) -> np.ndarray:
         "--echo-path": isinstance(path, EchoPath),
         "one reference channel": state.bank.line.channels == 1,
         f"at most {MAX_TRANSIENT_TAPS} taps": taps <= MAX_TRANSIENT_TAPS,
-        "filters that stay in place (--delay-ms)": engine.delay_is_fixed or not engine.bulk_delay_samples,
+        "filters that stay in place (--delay-ms)": view.settings.delay_ms is not None
+        or not view.bulk_delay_samples,
         "a reference of steady level": is_steady(rows["reference"][:count]),
     }
     if unmet := [need for need, met in needs.items() if not met]:
@@ -82,7 +83,7 @@ def theorem_2(recorder: Recorder, rows: Rows, noise: np.ndarray) -> np.ndarray:
 
     reference = np.array(recorder.opening_reference, np.float64)
     correlation = fftconvolve(np.pad(reference, (0, taps - 1)), reference[::-1], "valid") / len(reference)
-    seen = path.taps_from(recorder.shift_samples() + engine.bulk_delay_samples)[:taps, 0]
+    seen = path.taps_from(recorder.shift_samples() + view.bulk_delay_samples)[:taps, 0]
     modelled = np.pad(seen, (0, taps - len(seen)))
     # What the filters cannot reach disturbs them as noise does, and stays in the EMSE.
     beyond = max(0.0, np.sum(path.taps_from(0) ** 2) - modelled @ modelled) * correlation[0]

@@ -1,4 +1,4 @@
-"""Reads the inside of a canceller between calls, so that its kernels spend nothing on a log."""
+"""Reads a canceller's view between calls, so that its kernels spend nothing on a log."""
 
 from dataclasses import dataclass
 
@@ -6,9 +6,7 @@ import numpy as np
 from scipy.signal import lfilter
 
 from echocfb.dsp.high_pass import high_pass_coefficients
-from echocfb.dsp.history import recent
-from echocfb.engine.block_engine import BlockEngine
-from echocfb.engine.sample_engine import SampleEngine
+from echocfb.engine.view import BlockView, SampleView
 from echocfb.study.log.kalman_reader import KalmanReader
 
 
@@ -27,30 +25,31 @@ class Reading:
 
 
 class SampleProbe:
-    """For `lms` and `nlms`. Read it after every call, and let no call cross the end of a block."""
+    """For `lms` and `nlms`. Let no call cross the end of a block."""
 
-    def __init__(self, engine: SampleEngine) -> None:
-        self.engine = engine
+    def __init__(self, view: SampleView) -> None:
+        self.view = view
+        self.before_call()
+
+    def before_call(self) -> None:
         self._totals = self._read_totals()
 
     def _read_totals(self) -> np.ndarray:
-        state = self.engine.combination
+        state = self.view.combination
         return np.array([state.mixing_weight_sum, state.equivalent_step_sum, *state.error_energies])
 
     def read(self, frames: int) -> Reading | None:
-        engine, before = self.engine, self._totals
-        self._totals = self._read_totals()
-        weight, step, *error_powers = (self._totals - before) / frames
-        block = len(engine.output)
-        stop = engine.inputs.filled or block
+        view = self.view
+        weight, step, *error_powers = (self._read_totals() - self._totals) / frames
+        stop = view.filled_samples or view.block_samples
         return Reading(
             age_samples=0,
-            linear=engine.errors[block:][stop - frames : stop],
+            linear=view.linear[stop - frames : stop],
             error_powers=np.array(error_powers),
             mixing_weight=weight,
             equivalent_step=step,
-            reference=engine.aligned[:, stop - frames : stop],
-            step_scale=1 / (engine.combination.loudest_energy or 1.0),
+            reference=view.reference[:, stop - frames : stop],
+            step_scale=1 / (view.combination.loudest_energy or 1.0),
         )
 
     def as_heard(self, signal: np.ndarray) -> np.ndarray:
@@ -60,21 +59,24 @@ class SampleProbe:
 class BlockProbe:
     """For `kalman`. It has a reading whenever a call has just completed a block."""
 
-    def __init__(self, engine: BlockEngine) -> None:
-        self.engine = engine
-        pair = engine.model.pair
+    def __init__(self, view: BlockView) -> None:
+        self.view = view
+        pair = view.foreground.pair
         self._emphasis = pair.emphasis
         self._emphasis_memory = np.zeros((len(pair.filters), 1))
-        self._high_pass = high_pass_coefficients(engine.sample_rate)
+        self._high_pass = high_pass_coefficients(view.settings.sample_rate)
         self._high_pass_memory = np.zeros(2)
         self._process_noises = pair.filters[0].process_noise, pair.filters[-1].process_noise
-        self.kalman = KalmanReader(engine)
+        self.kalman = KalmanReader(view)
+
+    def before_call(self) -> None:
+        """A block's reading needs nothing from before it."""
 
     def read(self, frames: int) -> Reading | None:
-        engine = self.engine
-        if engine.inputs.filled:
+        view = self.view
+        if view.filled_samples:
             return None
-        pair, block, lookahead = engine.model.pair, len(engine.output), engine.inputs.lookahead_samples
+        pair = view.foreground.pair
         echoes, self._emphasis_memory = lfilter(
             [1.0],
             [1.0, -self._emphasis],
@@ -82,10 +84,10 @@ class BlockProbe:
             zi=self._emphasis_memory,
         )
         shares = np.array([pair.mean_weight, 1 - pair.mean_weight])
-        errors = recent(engine.inputs.mic, 0, block, lookahead) - echoes
+        errors = view.foreground_mic - echoes
         return Reading(
-            age_samples=lookahead,
-            linear=engine.subtraction.errors[block:],
+            age_samples=view.lookahead_samples,
+            linear=view.linear,
             error_powers=np.mean(errors**2, axis=1),
             mixing_weight=pair.mean_weight,
             equivalent_step=shares @ self._process_noises,
@@ -98,5 +100,5 @@ class BlockProbe:
         return heard
 
 
-def probe_for(engine: BlockEngine | SampleEngine) -> BlockProbe | SampleProbe:
-    return BlockProbe(engine) if isinstance(engine, BlockEngine) else SampleProbe(engine)
+def probe_for(view: BlockView | SampleView) -> BlockProbe | SampleProbe:
+    return BlockProbe(view) if isinstance(view, BlockView) else SampleProbe(view)

@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from echocfb.canceller import EchoCanceller
+from echocfb.canceller import EchoCanceller, view_of
 from echocfb.study.log.forecast import Forecast
 from echocfb.study.log.probes import BlockProbe, Reading, probe_for
 from echocfb.study.log.truth import Truth
@@ -28,11 +28,11 @@ class Recorder:
         truth: Truth | None,
     ) -> None:
         self.canceller, self.shift_samples, self.truth = canceller, shift_samples, truth
-        self.probe = probe_for(canceller._engines[0])
+        self.probe = probe_for(view_of(canceller))
         self.row_samples = round(ROW_S * canceller.sample_rate)
         self.forecast = Forecast(self.row_samples)  # For kalman components.
         self.opening_reference = array("f")  # As the filters got it.
-        self._held_samples = canceller._settings.mic_delay_samples
+        self._held_samples = self.probe.view.settings.mic_delay_samples
         # A row, and more than the latency.
         self._ring_samples = (2 + math.ceil(self._held_samples / self.row_samples)) * self.row_samples
         self._rings: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(self._ring_samples))
@@ -41,16 +41,15 @@ class Recorder:
 
     def process(self, mic: np.ndarray, reference: np.ndarray) -> np.ndarray:
         canceller = self.canceller
-        if not self._fed or self.probe.engine is not canceller._engines[0]:  # It may be primed, or reset.
-            self.probe = probe_for(canceller._engines[0])
         local = np.full(len(mic), np.nan)
         if self.truth:
             local = self.probe.as_heard(mic[:, 0] - self.truth.next_stretch(reference, self.shift_samples()))
-        output, engine, start = np.empty_like(mic), self.probe.engine, 0
+        output, view, start = np.empty_like(mic), self.probe.view, 0
         while start < len(mic):
             row_due = self._closed + self.row_samples + canceller.latency_samples
-            frames = min(len(mic) - start, len(engine.output) - engine.inputs.filled, row_due - self._fed)
+            frames = min(len(mic) - start, view.block_samples - view.filled_samples, row_due - self._fed)
             piece = slice(start, start := start + frames)
+            self.probe.before_call()
             output[piece] = canceller.process(mic[piece], reference[piece])
             self._fed += frames
             self._file(frames, 0, {"mic": mic[piece, 0] ** 2, "local": local[piece]})
@@ -85,8 +84,8 @@ class Recorder:
             values["reference"] = np.mean(reading.reference**2, axis=0)
             if len(self.opening_reference) < OPENING_SAMPLES:
                 self.opening_reference.frombytes(reading.reference[0].tobytes())
-        engine = self.probe.engine
-        values["voice_probability"] = engine.suppressor.voice.probability if engine.suppress else np.nan
+        suppressor = self.probe.view.suppressor
+        values["voice_probability"] = suppressor.voice.probability if suppressor else np.nan
         age_samples = reading.age_samples + self._held_samples
         self._file(len(reading.linear), age_samples, values)
         if isinstance(self.probe, BlockProbe):

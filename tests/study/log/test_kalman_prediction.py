@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from echocfb import EchoCanceller, theory
+from echocfb.canceller import view_of
 from echocfb.study.evaluation.kalman_ensemble import record_scene
 from echocfb.study.evaluation.samples import SAMPLES
 from echocfb.study.evaluation.scenes import make_scene
@@ -44,7 +45,7 @@ def test_told_the_microphone_the_mean_is_the_real_filters(settings, options):
     scene = make_scene(3, seconds=2.5, **settings)
     scene.mic[scene.span(1.5, 1.7)] = 0
     canceller = EchoCanceller(scene.sample_rate, suppress=False, **options)
-    reader, size, steps = KalmanReader(canceller._engines[0]), len(canceller._engines[0].output), 0
+    reader, size, steps = KalmanReader(view_of(canceller)), view_of(canceller).block_samples, 0
     for start in range(0, len(scene.mic) - size, size):
         canceller.process(scene.mic[start : start + size], scene.reference[start : start + size])
         if not (step := reader.read()):

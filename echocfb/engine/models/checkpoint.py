@@ -5,7 +5,7 @@ from echocfb.combination.kalman.filter import KalmanFilter, blend
 from echocfb.combination.kalman.pair import slow_filter
 from echocfb.compiled import Floats2, State, routine, zeros
 from echocfb.compiled.lanes import LANES, load_packed, store_complex
-from echocfb.engine.echo_model import EchoModel, recent_erle
+from echocfb.engine.models.echo_model import EchoModel, recent_erle
 
 SAVE_EVERY_SEARCHES = 8
 WORTH_KEEPING_ERLE = 2.0

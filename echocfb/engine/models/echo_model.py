@@ -1,4 +1,4 @@
-"""One hypothesis about the echo: a delay, a drift and a pair of Kalman filters behind them."""
+"""One model of the echo: a delay, a drift and a pair of Kalman filters behind them."""
 
 from echocfb.alignment.aligned_reference import AlignedReference, advance, rewind
 from echocfb.alignment.drift import Drift, follow_drift
@@ -8,13 +8,12 @@ from echocfb.combination.kalman.prior import expect_peak_in, follow_levels
 from echocfb.compiled import Floats1, Floats2, State, routine, zeros
 from echocfb.compiled.lanes import LANES, load, splat, total
 from echocfb.dsp.framing import BLOCK_S
-from echocfb.dsp.history import recent
 from echocfb.dsp.reserve import Allocate
 from echocfb.dsp.transform import to_spectrum
 from echocfb.dsp.vectors import TINY_POWER, dot
-from echocfb.engine.inputs import Inputs
+from echocfb.engine.signals import Signals, held_mic
 
-RECENT_BLOCKS = 12  # Two hypotheses are compared over this many blocks.
+RECENT_BLOCKS = 12  # Two models are compared over this many blocks.
 ERLE_SMOOTHING = BLOCK_S / 0.25
 
 
@@ -33,7 +32,7 @@ class EchoModel(State):
 
     def __init__(
         self,
-        inputs: Inputs,
+        signals: Signals,
         pair: KalmanPair,
         interpolator: Interpolator,
         max_delay_samples: int,
@@ -42,7 +41,7 @@ class EchoModel(State):
         block = len(pair.echo)
         partitions = len(pair.prior.decay)
         self.reference = AlignedReference(
-            inputs.reference, partitions, interpolator, pair.transform, allocate
+            signals.reference, partitions, interpolator, pair.transform, allocate
         )
         self.pair = pair
         self.drift = Drift(block)
@@ -81,11 +80,20 @@ def recent_erle(model: EchoModel) -> float:
 
 
 @routine
-def step(model: EchoModel, inputs: Inputs, age_blocks: int) -> None:
+def recent_error(model: EchoModel) -> float:
+    """The energy left in the last RECENT_BLOCKS."""
+    energy = 0.0
+    for index in range(RECENT_BLOCKS):
+        energy += model.recent_errors[index]
+    return energy
+
+
+@routine
+def step(model: EchoModel, signals: Signals, age_blocks: int) -> None:
     """Estimate the echo in the block that ended `age_blocks` ago, and learn from it."""
     block = len(model.pair.echo)
     predict_block(model, age_blocks)
-    learn_block(model, recent(inputs.mic, 0, block + 1, inputs.lookahead_samples + age_blocks * block))
+    learn_block(model, held_mic(signals, block + 1, age_blocks))
 
 
 @routine
@@ -131,12 +139,12 @@ def go_back(model: EchoModel, delay_samples: float, blocks: int) -> None:
 
 
 @routine
-def measure_levels(model: EchoModel, inputs: Inputs, blocks: int) -> None:
+def measure_levels(model: EchoModel, signals: Signals, blocks: int) -> None:
     """After `go_back`: let the prior hear those blocks, with no filtering."""
     pair, reference = model.pair, model.reference
     block = len(pair.echo)
     for age in range(blocks, 0, -1):
         advance(reference, reference.delay_samples, age)
-        emphasise(pair, recent(inputs.mic, 0, block + 1, inputs.lookahead_samples + age * block))
+        emphasise(pair, held_mic(signals, block + 1, age))
         to_spectrum(pair.transform, pair.emphasised_mic, 1, model.mic_spectrum)
         follow_levels(pair.prior, model.mic_spectrum, reference.spectra, reference.newest)

@@ -9,24 +9,22 @@ from echocfb.alignment.aligned_reference import AlignedReference, advance, rewin
 from echocfb.combination.kalman.filter import KalmanFilter, blend, move_taps, predict
 from echocfb.compiled import Floats1, Floats2, State, routine, zeros
 from echocfb.compiled.lanes import LANES, load, repeat, splat, store
-from echocfb.dsp.framing import BLOCK_S
 from echocfb.dsp.history import History, append, recent
 from echocfb.dsp.reserve import reserved
 from echocfb.dsp.vectors import TINY_POWER, copy
-from echocfb.engine.echo_model import EchoModel, allowed_delay
-from echocfb.engine.hypotheses import Hypotheses, restore_checkpoint, running_model
-from echocfb.engine.inputs import Inputs
+from echocfb.engine.models.checkpoint import Checkpoint
+from echocfb.engine.models.echo_model import EchoModel, allowed_delay
+from echocfb.engine.signals import Signals, held_mic
 
 REACH_BLOCKS = 10  # To either side: 80 ms. Larger steps are left to the correlation.
-SEARCH_BLOCKS = round(1.0 / BLOCK_S)  # Outlasts the silence that a sentence may open with.
 COMPARED_SAMPLES = 128  # Of each block, so that the cost grows with the rate and not with its square.
 MEMORY = 0.8  # Per block.
-WINNING_ERROR_SHARE = 0.5
+CLEAR_ERROR_SHARE = 0.5
 SMALLEST_STEP_SAMPLES = 0.1
 
 
 class OnsetSearch(State):
-    is_requested: bool
+    peak_samples: float  # The delay that fits best.
     blocks_left: int
     reference: AlignedReference  # At the shortest delay that is tried.
     kalman: KalmanFilter
@@ -49,34 +47,26 @@ class OnsetSearch(State):
 
 
 @routine
-def search_onset(search: OnsetSearch, hypotheses: Hypotheses, inputs: Inputs) -> None:
-    """Before the current block is processed: move the model if another delay fits clearly better."""
-    if search.is_requested and hypotheses.checkpoint.erle > 0:
-        if search.blocks_left == 0:
-            _begin(search, hypotheses)
-        search.blocks_left = SEARCH_BLOCKS
-    search.is_requested = False
-    if search.blocks_left == 0:
-        return
+def search_onset(search: OnsetSearch, model: EchoModel, signals: Signals) -> bool:
+    """Take in the current block. True if `peak_samples` fits clearly better than the model's delay."""
     search.blocks_left -= 1
-    model = running_model(hypotheses)
     _predict(search, 0)
-    _compare(search, inputs, model.pair.emphasis)
+    _compare(search, signals, model.pair.emphasis)
     errors, longest = search.errors, search.reference.delay_samples + len(search.errors) - 1
     current = longest - model.next_delay_samples - model.peak_offset_samples + search.peak_offset_samples
     best = _lowest(errors)
-    wins = _error_at(errors, best) < WINNING_ERROR_SHARE * min(_error_at(errors, current), search.mic_energy)
-    if wins and abs(best - current) > SMALLEST_STEP_SAMPLES:
-        restore_checkpoint(hypotheses, longest - best + search.peak_offset_samples)
+    search.peak_samples = longest - best + search.peak_offset_samples
+    wins = _error_at(errors, best) < CLEAR_ERROR_SHARE * min(_error_at(errors, current), search.mic_energy)
+    return wins and abs(best - current) > SMALLEST_STEP_SAMPLES
 
 
 @routine
-def _begin(search: OnsetSearch, hypotheses: Hypotheses) -> None:
-    model, checkpoint = running_model(hypotheses), hypotheses.checkpoint
+def begin_search(search: OnsetSearch, model: EchoModel, checkpoint: Checkpoint, scratch: Floats1) -> None:
+    """Around the model's delay. `scratch` is as long as the tail."""
     blend(search.kalman, checkpoint.kalman, 1.0, 1.0)
     # Without most of its lead, the filter can be tried at shorter delays.
     cut_samples = max(int(checkpoint.peak_offset_samples) - len(model.pair.echo) // 2, 0)
-    move_taps(search.kalman, model.pair.transform, cut_samples, hypotheses.response)
+    move_taps(search.kalman, model.pair.transform, cut_samples, scratch)
     search.peak_offset_samples = checkpoint.peak_offset_samples - cut_samples
     centre = model.reference.delay_samples + model.peak_offset_samples - search.peak_offset_samples
     rewind(search.reference, allowed_delay(model, centre - len(search.errors) // 2), 2 * REACH_BLOCKS + 1)
@@ -97,9 +87,9 @@ def _predict(search: OnsetSearch, age_blocks: int) -> None:
 
 
 @routine
-def _compare(search: OnsetSearch, inputs: Inputs, emphasis: float) -> None:
+def _compare(search: OnsetSearch, signals: Signals, emphasis: float) -> None:
     mic, errors = search.block[0], search.errors
-    plain = recent(inputs.mic, 0, len(mic) + 1, inputs.lookahead_samples)
+    plain = held_mic(signals, len(mic) + 1, 0)
     for n in range(0, len(mic), LANES):
         store(mic, n, load(plain, n + 1) - load(plain, n) * emphasis)
     predictions = recent(search.predictions, 0, len(mic) + len(errors) - 1, 0)

@@ -4,7 +4,7 @@ from echocfb.compiled import Floats1, State, zeros
 from echocfb.suppression.bands import BANDED_BINS
 
 
-class Briefing(State):
+class EchoState(State):
     found: bool
     must_spare_voice: bool  # The reference may be the local voice.
     jumped: bool  # The delay is known to have changed, and is not yet found again.

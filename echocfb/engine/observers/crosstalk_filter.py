@@ -4,7 +4,7 @@ import numpy as np
 
 from echocfb.combination.kalman.filter import KalmanFilter, clear, constrain, observe, predict, update
 from echocfb.combination.kalman.pair import emphasis_at, modelled_bins
-from echocfb.combination.kalman.prior import Prior, doubt, follow_levels, forget_levels
+from echocfb.combination.kalman.prior import Prior, follow_levels, forget_levels, inflate_covariance
 from echocfb.compiled import Floats1, Floats2, Floats4, State, routine, zeros
 from echocfb.compiled.lanes import LANES, load, store
 from echocfb.dsp.framing import Framing
@@ -16,12 +16,12 @@ from echocfb.dsp.vectors import TINY_POWER, dot, fill
 
 PARTITIONS = 20
 PROCESS_NOISE = 3e-3
-LEAD_BLOCKS = 0.5  # The filter starts this long before the leak's strongest arrival.
-REPLAY_BLOCKS = 24
+CROSSTALK_LEAD_BLOCKS = 0.5  # The filter starts this long before the strongest arrival.
+RESTART_BLOCKS = 24
 ROOM_SHARE, ROOM_DECAY = 0.1, 0.8  # The power expected in the second partition, and from each to the next.
 
 
-class LeakPath(State):
+class CrosstalkPath(State):
     """Into one channel of the reference."""
 
     kalman: KalmanFilter
@@ -41,10 +41,10 @@ class LeakPath(State):
         self.estimate = zeros(block)
 
 
-class LeakFilter(State):
+class CrosstalkFilter(State):
     mic: History
     reference: History
-    paths: list[LeakPath]
+    paths: list[CrosstalkPath]
     transform: Transform
     emphasis: float
     delay_samples: int
@@ -62,14 +62,14 @@ class LeakFilter(State):
     def __init__(self, framing: Framing, mic: History, reference: History, transform: Transform) -> None:
         block = framing.block_samples
         self.mic, self.reference, self.transform = mic, reference, transform
-        self.paths = [LeakPath(framing) for _ in reference.samples]
+        self.paths = [CrosstalkPath(framing) for _ in reference.samples]
         self.emphasis = emphasis_at(framing.sample_rate)
         self.frame, self.spectrum = reserved(2 * block), reserved(2, block)
         self.spectra = reserved(1, PARTITIONS, 2, block)
 
 
 @routine
-def note_block(state: LeakFilter) -> None:
+def note_block(state: CrosstalkFilter) -> None:
     """Call for every block, before it is screened."""
     for index in range(len(state.paths)):
         path = state.paths[index]
@@ -77,30 +77,30 @@ def note_block(state: LeakFilter) -> None:
 
 
 @routine
-def restart(state: LeakFilter, lag_samples: int) -> None:
-    """Learn afresh, from the recent past, a leak that is this far behind the microphone."""
-    state.delay_samples = max(lag_samples - int(LEAD_BLOCKS * state.spectrum.shape[1]), 0)
+def restart(state: CrosstalkFilter, lag_samples: int) -> None:
+    """Learn afresh, from the recent past, crosstalk that is this far behind the microphone."""
+    state.delay_samples = max(lag_samples - int(CROSSTALK_LEAD_BLOCKS * state.spectrum.shape[1]), 0)
     for index in range(len(state.paths)):
         path = state.paths[index]
         clear(path.kalman)
         forget_levels(path.prior)
         _start_as_copy(state, index, lag_samples)
-    for age in range(REPLAY_BLOCKS - 1, -1, -1):
+    for age in range(RESTART_BLOCKS - 1, -1, -1):
         _read_mic(state, age)
         for index in range(len(state.paths)):
             _follow_levels(state, index, age)
     for index in range(len(state.paths)):
-        doubt(state.paths[index].kalman, state.paths[index].prior, 1.0, 0)
-    for age in range(REPLAY_BLOCKS - 1, -1, -1):
-        estimate_leak(state, age)
-        learn_leak(state, age)
+        inflate_covariance(state.paths[index].kalman, state.paths[index].prior, 1.0, 0)
+    for age in range(RESTART_BLOCKS - 1, -1, -1):
+        estimate_crosstalk(state, age)
+        learn_crosstalk(state, age)
 
 
 @routine
-def _start_as_copy(state: LeakFilter, channel: int, lag_samples: int) -> None:
-    """One tap, by least squares: all there is to a leak that a mixer made."""
+def _start_as_copy(state: CrosstalkFilter, channel: int, lag_samples: int) -> None:
+    """One tap, by least squares: all there is to crosstalk that a mixer made."""
     taps = state.frame[: state.spectrum.shape[1]]
-    mic = recent(state.mic, 0, REPLAY_BLOCKS // 2 * len(taps), lag_samples)
+    mic = recent(state.mic, 0, RESTART_BLOCKS // 2 * len(taps), lag_samples)
     gain = dot(recent(state.reference, channel, len(mic), 0), mic) / (dot(mic, mic) + TINY_POWER)
     fill(taps, 0.0)
     taps[lag_samples - state.delay_samples] = gain
@@ -108,7 +108,7 @@ def _start_as_copy(state: LeakFilter, channel: int, lag_samples: int) -> None:
 
 
 @routine
-def estimate_leak(state: LeakFilter, age_blocks: int) -> None:
+def estimate_crosstalk(state: CrosstalkFilter, age_blocks: int) -> None:
     _read_mic(state, age_blocks)
     state.reference_energy = state.estimate_energy = state.error_energy = TINY_POWER
     for index in range(len(state.paths)):
@@ -122,7 +122,7 @@ def estimate_leak(state: LeakFilter, age_blocks: int) -> None:
 
 
 @routine
-def learn_leak(state: LeakFilter, age_blocks: int) -> None:
+def learn_crosstalk(state: CrosstalkFilter, age_blocks: int) -> None:
     """From the block just estimated."""
     state.blocks += 1
     for index in range(len(state.paths)):
@@ -136,13 +136,13 @@ def learn_leak(state: LeakFilter, age_blocks: int) -> None:
 
 
 @routine
-def _follow_levels(state: LeakFilter, channel: int, age_blocks: int) -> None:
+def _follow_levels(state: CrosstalkFilter, channel: int, age_blocks: int) -> None:
     to_spectrum(state.transform, _read_reference(state, channel, age_blocks), 1, state.spectrum)
     follow_levels(state.paths[channel].prior, state.spectrum, state.spectra, state.newest)
 
 
 @routine
-def _read_mic(state: LeakFilter, age_blocks: int) -> None:
+def _read_mic(state: CrosstalkFilter, age_blocks: int) -> None:
     frame, block = state.frame, state.spectrum.shape[1]
     _emphasise(state, recent(state.mic, 0, len(frame) + 1, state.delay_samples + age_blocks * block), frame)
     state.mic_energy = dot(frame[block:], frame[block:]) + TINY_POWER
@@ -151,7 +151,7 @@ def _read_mic(state: LeakFilter, age_blocks: int) -> None:
 
 
 @routine
-def _read_reference(state: LeakFilter, channel: int, age_blocks: int) -> Floats1:
+def _read_reference(state: CrosstalkFilter, channel: int, age_blocks: int) -> Floats1:
     block = state.spectrum.shape[1]
     plain = recent(state.reference, channel, block + 1, age_blocks * block)
     _emphasise(state, plain, state.frame[:block])
@@ -161,6 +161,6 @@ def _read_reference(state: LeakFilter, channel: int, age_blocks: int) -> Floats1
 
 
 @routine
-def _emphasise(state: LeakFilter, plain: Floats1, emphasised: Floats1) -> None:
+def _emphasise(state: CrosstalkFilter, plain: Floats1, emphasised: Floats1) -> None:
     for n in range(0, len(emphasised), LANES):
         store(emphasised, n, load(plain, n + 1) - load(plain, n) * state.emphasis)

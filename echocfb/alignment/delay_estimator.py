@@ -14,12 +14,11 @@ ESTABLISHING_SEARCHES, LAPSE_S = 32, 1.5
 SAME_PEAK_MS = 1.0
 
 
-class DelayFinder(State):
+class DelayEstimator(State):
     correlation: Correlation
     flat_shape: Floats2
     same_peak_samples: int
-    starts_afresh: bool  # Set when the delay is known to have jumped.
-    jumped: bool  # From then until a peak is confirmed.
+    jumped: bool  # From `start_afresh` until a peak is confirmed.
     delay_samples: float  # Of the strongest arrival; negative if the reference is late.
     clear_searches: int
     fruitless_s: float  # Of playback, since the last clear peak.
@@ -33,33 +32,37 @@ class DelayFinder(State):
 
 
 @routine
-def follow_delay(finder: DelayFinder, mic_spectrum: Floats3, reference_spectra: Floats3) -> bool:
+def follow_delay(estimator: DelayEstimator, mic_spectrum: Floats3, reference_spectra: Floats3) -> bool:
     """Take in one block's windowed spectra. True if a search was made and found a clear peak."""
-    correlation = finder.correlation
-    if finder.starts_afresh:
-        forget(correlation)
-        finder.starts_afresh, finder.jumped, finder.confirmations = False, True, 0
+    correlation = estimator.correlation
     # Frames overlap by half, so every second one tells nearly as much.
-    hurried = finder.jumped or finder.clear_searches < ESTABLISHING_SEARCHES
+    hurried = estimator.jumped or estimator.clear_searches < ESTABLISHING_SEARCHES
     correlate(correlation, mic_spectrum, reference_spectra, 1 if hurried else 2)
-    finder.fruitless_s += BLOCK_S * correlation.reference.activity[correlation.reference.newest]
+    estimator.fruitless_s += BLOCK_S * correlation.reference.activity[correlation.reference.newest]
     if correlation.blocks % SEARCH_EVERY_BLOCKS:
         return False
-    find_peak(correlation, finder.flat_shape)
+    find_peak(correlation, estimator.flat_shape)
     if correlation.significance < SIGNIFICANT:
-        finder.confirmations = 0
-        if was_chance(finder):
-            finder.clear_searches = 0
+        estimator.confirmations = 0
+        if was_chance(estimator):
+            estimator.clear_searches = 0
         return False
-    same = abs(correlation.peak_samples - finder.delay_samples) <= finder.same_peak_samples
-    finder.confirmations = finder.confirmations + 1 if same else 1
-    finder.delay_samples, finder.fruitless_s = correlation.peak_samples, 0.0
-    finder.clear_searches += 1
-    finder.jumped &= finder.confirmations < CONFIRMATIONS_AFTER_JUMP
+    same = abs(correlation.peak_samples - estimator.delay_samples) <= estimator.same_peak_samples
+    estimator.confirmations = estimator.confirmations + 1 if same else 1
+    estimator.delay_samples, estimator.fruitless_s = correlation.peak_samples, 0.0
+    estimator.clear_searches += 1
+    estimator.jumped &= estimator.confirmations < CONFIRMATIONS_AFTER_JUMP
     return True
 
 
 @routine
-def was_chance(finder: DelayFinder) -> bool:
+def start_afresh(estimator: DelayEstimator, has_jumped: bool) -> None:
+    forget(estimator.correlation)
+    estimator.confirmations = 0
+    estimator.jumped |= has_jumped
+
+
+@routine
+def was_chance(estimator: DelayEstimator) -> bool:
     """Whether the peaks seen so far, if any, faded too soon to have been an echo."""
-    return finder.clear_searches < ESTABLISHING_SEARCHES and finder.fruitless_s > LAPSE_S
+    return estimator.clear_searches < ESTABLISHING_SEARCHES and estimator.fruitless_s > LAPSE_S

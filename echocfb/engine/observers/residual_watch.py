@@ -8,10 +8,10 @@ from echocfb.alignment.correlation import (
     forget,
     forget_lags,
 )
+from echocfb.alignment.delay_estimator import DelayEstimator
 from echocfb.compiled import Floats1, Floats3, State, routine, zeros
 from echocfb.dsp.framing import BLOCK_S, Framing
-from echocfb.dsp.windows import analyse
-from echocfb.engine.inputs import Inputs
+from echocfb.dsp.windows import Window, analyse
 
 GOOD_ERLE = 300.0  # Filters that do this well miss nothing worth a search.
 # Of playback. Each fruitless search doubles the rest, so that an ordinary call pays little.
@@ -23,26 +23,28 @@ OWN_BLOCKS_BEFORE, OWN_BLOCKS_AFTER = 3, 10
 
 class ResidualWatch(State):
     correlation: Correlation
+    window: Window
     spectrum: Floats3
     rest_s: float
     played_s: float  # Since the last search.
     hears_arrival: bool  # In the last search.
 
-    def __init__(self, framing: Framing, inputs: Inputs) -> None:
-        self.correlation = Correlation(framing, len(inputs.reference_block), inputs.finder.correlation)
+    def __init__(self, framing: Framing, estimator: DelayEstimator, window: Window) -> None:
+        self.window = window
+        self.correlation = Correlation(framing, estimator.correlation.cross.shape[1], estimator.correlation)
         self.spectrum = zeros(1, 2, SPECTRUM_BINS)
         self.rest_s = SHORTEST_REST_S
 
 
 @routine
-def listen(watch: ResidualWatch, inputs: Inputs, errors: Floats1, playing: float, erle: float) -> bool:
+def listen(watch: ResidualWatch, errors: Floats1, playing: float, erle: float) -> bool:
     """`errors` is the last two blocks of the linear output. True when enough was heard for `search`."""
     if watch.played_s < watch.rest_s:
         watch.played_s += BLOCK_S * playing * (erle < GOOD_ERLE)
         watch.hears_arrival &= erle < GOOD_ERLE
         return False
     watch.played_s += BLOCK_S * playing
-    analyse(inputs.window, errors, watch.spectrum[0])
+    analyse(watch.window, errors, watch.spectrum[0])
     correlate_heard(watch.correlation, watch.spectrum, 2)
     return watch.played_s > watch.rest_s + LISTENING_S
 
@@ -54,15 +56,11 @@ def ignore_arrival(watch: ResidualWatch, delay_samples: float) -> None:
 
 
 @routine
-def search(watch: ResidualWatch, inputs: Inputs) -> bool:
+def search(watch: ResidualWatch, estimator: DelayEstimator, earliest_samples: float) -> bool:
     """True if there is an arrival at `correlation.peak_samples`."""
     correlation = watch.correlation
-    find_peak(correlation, inputs.finder.flat_shape)
+    find_peak(correlation, estimator.flat_shape)
     forget(correlation)
-    # With an echo elsewhere, a peak with the microphone first is the local voice's leak.
-    earliest_samples = (
-        inputs.leak.mic_first_samples if inputs.leak.is_suspected else inputs.lookahead_samples - 1
-    )
     watch.hears_arrival = (
         correlation.significance > SIGNIFICANT and correlation.peak_samples > earliest_samples
     )

@@ -1,5 +1,7 @@
 """Running measurements, for `stats` and the logs."""
 
+import math
+
 from echocfb.compiled import Floats1, Floats2, State, routine
 from echocfb.compiled.lanes import LANES, load, maximum, minimum, splat, total
 from echocfb.dsp.framing import BLOCK_S
@@ -59,3 +61,9 @@ def meter_outputs(meters: Meters, playing: float, mic: Floats1, linear: Floats1,
     meters.is_removing = meters.moment_mic_energy > REMOVED_ERLE * meters.moment_output_energy
     passed = TINY_POWER if meters.is_removing else 1.0
     meters.passed_share += SHARE_SMOOTHING * playing * (passed - meters.passed_share)
+
+
+@routine
+def erle_db(meters: Meters, left_energy: float) -> float:
+    """The microphone over the linear or the full output's energy."""
+    return 10 * math.log10((meters.mic_energy + TINY_POWER) / (left_energy + TINY_POWER))

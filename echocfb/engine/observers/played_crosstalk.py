@@ -1,6 +1,6 @@
-"""Tells whether the loudspeaker plays the leak, as it does when the far end returns the local voice.
+"""Tells whether the loudspeaker plays the crosstalk, as it does when the far end returns the local voice.
 
-Then the leak has an echo like any other sound, and must stay in the reference for that to be removed.
+Then the crosstalk has an echo like any other sound, and must stay in the reference for that to be removed.
 """
 
 from echocfb.alignment.aligned_reference import AlignedReference, advance
@@ -12,24 +12,25 @@ from echocfb.dsp.framing import BLOCK_S
 from echocfb.dsp.history import History, append
 from echocfb.dsp.reserve import reserved
 from echocfb.dsp.vectors import TINY_POWER, dot
-from echocfb.engine.echo_model import EchoModel, peak_delay
-from echocfb.engine.inputs import Inputs
+from echocfb.engine.models.echo_model import EchoModel, peak_delay
+from echocfb.engine.observers.observers import Observers
 
 SHORTEST_LOOP_BLOCKS = 3  # Sooner than this, a voice resembles its own echo.
-LISTENING_S = 0.6  # Of the leak, for each verdict.
+LISTENING_S = 0.6  # Of the crosstalk, for each verdict.
 AUDIBLE_SHARE = 0.003  # Of the microphone's power. Chance would decide about a fainter echo.
 HEARD_SHARE = 0.6  # Of the predicted echo, that the microphone holds.
 VERDICTS_TO_CHANGE = 2
 
 
-class PlayedLeak(State):
+class PlayedCrosstalk(State):
     block: Floats2
-    reference: AlignedReference  # Of the leak alone.
+    reference: AlignedReference  # Of the crosstalk alone.
     probe: KalmanFilter  # A copy of the slow filter.
     listened_s: float
     mic_energy: float
     echo_energy: float
     cross_energy: float
+    is_played: bool
     dissents: int  # Verdicts in a row against the present one.
 
     def __init__(self, model: EchoModel) -> None:
@@ -42,22 +43,22 @@ class PlayedLeak(State):
 
 
 @routine
-def _note_leak(state: PlayedLeak, inputs: Inputs) -> None:
+def _note_crosstalk(state: PlayedCrosstalk, observers: Observers) -> None:
     for channel in range(len(state.block)):
-        estimate = inputs.leak.filter.paths[channel].estimate
+        estimate = observers.crosstalk.filter.paths[channel].estimate
         for n in range(0, len(estimate), LANES):
-            store(state.block, (channel, n), load(estimate, n) * (1.0 * inputs.screening.holds_only_leak))
+            store(state.block, (channel, n), load(estimate, n) * (1.0 * observers.content.is_only_crosstalk))
     append(state.reference.history, state.block)
 
 
 @routine
-def listen_for_leak(state: PlayedLeak, model: EchoModel, inputs: Inputs) -> None:
+def listen_for_crosstalk(state: PlayedCrosstalk, model: EchoModel, observers: Observers) -> None:
     """Call once the model is done with the block."""
-    pair, reference, screening = model.pair, state.reference, inputs.screening
-    loop_samples = peak_delay(model) - inputs.lookahead_samples + inputs.leak.lag_samples
-    _note_leak(state, inputs)
+    pair, reference, detector = model.pair, state.reference, observers.crosstalk
+    loop_samples = peak_delay(model) - detector.lookahead_samples + detector.lag_samples
+    _note_crosstalk(state, observers)
     advance(reference, model.reference.delay_samples, 0)
-    if not screening.holds_only_leak or loop_samples < SHORTEST_LOOP_BLOCKS * len(pair.echo):
+    if not observers.content.is_only_crosstalk or loop_samples < SHORTEST_LOOP_BLOCKS * len(pair.echo):
         return
     probe, mic = state.probe, pair.emphasised_mic
     blend(probe, slow_filter(pair), 1.0, 0.0)
@@ -69,7 +70,7 @@ def listen_for_leak(state: PlayedLeak, model: EchoModel, inputs: Inputs) -> None
     if state.listened_s > LISTENING_S:
         is_audible = state.echo_energy > AUDIBLE_SHARE * state.mic_energy
         is_played = is_audible and state.cross_energy > HEARD_SHARE * state.echo_energy
-        state.dissents = state.dissents + 1 if is_played != screening.leak_is_played else 0
+        state.dissents = state.dissents + 1 if is_played != state.is_played else 0
         if state.dissents >= VERDICTS_TO_CHANGE:
-            screening.leak_is_played, state.dissents = is_played, 0
+            state.is_played, state.dissents = is_played, 0
         state.listened_s = state.mic_energy = state.echo_energy = state.cross_energy = 0.0

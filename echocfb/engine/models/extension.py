@@ -3,22 +3,20 @@
 It learns from what the others leave. It is on trial, and is not subtracted, until it has shown that it helps.
 """
 
-from echocfb.alignment.drift import INITIAL_RATE_VARIANCE, doubt_timing
+from echocfb.alignment.drift import INITIAL_RATE_VARIANCE, inflate_timing_variance
 from echocfb.combination.kalman.filter import clear
 from echocfb.combination.kalman.pair import slow_filter
-from echocfb.combination.kalman.prior import copy_levels, doubt, scale_gain
+from echocfb.combination.kalman.prior import copy_levels, inflate_covariance, scale_gain
 from echocfb.compiled import Floats1, State, routine
 from echocfb.compiled.lanes import LANES, load, store
 from echocfb.dsp.framing import BLOCK_S
 from echocfb.dsp.recursion import Recursion, run_recursion
 from echocfb.dsp.reserve import reserved
 from echocfb.dsp.vectors import TINY_POWER, dot
-from echocfb.engine.echo_model import EchoModel, go_back, learn_block, predict_block, recent_erle
+from echocfb.engine.models.echo_model import EchoModel, go_back, learn_block, predict_block, recent_erle
 
 IDLE, ON_TRIAL, IN_USE = range(3)
 SMOOTHING = BLOCK_S / 0.5
-HELPFUL_ERLE, HARMFUL_ERLE = 1.3, 0.7
-SHORTEST_TRIAL_S, LONGEST_TRIAL_S = 0.3, 3.0  # Of playback.
 
 
 class Extension(State):
@@ -49,9 +47,9 @@ def begin_trial(extension: Extension, running: EchoModel, delay_samples: float, 
     scale_gain(pair.prior, 1 / max(recent_erle(running), 1.0))
     for index in range(len(pair.filters)):
         clear(pair.filters[index])
-        doubt(pair.filters[index], pair.prior, 1.0, 0)
+        inflate_covariance(pair.filters[index], pair.prior, 1.0, 0)
     model.drift.rate, model.drift.rate_variance = running.drift.rate, INITIAL_RATE_VARIANCE
-    doubt_timing(model.drift)
+    inflate_timing_variance(model.drift)
     go_back(model, delay_samples, -1)
     extension.stage, extension.stretch, extension.played_s = ON_TRIAL, stretch, 0.0
     extension.target_energy = extension.error_energy = extension.echo_energy = TINY_POWER
@@ -83,13 +81,3 @@ def learn(extension: Extension, heard: Floats1, running_echo: Floats1) -> None:
     )
     extension.error_energy += smoothing * (error_energy + TINY_POWER - extension.error_energy)
     extension.echo_energy += smoothing * (dot(echo, echo) + TINY_POWER - extension.echo_energy)
-
-
-@routine
-def next_stage(extension: Extension) -> int:
-    erle = extension.target_energy / extension.error_energy
-    if extension.stage == IN_USE:
-        return IN_USE if erle > HARMFUL_ERLE else IDLE
-    if extension.played_s > SHORTEST_TRIAL_S and erle > HELPFUL_ERLE:
-        return IN_USE
-    return ON_TRIAL if extension.played_s < LONGEST_TRIAL_S else IDLE

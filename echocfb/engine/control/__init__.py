@@ -1,0 +1,1 @@
+"""The controller. It alone starts a trial, switches a model, resets, mutes or shifts."""

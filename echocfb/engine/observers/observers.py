@@ -1,0 +1,36 @@
+"""The observers that both engines have."""
+
+from echocfb.alignment.delay_estimator import DelayEstimator, follow_delay
+from echocfb.compiled import State, routine
+from echocfb.dsp.framing import Framing
+from echocfb.engine.observers.crosstalk import CrosstalkDetector
+from echocfb.engine.observers.meters import Meters
+from echocfb.engine.observers.playback_record import PlaybackRecord, note_playback
+from echocfb.engine.observers.reference_content import ReferenceContent
+from echocfb.engine.observers.same_signal import SameSignalTest
+from echocfb.engine.signals import Signals, analyse_mic
+
+
+class Observers(State):
+    delay: DelayEstimator
+    playback: PlaybackRecord
+    same_signal: SameSignalTest
+    crosstalk: CrosstalkDetector
+    content: ReferenceContent
+    meters: Meters
+
+    def __init__(self, framing: Framing, signals: Signals) -> None:
+        self.delay = DelayEstimator(framing, len(signals.reference_block))
+        self.playback = PlaybackRecord(framing.block_samples)
+        self.same_signal = SameSignalTest()
+        self.crosstalk = CrosstalkDetector(framing, signals)
+        self.content = ReferenceContent(framing)
+        self.meters = Meters()
+
+
+@routine
+def look_for_echo(observers: Observers, signals: Signals) -> bool:
+    """True if a search was made in this block, and found a clear peak."""
+    analyse_mic(signals)
+    note_playback(observers.playback, signals.mic_spectrum, signals.analysis.spectra)
+    return follow_delay(observers.delay, signals.mic_spectrum, signals.analysis.spectra)

@@ -1,0 +1,171 @@
+"""What files, the log and tools may see of an engine between calls. Nothing can be changed through it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar, cast
+
+import numpy as np
+
+from echocfb.combination.per_sample.transversal import TransversalCombination
+from echocfb.compiled import State
+from echocfb.engine.block_engine import BlockEngine
+from echocfb.engine.control.states import TRACKING, has_crosstalk
+from echocfb.engine.models.echo_model import EchoModel
+from echocfb.engine.models.echo_models import foreground
+from echocfb.engine.models.extension import IDLE, IN_USE
+from echocfb.engine.sample_engine import SampleEngine
+from echocfb.engine.signals import held_mic
+from echocfb.settings import Settings
+from echocfb.suppression.suppressor import Suppressor
+
+Value = TypeVar("Value")
+
+
+class _ReadOnly:
+    def __init__(self, state: State) -> None:
+        self.__dict__["_state"] = state
+
+    def __getattr__(self, name: str) -> Any:
+        value = getattr(self._state, name)
+        if not isinstance(value, int | float):  # Only scalars are replaced by kernels.
+            value = self.__dict__[name] = read_only(value)
+        return value
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(f"a view cannot change {name}")
+
+
+def read_only(value: Value) -> Value:
+    """A state, an array or a list of states that follows the original and refuses writes."""
+    if isinstance(value, np.ndarray):
+        view = value.view()
+        view.flags.writeable = False
+        return cast(Value, view)
+    if isinstance(value, list):
+        return cast(Value, tuple(map(read_only, value)))
+    return cast(Value, _ReadOnly(value)) if isinstance(value, State) else value
+
+
+@dataclass(frozen=True)
+class Findings:
+    """What the observers have seen, and the controller's verdicts. Delays are as in `Stats`."""
+
+    peak_ms: float | None  # The delay estimator's, whatever causes it. None while no peak is clear.
+    significance: float  # Of the strongest peak, in standard deviations of chance.
+    confirmations: int  # Searches in a row that agreed on it.
+    tracks_echo: bool
+    crosstalk_ms: float | None  # While the reference is held to carry the local voice. At most about 0.
+    is_same_signal: bool
+
+
+class View:
+    """Of the first microphone channel. It stays valid when the canceller is reset."""
+
+    def __init__(self, engines: Sequence[Any], settings: Settings) -> None:
+        self._engines, self.settings = engines, settings
+        self._views: dict[State, Any] = {}
+
+    def _of(self, state: Any) -> Any:
+        if state not in self._views:
+            self._views[state] = read_only(state)
+        return self._views[state]
+
+    @property
+    def block_samples(self) -> int:
+        return len(self._engines[0].output)
+
+    @property
+    def filled_samples(self) -> int:
+        """Of the next block."""
+        return self._engines[0].signals.filled
+
+    @property
+    def lookahead_samples(self) -> int:
+        return self._engines[0].signals.lookahead_samples
+
+    @property
+    def tracks_echo(self) -> bool:
+        return self._engines[0].controller.echo == TRACKING
+
+    @property
+    def suppressor(self) -> Suppressor | None:
+        return self._of(self._engines[0].suppressor) if self.settings.suppress else None
+
+    @property
+    def findings(self) -> Findings:
+        controller, observers = self._engines[0].controller, self._engines[0].observers
+        estimator, ms_per_sample = observers.delay, 1000 / self.settings.sample_rate
+        held_samples = self.settings.mic_delay_samples
+        peak_ms = (estimator.delay_samples - self.lookahead_samples - held_samples) * ms_per_sample
+        crosstalk_ms = -(observers.crosstalk.lag_samples + held_samples) * ms_per_sample
+        return Findings(
+            peak_ms=peak_ms if estimator.confirmations else None,
+            significance=estimator.correlation.significance,
+            confirmations=estimator.confirmations,
+            tracks_echo=self.tracks_echo,
+            crosstalk_ms=crosstalk_ms if has_crosstalk(controller) else None,
+            is_same_signal=observers.same_signal.is_same,
+        )
+
+
+class BlockView(View):
+    """For `kalman`. The signals are of the last block."""
+
+    _engines: Sequence[BlockEngine]
+
+    @property
+    def foreground(self) -> EchoModel:
+        return self._of(foreground(self._engines[0].models))
+
+    @property
+    def foreground_changes(self) -> int:
+        return self._engines[0].models.changes
+
+    @property
+    def extensions(self) -> dict[int, tuple[EchoModel, bool]]:
+        """Those that run, by slot, each with whether it is subtracted."""
+        slots = enumerate(self._engines[0].extensions.slots)
+        return {
+            key: (self._of(slot.model), slot.stage == IN_USE) for key, slot in slots if slot.stage != IDLE
+        }
+
+    @property
+    def mic(self) -> np.ndarray:
+        """High-passed. It starts one sample early."""
+        return self._of(self._engines[0].extensions).mic[self.block_samples - 1 :]
+
+    @property
+    def foreground_mic(self) -> np.ndarray:
+        """Less the extensions' echo."""
+        return read_only(held_mic(self._engines[0].signals, self.block_samples, 0))
+
+    @property
+    def linear(self) -> np.ndarray:
+        return self._of(self._engines[0].subtraction).errors[self.block_samples :]
+
+    @property
+    def subtracts(self) -> bool:
+        return self._engines[0].subtraction.share > 0
+
+
+class SampleView(View):
+    """For `lms` and `nlms`. The signals are of the block being filled."""
+
+    _engines: Sequence[SampleEngine]
+
+    @property
+    def combination(self) -> TransversalCombination:
+        return self._of(self._engines[0].combination)
+
+    @property
+    def bulk_delay_samples(self) -> int:
+        return self._engines[0].bulk_delay_samples
+
+    @property
+    def reference(self) -> np.ndarray:
+        """(channel, sample), as the filters got it."""
+        return self._of(self._engines[0]).aligned
+
+    @property
+    def linear(self) -> np.ndarray:
+        return self._of(self._engines[0]).errors[self.block_samples :]
