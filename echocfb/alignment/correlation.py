@@ -190,11 +190,11 @@ def sharpest_peak(
 
 
 @routine
-def find_peak(state: Correlation, flat_shape: Floats2) -> None:
-    """Update the peak's place and significance."""
+def find_peak(state: Correlation, flat_shape: Floats2, first_lag: int) -> None:
+    """Update the peak's place and significance, from the lags that start at that index."""
     cross = state.cross
-    best_excess, best_lag, best_channel, excess_sum, heard = 0.0, 0, 0, 0.0, 0.0
-    for lag in range(len(cross)):
+    best_excess, best_lag, best_channel, excess_sum, heard = 0.0, first_lag, 0, 0.0, 0.0
+    for lag in range(first_lag, len(cross)):
         # One block of evidence is added, so that a lag which has barely been heard cannot win.
         chance_energy = state.chance_energy[lag] + BINS
         for channel in range(cross.shape[1]):

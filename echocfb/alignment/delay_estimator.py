@@ -12,6 +12,20 @@ CONFIRMATIONS_AFTER_JUMP = 3
 # this long of playback, was chance.
 ESTABLISHING_SEARCHES, LAPSE_S = 32, 1.5
 SAME_PEAK_MS = 1.0
+ZERO_LAG_MS = 0.3  # A mixer adds the voice with no lag at all, and the peak's place is this uncertain.
+NEAR_BLOCKS = 3  # Peaks this close can hide each other, and a voice resembles itself over that long.
+# Behind a peak that no filter can reach, one with this share of its significance is no reverberation.
+RIVAL_SHARE = 0.3
+
+
+class EarlyPeak(State):
+    """The strongest peak, when it has the microphone first: crosstalk, or a reference that is late."""
+
+    delay_samples: float
+    channel: int
+    significance: float
+    is_growing: bool
+    confirmations: int  # Zero while the strongest peak is another, or unclear.
 
 
 class DelayEstimator(State):
@@ -23,8 +37,12 @@ class DelayEstimator(State):
     clear_searches: int
     fruitless_s: float  # Of playback, since the last clear peak.
     confirmations: int  # Searches in a row that agreed on it. Zero while there is no clear peak.
+    mic_first_samples: float  # Under this delay, the microphone is first.
+    early: EarlyPeak
 
-    def __init__(self, framing: Framing, channels: int) -> None:
+    def __init__(self, framing: Framing, channels: int, lookahead_samples: int) -> None:
+        self.mic_first_samples = lookahead_samples + ZERO_LAG_MS * framing.sample_rate / 1000
+        self.early = EarlyPeak()
         self.correlation = Correlation(framing, channels)
         self.flat_shape = zeros(2, BINS)
         self.flat_shape[0] = 1
@@ -41,7 +59,10 @@ def follow_delay(estimator: DelayEstimator, mic_spectrum: Floats3, reference_spe
     estimator.fruitless_s += BLOCK_S * correlation.reference.activity[correlation.reference.newest]
     if correlation.blocks % SEARCH_EVERY_BLOCKS:
         return False
-    find_peak(correlation, estimator.flat_shape)
+    find_peak(correlation, estimator.flat_shape, 0)
+    _note_early_peak(estimator)
+    if estimator.early.confirmations and correlation.peak_samples < -1:
+        _look_behind(estimator)
     if correlation.significance < SIGNIFICANT:
         estimator.confirmations = 0
         if was_chance(estimator):
@@ -56,9 +77,34 @@ def follow_delay(estimator: DelayEstimator, mic_spectrum: Floats3, reference_spe
 
 
 @routine
+def _note_early_peak(estimator: DelayEstimator) -> None:
+    early, correlation = estimator.early, estimator.correlation
+    is_clear = (
+        correlation.significance >= SIGNIFICANT and correlation.peak_samples < estimator.mic_first_samples
+    )
+    same = abs(correlation.peak_samples - early.delay_samples) <= estimator.same_peak_samples
+    early.confirmations = is_clear * (early.confirmations * same + 1)
+    if correlation.significance != early.significance:  # In silence it stays as it is.
+        early.is_growing = correlation.significance > early.significance
+    early.delay_samples, early.channel = correlation.peak_samples, correlation.peak_channel
+    early.significance = correlation.significance
+
+
+@routine
+def _look_behind(estimator: DelayEstimator) -> None:
+    """When the output is played again, its peak as crosstalk is stronger than its peak as an echo."""
+    correlation = estimator.correlation
+    first_lag = max(correlation.peak_lag + NEAR_BLOCKS + 1, correlation.late_blocks)
+    find_peak(correlation, estimator.flat_shape, first_lag)
+    is_rival = correlation.significance > max(SIGNIFICANT, RIVAL_SHARE * estimator.early.significance)
+    if not is_rival or correlation.peak_samples < 0:
+        find_peak(correlation, estimator.flat_shape, 0)
+
+
+@routine
 def start_afresh(estimator: DelayEstimator, has_jumped: bool) -> None:
     forget(estimator.correlation)
-    estimator.confirmations = 0
+    estimator.confirmations = estimator.early.confirmations = 0
     estimator.jumped |= has_jumped
 
 

@@ -57,3 +57,19 @@ def overwrite(history: History, channel: int, samples: Floats1, age_samples: int
         if at >= capacity:
             row[at - capacity] = sample
         at = at + 1 if at + 1 < len(row) else history.longest_samples
+
+
+@routine
+def mirror(source: History, target: History) -> None:
+    """Fill a shorter history with the end of another."""
+    longest, capacity = target.longest_samples, target.capacity_samples
+    target.end = 0
+    for channel in range(len(target.samples)):
+        row = target.samples[channel]
+        for stop in range(capacity, 0, -longest):
+            length = min(longest, stop)
+            copy(
+                recent(source, channel, length, capacity - stop),
+                row[longest + stop - length : longest + stop],
+            )
+        copy(row[capacity:], row[:longest])

@@ -3,7 +3,6 @@
 import numpy as np
 
 from echocfb.alignment.correlation import SEARCHED_MS
-from echocfb.alignment.delay_estimator import start_afresh
 from echocfb.alignment.interpolator import Interpolator
 from echocfb.combination.kalman.pair import LOW_BAND_BINS, KalmanPair, emphasis_at
 from echocfb.compiled import Floats1, State, precompiled, routine, zeros
@@ -14,7 +13,13 @@ from echocfb.dsp.recursion import Recursion, run_recursion
 from echocfb.dsp.reserve import Allocate, reserved
 from echocfb.dsp.vectors import copy, dot, fill
 from echocfb.engine.buffers import Buffers, channel_at, write_out
-from echocfb.engine.control.delay import drop_chance_peak, follow_peak, follow_step, unlearn_crosstalk
+from echocfb.engine.control.delay import (
+    drop_chance_peak,
+    expect_step,
+    follow_peak,
+    follow_step,
+    unlearn_crosstalk,
+)
 from echocfb.engine.control.extensions import ExtensionSchedule, extend
 from echocfb.engine.control.reference import decide_to_spare, judge_reference
 from echocfb.engine.control.states import (
@@ -23,6 +28,7 @@ from echocfb.engine.control.states import (
     TRACKING,
     Controller,
     has_crosstalk,
+    has_true_echo,
 )
 from echocfb.engine.control.status import status_of
 from echocfb.engine.echo_state import add_residual, describe_extra_echoes, describe_search
@@ -93,12 +99,14 @@ class BlockEngine(State):
         models = _make_models(settings, self.signals, partitions)
         self.models = EchoModels(models[:2], fixed_delay)
         self.observers, self.gate = Observers(framing, self.signals), ReferenceGate(framing)
-        self.controller = Controller(framing, lookahead, delay_is_fixed=fixed_delay is not None)
+        self.controller = Controller(
+            self.observers.delay.mic_first_samples, delay_is_fixed=fixed_delay is not None
+        )
         self.extensions = Extensions(models[2:])
         watch = ResidualWatch(framing, self.observers.delay, self.signals.window)
         self.schedule = ExtensionSchedule(watch, tail_may_grow=settings.tail_ms is None)
         self.played = PlayedCrosstalk(models[0])
-        self.onset = OnsetSearch(models[0])
+        self.onset = OnsetSearch(len(self.signals.mic_block[0]))
         self.subtraction = Subtraction(block)
         omega = np.pi * (np.arange(min(block, LOW_BAND_BINS)) + 0.5) / block
         self.inverse_emphasis = np.abs(1 - models[0].pair.emphasis * np.exp(-1j * omega)) ** -2
@@ -147,13 +155,7 @@ def _process_block(engine: BlockEngine) -> None:
     _high_pass(engine)
     close_block(signals)
     judge_reference(controller, observers, signals)
-    pass_reference(
-        engine.gate,
-        signals,
-        observers.crosstalk.filter,
-        controller.mutes_reference,
-        controller.subtracts_crosstalk,
-    )
+    pass_reference(engine.gate, signals, observers.crosstalk, controller)
     if controller.has_new_crosstalk:
         unlearn_crosstalk(controller, observers, engine.models)
     if subtract_forecasts(extensions, foreground(engine.models), signals):  # The foreground gets one echo.
@@ -193,20 +195,20 @@ def _align(engine: BlockEngine) -> None:
         engine.observers,
         engine.models,
     )
-    if controller.expects_step:
-        start_afresh(observers.delay, True)
+    expect_step(controller, observers, engine.onset, models)
     if look_for_echo(observers, signals):
         follow_peak(controller, observers, models, signals, engine.schedule.awaits_arrival)
     else:
         drop_chance_peak(controller, observers, models.checkpoint.erle > 0)
-    follow_step(controller, engine.onset, models, signals)
-    controller.expects_step = False
+    follow_step(observers, engine.onset, models, signals)
 
 
 @routine
 def _may_subtract(engine: BlockEngine, model: EchoModel) -> bool:
     controller, erle = engine.controller, recent_erle(model)
-    decide_to_spare(controller, engine.observers, peak_delay(model), erle)
+    is_on_suspect = controller.echo == TRACKING and not has_true_echo(controller, peak_delay(model))
+    engine.observers.crosstalk.filters_erle = erle if is_on_suspect else 1.0
+    decide_to_spare(controller, engine.observers)
     is_convincing = erle > CONVINCING_ERLE and not has_crosstalk(controller)
     return not controller.spares_voice and (controller.echo == TRACKING or is_convincing)
 
@@ -232,11 +234,9 @@ def _follow_up_crosstalk(engine: BlockEngine, model: EchoModel) -> None:
     found = controller.echo == TRACKING
     is_negligible = subtraction.echo_energy < NEGLIGIBLE_ECHO_SHARE * subtraction.mic_energy
     note_echo(engine.observers.content, found and is_negligible and model.pair.prior.playing < 0.5)
-    if has_crosstalk(controller) and found:
-        listen_for_crosstalk(engine.played, model, engine.observers)
-    else:
-        engine.played.is_played = False
+    engine.played.is_played = controller.reference == PLAYED_CROSSTALK
     if has_crosstalk(controller):
+        listen_for_crosstalk(engine.played, model, found, engine.observers)
         controller.reference = PLAYED_CROSSTALK if engine.played.is_played else CROSSTALK
 
 

@@ -52,8 +52,10 @@ class ReferenceAnalysis(State):
 
 
 @routine
-def analyse_reference(state: ReferenceAnalysis, reference: History, was_gated: bool) -> None:
-    """Take in the history's newest block."""
+def analyse_reference(
+    state: ReferenceAnalysis, reference: History, searched: History, was_gated: bool
+) -> None:
+    """Take in the newest block: of `reference` for the suppressor, of `searched` for the delay search."""
     state.blocks += 1
     state.gated_blocks = LONG_FRAME_BLOCKS if was_gated else max(state.gated_blocks - 1, 0)
     numbers = state.shared.block_numbers
@@ -63,7 +65,7 @@ def analyse_reference(state: ReferenceAnalysis, reference: History, was_gated: b
         _exchange(state, slot, True)
         return
     for channel in range(len(state.spectra)):
-        analyse(state.window, recent(reference, channel, len(state.window.taper), 0), state.spectra[channel])
+        analyse(state.window, recent(searched, channel, len(state.window.taper), 0), state.spectra[channel])
     if state.has_bands:
         measure_reference(state.bands, reference)
     if shares:

@@ -5,7 +5,8 @@ from echocfb.compiled.lanes import LANES, load, store
 from echocfb.dsp.framing import Framing
 from echocfb.dsp.history import overwrite
 from echocfb.dsp.windows import quick_ramp
-from echocfb.engine.observers.crosstalk_filter import CrosstalkFilter
+from echocfb.engine.control.states import Controller
+from echocfb.engine.observers.crosstalk import CrosstalkDetector
 from echocfb.engine.reference_analysis import analyse_reference
 from echocfb.engine.signals import Signals
 
@@ -21,13 +22,17 @@ class ReferenceGate(State):
 
 @routine
 def pass_reference(
-    gate: ReferenceGate, signals: Signals, crosstalk: CrosstalkFilter, mutes: bool, subtracts: bool
+    gate: ReferenceGate, signals: Signals, detector: CrosstalkDetector, orders: Controller
 ) -> None:
     """Mute the newest block, subtract the crosstalk from it or leave it alone. Then analyse it."""
-    reference, gain, share = signals.reference_block, 1.0 - mutes, 1.0 * subtracts
+    reference, gain, share = (
+        signals.reference_block,
+        1.0 - orders.mutes_reference,
+        1.0 * orders.subtracts_crosstalk,
+    )
     is_gated = min(gain, gate.gain) < 1 or max(share, gate.subtracted_share) > 0
     for channel in range(len(reference) if is_gated else 0):
-        estimate = crosstalk.paths[channel].estimate
+        estimate = detector.backward.channels[channel].estimate
         for n in range(0, len(estimate), LANES):
             ramp = load(gate.ramp, n)
             voice = load(estimate, n) * (ramp * (share - gate.subtracted_share) + gate.subtracted_share)
@@ -35,4 +40,5 @@ def pass_reference(
             store(reference, (channel, n), kept)
         overwrite(signals.reference, channel, reference[channel], 0)
     gate.gain, gate.subtracted_share = gain, share
-    analyse_reference(signals.analysis, signals.reference, is_gated)
+    searched = detector.reference if orders.searches_past_gate else signals.reference
+    analyse_reference(signals.analysis, signals.reference, searched, is_gated)

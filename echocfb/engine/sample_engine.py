@@ -11,7 +11,7 @@ from echocfb.combination.per_sample.transversal import (
 from echocfb.compiled import Floats1, Floats2, State, precompiled, routine, zeros
 from echocfb.dsp.framing import Framing
 from echocfb.dsp.history import recent
-from echocfb.dsp.vectors import TINY_POWER, copy
+from echocfb.dsp.vectors import copy
 from echocfb.engine.buffers import Buffers, channel_at, write_out
 from echocfb.engine.control.delay import drop_chance_peak
 from echocfb.engine.control.per_sample import accepts_peak, drop_crosstalk_peak
@@ -81,7 +81,9 @@ class SampleEngine(State):
         self.bulk_delay_samples = framing.samples(settings.delay_ms or 0)
         self.lead_samples = min(framing.samples(LEAD_MS), taps // 4)
         self.observers, self.gate = Observers(framing, self.signals), ReferenceGate(framing)
-        self.controller = Controller(framing, 0, delay_is_fixed=settings.delay_ms is not None)
+        self.controller = Controller(
+            self.observers.delay.mic_first_samples, delay_is_fixed=settings.delay_ms is not None
+        )
         self.report = Report(
             sample_rate=settings.sample_rate,
             mixing_weight=self.combination.mixing_weight,
@@ -131,13 +133,7 @@ def _finish_block(engine: SampleEngine) -> None:
     meter_inputs(meters, signals.mic_block[0], signals.reference_block)
     close_block(signals)
     judge_reference(controller, observers, signals)
-    pass_reference(
-        engine.gate,
-        signals,
-        observers.crosstalk.filter,
-        controller.mutes_reference,
-        controller.subtracts_crosstalk,
-    )
+    pass_reference(engine.gate, signals, observers.crosstalk, controller)
     if controller.expects_step:
         start_afresh(observers.delay, True)
     controller.expects_step = False
@@ -148,11 +144,8 @@ def _finish_block(engine: SampleEngine) -> None:
     drop_crosstalk_peak(controller, engine.delay_samples)
     linear, reference = engine.errors[block:], observers.delay.correlation.reference
     if engine.suppress:
-        erle, echo_state = (
-            meters.mic_energy / (meters.linear_energy + TINY_POWER),
-            engine.suppressor.echo_state,
-        )
-        decide_to_spare(controller, observers, engine.delay_samples, erle)
+        echo_state = engine.suppressor.echo_state
+        decide_to_spare(controller, observers)
         describe_search(echo_state, controller, observers, engine.delay_samples)
         echo_state.mixing_weight, echo_state.subtracted_share = engine.combination.mixing_weight, 1.0
         suppress(engine.suppressor, signals.mic_block[0], linear, engine.output)

@@ -6,11 +6,11 @@ from echocfb.dsp.framing import Framing
 from echocfb.dsp.history import History, append, recent
 from echocfb.dsp.windows import SHORT_FRAME_BLOCKS, Window, analyse
 from echocfb.engine.buffers import Buffers, read_in
-from echocfb.engine.observers.crosstalk_filter import RESTART_BLOCKS
+from echocfb.engine.observers.predictor import RESTART_BLOCKS
 from echocfb.engine.reference_analysis import ReferenceAnalysis, SharedAnalyses
 from echocfb.suppression.reference_bands import ReferenceBands
 
-LONGEST_READ_BLOCKS = 12  # From a history: by a trial of a delay, and by the crosstalk filter's start.
+LONGEST_READ_BLOCKS = 12  # From a history: by a trial of a delay, and by a predictor's start.
 
 
 class Signals(State):
@@ -38,7 +38,7 @@ class Signals(State):
     ) -> None:
         block = framing.block_samples
         self.mic_block, self.reference_block = zeros(1, block), zeros(channels, block)
-        mic_blocks = max(mic_blocks, framing.blocks(MAX_LATE_MS) + RESTART_BLOCKS + 4)
+        mic_blocks = max(mic_blocks, framing.blocks(MAX_LATE_MS) + RESTART_BLOCKS + 5)
         self.mic = History(1, mic_blocks, LONGEST_READ_BLOCKS, block)
         self.reference = History(
             channels, reference_blocks, max(longest_read_blocks, LONGEST_READ_BLOCKS), block

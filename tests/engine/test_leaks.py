@@ -75,14 +75,16 @@ def test_a_late_echo_far_louder_than_its_reference_is_removed_once_it_acts_like_
     assert scene.erle_db(cancelled(scene), 4) > 30
 
 
-def test_a_late_echo_that_passed_for_a_leak_is_removed_again_after_the_local_person_speaks():
-    scene = make_scene(
-        seconds=16, delay_ms=-3, reference_dbfs=-30, far_talk=[(0, 6), (11, 16)], near_talk=[(6, 11)]
-    )
-    scene.mic[scene.span(0, 3)] = scene.noise[scene.span(0, 3)]  # the loudspeaker was off
-    output = cancelled(scene)
-    assert scene.erle_db(output, 4, 6) < 20
-    assert scene.erle_db(output, 13) > 25
+def test_a_late_echo_is_removed_when_its_loudspeaker_is_switched_on_during_playback():
+    scene = make_scene(seconds=10, delay_ms=-3, reference_dbfs=-30)
+    scene.mic[scene.span(0, 3)] = scene.noise[scene.span(0, 3)]
+    assert scene.erle_db(cancelled(scene), 7) > 25
+
+
+def test_a_late_echo_that_passed_for_a_copy_is_removed_after_the_local_person_speaks():
+    turns = {"seconds": 12, "far_talk": [(0, 3), (7, 12)], "near_talk": [(3, 7)]}
+    scene = make_scene(delay_ms=-3, echo_dbfs=-32, dry=["echo"], **turns)
+    assert scene.erle_db(cancelled(scene), 9) > 25
 
 
 def test_bleed_is_removed_from_under_the_voice_and_the_voice_kept():

@@ -37,7 +37,7 @@ def _repeat_stage(engine: BlockEngine, stage: int) -> None:
     for _ in range(BLOCKS_A_RUN):
         if stage == 0:
             close_block(signals)
-            analyse_reference(signals.analysis, signals.reference, False)
+            analyse_reference(signals.analysis, signals.reference, signals.reference, False)
             look_for_echo(engine.observers, signals)
         elif stage == 1:
             advance(reference, reference.delay_samples, 0)

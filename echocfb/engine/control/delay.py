@@ -3,10 +3,9 @@
 The background model replaces the foreground only if it would have left clearly less echo.
 """
 
-from echocfb.alignment.delay_estimator import was_chance
+from echocfb.alignment.delay_estimator import start_afresh, was_chance
 from echocfb.alignment.interpolator import MIN_DELAY_SAMPLES
 from echocfb.compiled import routine
-from echocfb.dsp.framing import BLOCK_S
 from echocfb.dsp.vectors import dot
 from echocfb.engine.control.reference import peak_may_be_crosstalk
 from echocfb.engine.control.states import SEARCHING, TRACKING, Controller, has_true_echo
@@ -30,7 +29,7 @@ from echocfb.engine.models.echo_models import (
     unlearn,
 )
 from echocfb.engine.observers.observers import Observers
-from echocfb.engine.observers.onset_search import OnsetSearch, begin_search, search_onset
+from echocfb.engine.observers.onset_search import OnsetSearch, plan_search, search_onset
 from echocfb.engine.signals import Signals, held_mic
 
 WINNING_ERROR_SHARE = 0.75
@@ -45,7 +44,7 @@ CONFIRMATIONS_TO_RECENTRE = 32
 SMALLEST_STEP_BLOCKS = 0.012  # About 0.1 ms. The drift tracker follows anything smaller.
 FAILING_ERLE_SHARE = 0.5  # Of the checkpoint's.
 NOTICEABLE_DRIFT_RATE = 3e-6
-ONSET_SEARCH_BLOCKS = round(1.0 / BLOCK_S)  # Outlasts the silence that a sentence may open with.
+CONFIRMATIONS_OF_ONSET = 8  # Blocks. Over fewer, a vowel may fit a pitch period off.
 
 
 @routine
@@ -99,14 +98,28 @@ def unlearn_crosstalk(controller: Controller, observers: Observers, models: Echo
 
 
 @routine
-def follow_step(controller: Controller, search: OnsetSearch, models: EchoModels, signals: Signals) -> None:
-    """After a warning of a step: move the foreground as soon as another delay fits clearly better."""
-    if controller.expects_step and not controller.delay_is_fixed and models.checkpoint.erle > 0:
-        if search.blocks_left == 0:
-            begin_search(search, foreground(models), models.checkpoint, models.response)
-        search.blocks_left = ONSET_SEARCH_BLOCKS
-    if search.blocks_left and search_onset(search, foreground(models), signals):
+def expect_step(
+    controller: Controller, observers: Observers, search: OnsetSearch, models: EchoModels
+) -> None:
+    """The caller may warn of a step. So does a pause of the reference: players start each sound anew."""
+    can_move = not controller.delay_is_fixed and models.checkpoint.erle > 0
+    if controller.expects_step or (observers.meters.resumes and can_move):
+        start_afresh(observers.delay, True)
+        if can_move:
+            plan_search(search, foreground(models))
+    controller.expects_step = False
+
+
+@routine
+def follow_step(observers: Observers, search: OnsetSearch, models: EchoModels, signals: Signals) -> None:
+    """Move the foreground as soon as another delay fits clearly better."""
+    if search.blocks_left == 0 or models.checkpoint.erle == 0:
+        search.blocks_left = 0
+        return
+    if search_onset(search, models, signals):
         restore_checkpoint(models, search.peak_samples)
+    if search.confirmations >= CONFIRMATIONS_OF_ONSET:
+        search.blocks_left, observers.delay.jumped = 0, False
 
 
 @routine

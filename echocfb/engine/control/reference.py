@@ -1,126 +1,141 @@
 """Decides whether the reference holds the local voice, and what is done about it.
 
-Crosstalk and a late reference both give a peak in the correlation with the microphone first. Three things
-tell them apart. An echo path applies to all that is played, so playback that went unheard rules it out.
-Crosstalk applies to all that is said, so speech that the reference lacks rules that out. And a room cannot be
-undone, so a reference that the microphone predicts almost exactly is its copy, not its source.
+Crosstalk and a late reference both give a peak in the correlation with the microphone first. The odds between
+them are worked out afresh in every block, so no verdict outlasts its evidence. Levels have no say in them:
+turning a track down does not change whose voice it is.
 """
 
 from echocfb.alignment.correlation import forget_lags
-from echocfb.alignment.delay_estimator import DelayEstimator, start_afresh
+from echocfb.alignment.delay_estimator import NEAR_BLOCKS, DelayEstimator, start_afresh
 from echocfb.compiled import routine
 from echocfb.dsp.framing import BLOCK_S
+from echocfb.dsp.history import append, mirror
 from echocfb.engine.control.states import (
     CROSSTALK,
     FAR_END_ONLY,
+    PLAYED_CROSSTALK,
     SUSPECTED_CROSSTALK,
     TRACKING,
     Controller,
     has_crosstalk,
-    has_true_echo,
 )
-from echocfb.engine.observers.crosstalk import begin_weighing, crosstalk_gain, gather_evidence, run_filter
-from echocfb.engine.observers.crosstalk_filter import note_block
+from echocfb.engine.observers.crosstalk import (
+    begin_weighing,
+    crosstalk_gain,
+    forget_evidence,
+    gather_evidence,
+    run_predictors,
+)
 from echocfb.engine.observers.observers import Observers
-from echocfb.engine.observers.playback_record import count_as_heard, is_outplayed, rules_out
+from echocfb.engine.observers.playback_record import count_as_heard, forget_record, rules_out
 from echocfb.engine.observers.reference_content import classify_block, estimate_is_clean
 from echocfb.engine.observers.same_signal import compare_signals
 from echocfb.engine.signals import Signals
 
-NEAR_BLOCKS = 3  # The lags on either side of zero, where an echo's peak and crosstalk's can hide each other.
 CONFIRMATIONS_TO_SUSPECT, CONFIRMATIONS_OUT_OF_REACH = 2, 3
 CONFIRMATIONS_OF_ECHO = 16  # For a peak elsewhere to show that the far end comes by another path.
 WEIGHING_S = 0.6  # A new suspect gets this long before it may replace an echo that is being cancelled.
-# The late echo of a dry device can pass for a copy during a vowel, but not for long, nor for an exact one.
-EXACT_SHARE = 0.005
-RELATED_ENOUGH_S, COPY_ENOUGH_S = 0.05, 0.2
-COPIED_SHARE = 0.7  # Of the time in which the two are related.
-LOUDEST_COPY_GAIN = 1.3  # In power. A bare delay has no direction, and the weaker side is taken for the copy.
-# With a room on both sides, nothing tells until the far end talks. Bleed is faint, so a faint reference is
-# given the benefit of the doubt for a while, unless it predicts the microphone as only a source does.
-FAINT_GAIN, BENEFIT_S, SOURCE_ERLE = 0.1, 10.0, 30.0
 MISSING_S = 0.5  # Of speech that the reference lacks. It refutes crosstalk.
+# Odds over the first are proof, after this much related sound. Under the second, the peak is an echo's.
+PROVEN_DB, DISMISSED_DB, RELATED_ENOUGH_S = 3.0, -3.0, 0.1
+NO_ODDS_DB = -100.0
+BENEFIT_S = 10.0  # Of related sound, over which the benefit of the doubt shrinks to nothing.
+# The backward predictor removes less than the first of most echoes, and more than the second of a copy.
+TYPICAL_DB, COPY_DB = 9.0, 14.0
+SIGN_DB = 4.0
+LOUDEST_COPY_GAIN = 1.3  # In power.
 
 
 @routine
 def judge_reference(controller: Controller, observers: Observers, signals: Signals) -> None:
     """Take in the newest block, and give the orders for the reference's gate."""
-    detector, estimator, playback = observers.crosstalk, observers.delay, observers.playback
+    estimator, had_crosstalk = observers.delay, has_crosstalk(controller)
     compare_signals(observers.same_signal, signals.mic_block[0], signals.reference_block)
-    note_block(detector.filter)
-    if playback.surges and not has_crosstalk(controller):  # Crosstalk starts so: let its peak show at once.
+    if observers.playback.surges:  # Crosstalk starts so: let its peak show at once.
         zero_lag = estimator.correlation.late_blocks
         forget_lags(estimator.correlation, zero_lag - NEAR_BLOCKS, zero_lag + NEAR_BLOCKS + 1)
-    _weigh_peak(controller, observers)
-    is_faint = crosstalk_gain(detector) < FAINT_GAIN
-    if controller.reference == SUSPECTED_CROSSTALK and is_faint and is_outplayed(playback):
-        _forget_crosstalk_peak(estimator)  # The far end has begun, so let its echo show at once.
-    controller.has_new_crosstalk = not has_crosstalk(controller) and _is_proven(controller, observers)
+    _weigh_peak(controller, observers, signals)
+    _note_signs(controller, observers)
+    controller.odds_db = _odds_db(controller, observers)
+    is_proven = controller.odds_db > PROVEN_DB and observers.crosstalk.related_s > RELATED_ENOUGH_S
+    controller.has_new_crosstalk = is_proven and not had_crosstalk
     if controller.has_new_crosstalk:
-        controller.reference = CROSSTALK
-        start_afresh(estimator, False)
+        # A loop whose echo is being cancelled must not be gated. Its reference is no copy of the microphone.
+        is_cancelled = controller.echo == TRACKING and observers.crosstalk.backward_db < COPY_DB
+        controller.reference = PLAYED_CROSSTALK if is_cancelled and _may_loop(observers) else CROSSTALK
+        controller.has_new_crosstalk = controller.reference == CROSSTALK
+        if controller.has_new_crosstalk:
+            start_afresh(estimator, False)
+    elif had_crosstalk and controller.odds_db < DISMISSED_DB:
+        controller.reference = SUSPECTED_CROSSTALK
     _order_gate(controller, observers)
 
 
 @routine
-def _weigh_peak(controller: Controller, observers: Observers) -> None:
+def _weigh_peak(controller: Controller, observers: Observers, signals: Signals) -> None:
     """The detector runs only while there is a reason to."""
-    detector, estimator = observers.crosstalk, observers.delay
-    is_confirmed = estimator.confirmations >= CONFIRMATIONS_TO_SUSPECT
-    mic_is_first = is_confirmed and estimator.delay_samples < controller.mic_first_samples
-    significance = estimator.correlation.significance
-    if significance != controller.significance:
-        controller.peak_is_growing, controller.significance = (
-            significance > controller.significance,
-            significance,
-        )
-    is_sounding = mic_is_first and controller.peak_is_growing
+    detector, estimator, early = observers.crosstalk, observers.delay, observers.delay.early
+    mic_is_first = early.confirmations >= CONFIRMATIONS_TO_SUSPECT
+    is_sounding = mic_is_first and early.is_growing
     if is_sounding:
         count_as_heard(observers.playback)
-    lag_samples = max(round(detector.lookahead_samples - estimator.delay_samples), 0)
+    lag_samples = max(round(detector.lookahead_samples - early.delay_samples), 0)
     is_elsewhere = abs(lag_samples - detector.lag_samples) > estimator.same_peak_samples
     has_moved = is_elsewhere and detector.unrelated_s > WEIGHING_S
     if is_sounding and (controller.reference == FAR_END_ONLY or has_moved):
-        begin_weighing(detector, lag_samples, is_elsewhere)
+        if controller.reference == FAR_END_ONLY:
+            mirror(signals.reference, detector.reference)
+        else:
+            append(detector.reference, signals.reference_block)
+        begin_weighing(detector, early.channel, lag_samples)
+        if is_elsewhere and not has_crosstalk(controller):
+            forget_evidence(detector)
+            controller.was_refuted = False
         controller.reference = max(controller.reference, SUSPECTED_CROSSTALK)
     elif has_crosstalk(controller) or (controller.reference == SUSPECTED_CROSSTALK and mic_is_first):
-        run_filter(detector, is_sounding)
+        append(detector.reference, signals.reference_block)
+        run_predictors(detector, is_sounding)
     else:
         controller.reference = FAR_END_ONLY
         return
-    gather_evidence(detector, controller.expects_crosstalk)
-    if detector.missing_s > MISSING_S:
-        controller.reference, controller.was_refuted = SUSPECTED_CROSSTALK, True
+    gather_evidence(
+        detector, controller.expects_crosstalk, observers.content.has_its_level and not is_sounding
+    )
 
 
 @routine
-def _is_proven(controller: Controller, observers: Observers) -> bool:
+def _note_signs(controller: Controller, observers: Observers) -> None:
     detector, estimator = observers.crosstalk, observers.delay
-    if detector.related_s == 0:
-        return False
+    if detector.missing_s > MISSING_S:  # Crosstalk applies to all that is said.
+        forget_evidence(detector)
+        forget_record(observers.playback)
+        controller.was_refuted, controller.echo_samples = True, 0.0
     if (
-        controller.expects_crosstalk
-        and controller.reference == SUSPECTED_CROSSTALK
-        and detector.unrelated_s == 0
+        estimator.confirmations >= CONFIRMATIONS_OF_ECHO
+        and estimator.delay_samples >= controller.mic_first_samples
     ):
-        return True
+        controller.echo_samples = estimator.delay_samples
+
+
+@routine
+def _odds_db(controller: Controller, observers: Observers) -> float:
+    """For crosstalk, against a late echo."""
+    detector = observers.crosstalk
+    if detector.related_s == 0:
+        return NO_ODDS_DB
+    # An echo path applies to all that is played. A loudspeaker that was off gives one of these signs, and a
+    # change of device the other, so both together count for far more.
     gain = crosstalk_gain(detector)
-    is_weaker = gain < LOUDEST_COPY_GAIN
-    is_exact = detector.error_energy < EXACT_SHARE * detector.reference_energy
-    if controller.was_refuted:
-        return is_weaker and is_exact
-    is_settled_echo = controller.acts_as_source and detector.related_s > WEIGHING_S
-    is_copy = is_exact or (
-        detector.copy_s > max(COPY_ENOUGH_S, COPIED_SHARE * detector.related_s) and not is_settled_echo
-    )
-    went_unheard = detector.related_s > RELATED_ENOUGH_S and rules_out(observers.playback, 1 / gain)
-    near_samples = NEAR_BLOCKS * estimator.correlation.block_samples
-    is_elsewhere = estimator.delay_samples > detector.lookahead_samples + near_samples
-    gave_way = (
-        detector.related_s > WEIGHING_S and is_elsewhere and estimator.confirmations >= CONFIRMATIONS_OF_ECHO
-    )
-    # Real devices give each sign alone, by gating their echo or by being loud or dry, so it takes two.
-    return is_weaker + is_copy + (went_unheard or gave_way) >= 2
+    suspect_samples = detector.lookahead_samples - detector.lag_samples
+    is_elsewhere = controller.echo_samples > max(suspect_samples + 2 * observers.delay.same_peak_samples, 0)
+    signs = 2 if controller.expects_crosstalk else rules_out(observers.playback, 1 / gain) + is_elsewhere
+    # With no lag, or once refuted, only a mixer's copy counts. That has no direction, so levels must tell.
+    has_no_lag = detector.lag_samples <= controller.mic_first_samples - detector.lookahead_samples
+    is_copy = detector.backward_db > COPY_DB and (gain < LOUDEST_COPY_GAIN or signs > controller.was_refuted)
+    if (has_no_lag or controller.was_refuted) and not is_copy and signs < 2:
+        return NO_ODDS_DB
+    direction_db = detector.backward_db - detector.forward_db
+    return direction_db + (detector.backward_db - TYPICAL_DB) + SIGN_DB * signs**2
 
 
 @routine
@@ -132,8 +147,19 @@ def _order_gate(controller: Controller, observers: Observers) -> None:
     gates = controller.reference == CROSSTALK
     controller.mutes_reference = (gates and content.is_only_crosstalk) or observers.same_signal.is_same
     controller.subtracts_crosstalk = gates and estimate_is_clean(content, detector, observers.playback)
-    if content.is_only_crosstalk:  # What slips through at the start of each word would hide the echo's peak.
-        _forget_crosstalk_peak(observers.delay)
+    # The search must see crosstalk that has moved, and any that is late enough to be the output coming back.
+    controller.searches_past_gate = has_crosstalk(controller) and (
+        _may_loop(observers) or detector.unrelated_s > 0
+    )
+    if content.is_only_crosstalk:
+        count_as_heard(observers.playback)
+        if not controller.searches_past_gate:  # What slips through would hide the echo's peak.
+            _forget_crosstalk_peak(observers.delay)
+
+
+@routine
+def _may_loop(observers: Observers) -> bool:
+    return observers.crosstalk.lag_samples > NEAR_BLOCKS * observers.delay.correlation.block_samples
 
 
 @routine
@@ -146,38 +172,25 @@ def peak_may_be_crosstalk(controller: Controller, observers: Observers, cancels_
     """Whether the correlation's peak must not be taken for an echo, or not yet."""
     is_weighed = controller.reference != FAR_END_ONLY and observers.crosstalk.weighed_s > WEIGHING_S
     is_mic_first = observers.delay.delay_samples < controller.mic_first_samples
-    return is_mic_first and (has_crosstalk(controller) or (cancels_true_echo and not is_weighed))
+    is_doubted = not is_weighed or crosstalk_is_likely(controller, observers)
+    return is_mic_first and (has_crosstalk(controller) or (cancels_true_echo and is_doubted))
 
 
 @routine
 def crosstalk_is_likely(controller: Controller, observers: Observers) -> bool:
-    """Whether an undecided peak, which the filters could cancel, looks more like bleed than like an echo."""
+    """Whether an undecided peak gets the benefit of the doubt. One that may loop does not: it could howl."""
     detector = observers.crosstalk
-    is_open = controller.reference == SUSPECTED_CROSSTALK and not (
-        controller.was_refuted or controller.acts_as_source
-    )
-    is_faint = crosstalk_gain(detector) < FAINT_GAIN
-    return (
-        is_open
-        and is_faint
-        and detector.weighed_s < BENEFIT_S
-        and detector.lag_samples <= detector.lookahead_samples
-    )
+    is_open = controller.reference == SUSPECTED_CROSSTALK and detector.unrelated_s < WEIGHING_S
+    least_db = DISMISSED_DB + (PROVEN_DB - DISMISSED_DB) * detector.related_s / BENEFIT_S
+    return is_open and controller.odds_db > least_db and not _may_loop(observers)
 
 
 @routine
-def decide_to_spare(controller: Controller, observers: Observers, delay_samples: float, erle: float) -> None:
-    """Nothing may be removed if all that ties the two signals together may be the local voice.
-
-    The last two arguments describe the echo filters.
-    """
-    estimator, found = observers.delay, controller.echo == TRACKING
-    if has_true_echo(controller, delay_samples):
-        controller.spares_voice = False
-        return
-    controller.acts_as_source |= found and erle > SOURCE_ERLE
+def decide_to_spare(controller: Controller, observers: Observers) -> None:
+    """Nothing may be removed if all that ties the two signals together may be the local voice."""
+    estimator = observers.delay
     is_out_of_reach = estimator.confirmations >= CONFIRMATIONS_OUT_OF_REACH and estimator.delay_samples < -1
-    is_sounding = has_crosstalk(controller) and observers.crosstalk.unrelated_s == 0
+    is_sounding = controller.reference == CROSSTALK and observers.crosstalk.unrelated_s == 0
     controller.spares_voice = crosstalk_is_likely(controller, observers) or (
-        (is_out_of_reach or is_sounding) and not found
+        (is_out_of_reach or is_sounding) and controller.echo != TRACKING
     )

@@ -1,14 +1,11 @@
 """The controller's states. docs/architecture.md draws them."""
 
 from echocfb.compiled import State, routine
-from echocfb.dsp.framing import Framing
 
 # Of the echo.
 SEARCHING, TRACKING = range(2)
 # Of the reference: what it holds besides the far end.
 FAR_END_ONLY, SUSPECTED_CROSSTALK, CROSSTALK, PLAYED_CROSSTALK = range(4)
-
-ZERO_LAG_MS = 0.3  # A mixer adds the voice with no lag at all, and the peak's place is this uncertain.
 
 
 class Controller(State):
@@ -22,17 +19,17 @@ class Controller(State):
     # Orders for this block.
     mutes_reference: bool
     subtracts_crosstalk: bool
+    searches_past_gate: bool  # The delay search gets the reference as it came.
     spares_voice: bool  # The reference may be the local voice, so nothing may be removed.
     # About the reference.
     has_new_crosstalk: bool
     unheard_s: float  # Since the crosstalk was last heard.
-    significance: float
-    peak_is_growing: bool
+    echo_samples: float  # The delay of the last steady peak that had the reference first.
     was_refuted: bool
-    acts_as_source: bool
+    odds_db: float  # For crosstalk, against a late echo.
 
-    def __init__(self, framing: Framing, lookahead_samples: int, delay_is_fixed: bool) -> None:
-        self.mic_first_samples = lookahead_samples + ZERO_LAG_MS * framing.sample_rate / 1000
+    def __init__(self, mic_first_samples: float, delay_is_fixed: bool) -> None:
+        self.mic_first_samples = mic_first_samples
         self.delay_is_fixed = delay_is_fixed
 
 

@@ -37,6 +37,7 @@ class EchoModels(State):
     checkpoint: Checkpoint
     response: Floats1  # Scratch, as long as the tail.
     lead_samples: float
+    trials: int
     changes: int  # Of the foreground model.
     rebuilds: int  # The times that its taps were moved or learned afresh.
 
@@ -151,6 +152,7 @@ def _move_filters(models: EchoModels, model: EchoModel, earlier_samples: int) ->
 @routine
 def _prepare_trial(models: EchoModels, peak_offset_samples: float, keeps_drift: bool) -> EchoModel:
     running, trial = foreground(models), background(models)
+    models.trials += 1
     for index in range(len(trial.pair.filters)):
         clear(trial.pair.filters[index])
         copy(running.pair.filters[index].noise_power, trial.pair.filters[index].noise_power)

@@ -11,6 +11,9 @@ ERLE_SMOOTHING = BLOCK_S / 1.0
 MOMENT_SMOOTHING, SHARE_SMOOTHING = BLOCK_S / 0.05, BLOCK_S / 1.5
 REMOVED_ERLE = 4.0
 FULL_SCALE = 0.998
+# A pause of the reference is this far under its level, for this long: longer than between two words.
+PAUSE_SHARE, PAUSE_S = 1e-3, 0.75
+LEVEL_SMOOTHING = BLOCK_S / 2.0
 CLIPPED_SAMPLES = 3  # In one block. Fewer are peaks that merely touch full scale.
 
 
@@ -18,6 +21,9 @@ class Meters(State):
     blocks: int
     played_blocks: int
     silent_blocks: int  # In a row.
+    reference_level: float  # Its energy in a block, outside the pauses.
+    paused_s: float
+    resumes: bool  # In this block, after a pause.
     clipped_share: float  # Of the last block.
     last_clipped_block: int  # Zero if none.
     # Smoothed over playback.
@@ -47,6 +53,10 @@ def meter_inputs(meters: Meters, mic: Floats1, reference: Floats2) -> None:
     silent = energy < SILENT_POWER * len(mic)
     meters.silent_blocks = meters.silent_blocks + 1 if silent else 0
     meters.played_blocks += not silent
+    is_paused = silent or energy < PAUSE_SHARE * meters.reference_level
+    meters.resumes = meters.paused_s > PAUSE_S and not is_paused
+    meters.paused_s = (meters.paused_s + BLOCK_S) * is_paused
+    meters.reference_level += LEVEL_SMOOTHING * (energy - meters.reference_level) * (not is_paused)
 
 
 @routine

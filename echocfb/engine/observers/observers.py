@@ -20,7 +20,7 @@ class Observers(State):
     meters: Meters
 
     def __init__(self, framing: Framing, signals: Signals) -> None:
-        self.delay = DelayEstimator(framing, len(signals.reference_block))
+        self.delay = DelayEstimator(framing, len(signals.reference_block), signals.lookahead_samples)
         self.playback = PlaybackRecord(framing.block_samples)
         self.same_signal = SameSignalTest()
         self.crosstalk = CrosstalkDetector(framing, signals)

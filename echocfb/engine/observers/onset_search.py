@@ -1,22 +1,24 @@
-"""Finds the new delay within a block or two of the echo's return, after a warning that it may have stepped.
+"""Finds the new delay within a block or two of the echo's return, when it may have stepped.
 
 The correlation needs tenths of a second, which is the first word of every sentence of a voice agent. But
 the room is known: the last good filter predicts the echo's waveform, early, and that prediction is slid
 along the microphone. Only the right delay leaves almost nothing.
 """
 
-from echocfb.alignment.aligned_reference import AlignedReference, advance, rewind
-from echocfb.combination.kalman.filter import KalmanFilter, blend, move_taps, predict
+from echocfb.alignment.aligned_reference import advance, rewind
+from echocfb.combination.kalman.filter import blend, move_taps, predict
 from echocfb.compiled import Floats1, Floats2, State, routine, zeros
 from echocfb.compiled.lanes import LANES, load, repeat, splat, store
+from echocfb.dsp.framing import BLOCK_S
 from echocfb.dsp.history import History, append, recent
 from echocfb.dsp.reserve import reserved
 from echocfb.dsp.vectors import TINY_POWER, copy
-from echocfb.engine.models.checkpoint import Checkpoint
-from echocfb.engine.models.echo_model import EchoModel, allowed_delay
+from echocfb.engine.models.echo_model import EchoModel, allowed_delay, peak_delay
+from echocfb.engine.models.echo_models import EchoModels, background, foreground
 from echocfb.engine.signals import Signals, held_mic
 
-REACH_BLOCKS = 10  # To either side: 80 ms. Larger steps are left to the correlation.
+REACH_BLOCKS = 14  # To either side: 112 ms. Larger steps are left to the correlation.
+SEARCH_BLOCKS = round(1.0 / BLOCK_S)  # Outlasts the silence that a sentence may open with.
 COMPARED_SAMPLES = 128  # Of each block, so that the cost grows with the rate and not with its square.
 MEMORY = 0.8  # Per block.
 CLEAR_ERROR_SHARE = 0.5
@@ -24,65 +26,78 @@ SMALLEST_STEP_SAMPLES = 0.1
 
 
 class OnsetSearch(State):
+    """It borrows the background model's filter and reference, which are idle between trials."""
+
     peak_samples: float  # The delay that fits best.
+    confirmations: int  # Blocks in which the foreground's delay clearly fitted, since it last moved.
     blocks_left: int
-    reference: AlignedReference  # At the shortest delay that is tried.
-    kalman: KalmanFilter
+    trials: int  # When it began: each later one has overwritten what it borrowed.
     peak_offset_samples: float
     predictions: History
     block: Floats2
     mic_energy: float  # The error of a delay whose echo is not due yet.
     errors: Floats1  # Energies by delay, the longest first.
 
-    def __init__(self, model: EchoModel) -> None:
-        like, block = model.pair.filters[0], len(model.pair.echo)
-        history, interpolator = model.reference.history, model.reference.interpolator
-        self.reference = AlignedReference(
-            history, len(like.bins), interpolator, model.pair.transform, reserved
-        )
-        self.kalman = KalmanFilter(0.0, len(like.coefficients), like.bins, reserved)
-        self.predictions = History(1, 2 * REACH_BLOCKS + 1, 2 * REACH_BLOCKS + 1, block, reserved)
-        self.block = zeros(1, block)
-        self.errors = reserved(2 * REACH_BLOCKS * block)
+    def __init__(self, block_samples: int) -> None:
+        self.predictions = History(1, 2 * REACH_BLOCKS + 1, 2 * REACH_BLOCKS + 1, block_samples, reserved)
+        self.block = zeros(1, block_samples)
+        self.errors = reserved(2 * REACH_BLOCKS * block_samples)
 
 
 @routine
-def search_onset(search: OnsetSearch, model: EchoModel, signals: Signals) -> bool:
-    """Take in the current block. True if `peak_samples` fits clearly better than the model's delay."""
+def plan_search(search: OnsetSearch, model: EchoModel) -> None:
+    if search.blocks_left == 0:
+        search.trials = -1
+    search.blocks_left, search.confirmations = (
+        SEARCH_BLOCKS + int(peak_delay(model) / len(model.pair.echo)),
+        0,
+    )
+
+
+@routine
+def search_onset(search: OnsetSearch, models: EchoModels, signals: Signals) -> bool:
+    """Take in the current block. True if `peak_samples` fits clearly better than the foreground's delay."""
+    model, spare = foreground(models), background(models)
+    if search.trials != models.trials:
+        _begin(search, models)
     search.blocks_left -= 1
-    _predict(search, 0)
+    _predict(search, spare, 0)
     _compare(search, signals, model.pair.emphasis)
-    errors, longest = search.errors, search.reference.delay_samples + len(search.errors) - 1
+    errors, longest = search.errors, spare.reference.delay_samples + len(search.errors) - 1
     current = longest - model.next_delay_samples - model.peak_offset_samples + search.peak_offset_samples
     best = _lowest(errors)
     search.peak_samples = longest - best + search.peak_offset_samples
-    wins = _error_at(errors, best) < CLEAR_ERROR_SHARE * min(_error_at(errors, current), search.mic_energy)
-    return wins and abs(best - current) > SMALLEST_STEP_SAMPLES
+    clear_error = _error_at(errors, best) / CLEAR_ERROR_SHARE
+    fits = clear_error < search.mic_energy
+    wins = fits and clear_error < _error_at(errors, current) and abs(best - current) > SMALLEST_STEP_SAMPLES
+    search.confirmations = 0 if wins else search.confirmations + (fits and abs(best - current) < 1)
+    return wins
 
 
 @routine
-def begin_search(search: OnsetSearch, model: EchoModel, checkpoint: Checkpoint, scratch: Floats1) -> None:
-    """Around the model's delay. `scratch` is as long as the tail."""
-    blend(search.kalman, checkpoint.kalman, 1.0, 1.0)
+def _begin(search: OnsetSearch, models: EchoModels) -> None:
+    """Around the foreground's delay."""
+    model, spare, checkpoint = foreground(models), background(models), models.checkpoint
+    blend(spare.pair.filters[0], checkpoint.kalman, 1.0, 1.0)
     # Without most of its lead, the filter can be tried at shorter delays.
     cut_samples = max(int(checkpoint.peak_offset_samples) - len(model.pair.echo) // 2, 0)
-    move_taps(search.kalman, model.pair.transform, cut_samples, scratch)
+    move_taps(spare.pair.filters[0], model.pair.transform, cut_samples, models.response)
     search.peak_offset_samples = checkpoint.peak_offset_samples - cut_samples
-    centre = model.reference.delay_samples + model.peak_offset_samples - search.peak_offset_samples
-    rewind(search.reference, allowed_delay(model, centre - len(search.errors) // 2), 2 * REACH_BLOCKS + 1)
+    shortest_samples = peak_delay(model) - search.peak_offset_samples - len(search.errors) // 2
+    rewind(spare.reference, allowed_delay(model, shortest_samples), 2 * REACH_BLOCKS + 1)
     for age in range(2 * REACH_BLOCKS, 0, -1):
-        _predict(search, age)
+        _predict(search, spare, age)
     for lag in range(0, len(search.errors), LANES):
         store(search.errors, lag, splat(0))
-    search.mic_energy = 0.0
+    search.mic_energy, search.trials = 0.0, models.trials
 
 
 @routine
-def _predict(search: OnsetSearch, age_blocks: int) -> None:
-    reference = search.reference
+def _predict(search: OnsetSearch, spare: EchoModel, age_blocks: int) -> None:
+    reference, kalman = spare.reference, spare.pair.filters[0]
     advance(reference, reference.delay_samples, age_blocks)
-    predict(search.kalman, reference.transform, reference.spectra, reference.newest)
-    copy(search.kalman.output, search.block[0])
+    predict(kalman, reference.transform, reference.spectra, reference.newest)
+    copy(kalman.output, search.block[0])
     append(search.predictions, search.block)
 
 

@@ -12,6 +12,7 @@ LEVEL_RELEASE = 1 - BLOCK_S / 20.0
 LOUD_SHARE = 0.1  # Of the reference's level. Devices gate what is much fainter.
 # Of loud playback. A record takes three stretches in a row: an echo may be on its way, or gated for a moment.
 STRETCH_S = 0.25
+RECORD_DECAY = 0.95  # Per stretch: a record that is not matched lapses after about 10 s of playback.
 # A path is ruled out if it is this many times stronger, in power. One path varies less from sound to sound.
 IMPOSSIBLE_FACTOR = 30.0
 
@@ -40,14 +41,15 @@ class PlaybackRecord(State):
 
 @routine
 def note_playback(record: PlaybackRecord, mic_spectrum: Floats3, reference_spectra: Floats3) -> None:
-    record.mic_power += SMOOTHING * (_band_power(mic_spectrum) - record.mic_power)
+    mic_power = _band_power(mic_spectrum)
+    record.mic_power += SMOOTHING * (mic_power - record.mic_power)
     record.reference_power += SMOOTHING * (_band_power(reference_spectra) - record.reference_power)
     record.held_mic_power = max(record.mic_power, record.held_mic_power * MIC_RELEASE)
     record.reference_level = max(record.reference_power, record.reference_level * LEVEL_RELEASE)
     loud_power = max(LOUD_SHARE * record.reference_level, record.silent_power)
     record.surges = record.was_in_line and rules_out(record, record.mic_power / record.reference_power)
     record.was_in_line &= not record.surges
-    is_muted = record.mic_power < 10 * TINY_POWER
+    is_muted = mic_power < 10 * TINY_POWER
     if record.reference_power < loud_power or is_muted:
         return
     record.stretch_s += BLOCK_S
@@ -56,6 +58,7 @@ def note_playback(record: PlaybackRecord, mic_spectrum: Floats3, reference_spect
     if record.stretch_s >= STRETCH_S:
         gain = record.stretch_mic_energy / record.stretch_reference_energy
         lasting_gain = max(gain, record.last_gain, record.gain_before)
+        record.its_power *= RECORD_DECAY if record.gain_before > 0 else 1.0
         if record.gain_before > 0 and (lasting_gain < record.least_gain or record.its_power < loud_power):
             record.least_gain, record.its_power = (
                 lasting_gain,
@@ -70,6 +73,11 @@ def note_playback(record: PlaybackRecord, mic_spectrum: Floats3, reference_spect
 def count_as_heard(record: PlaybackRecord) -> None:
     """The microphone holds a trace of this playback, however faint, so it sets no record."""
     record.last_gain = record.gain_before = 0.0
+
+
+@routine
+def forget_record(record: PlaybackRecord) -> None:
+    record.its_power = 0.0
 
 
 @routine

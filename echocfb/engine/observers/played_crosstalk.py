@@ -4,6 +4,8 @@ Then the crosstalk has an echo like any other sound, and must stay in the refere
 """
 
 from echocfb.alignment.aligned_reference import AlignedReference, advance
+from echocfb.alignment.correlation import FORGETTING
+from echocfb.alignment.delay_estimator import NEAR_BLOCKS, SIGNIFICANT
 from echocfb.combination.kalman.filter import KalmanFilter, blend, predict
 from echocfb.combination.kalman.pair import slow_filter
 from echocfb.compiled import Floats2, State, routine
@@ -14,8 +16,8 @@ from echocfb.dsp.reserve import reserved
 from echocfb.dsp.vectors import TINY_POWER, dot
 from echocfb.engine.models.echo_model import EchoModel, peak_delay
 from echocfb.engine.observers.observers import Observers
+from echocfb.engine.observers.playback_record import is_loud
 
-SHORTEST_LOOP_BLOCKS = 3  # Sooner than this, a voice resembles its own echo.
 LISTENING_S = 0.6  # Of the crosstalk, for each verdict.
 AUDIBLE_SHARE = 0.003  # Of the microphone's power. Chance would decide about a fainter echo.
 HEARD_SHARE = 0.6  # Of the predicted echo, that the microphone holds.
@@ -30,6 +32,7 @@ class PlayedCrosstalk(State):
     mic_energy: float
     echo_energy: float
     cross_energy: float
+    fading_significance: float  # What the echo's peak would be down to, if only the far voice fed it.
     is_played: bool
     dissents: int  # Verdicts in a row against the present one.
 
@@ -45,20 +48,45 @@ class PlayedCrosstalk(State):
 @routine
 def _note_crosstalk(state: PlayedCrosstalk, observers: Observers) -> None:
     for channel in range(len(state.block)):
-        estimate = observers.crosstalk.filter.paths[channel].estimate
+        estimate = observers.crosstalk.backward.channels[channel].estimate
         for n in range(0, len(estimate), LANES):
             store(state.block, (channel, n), load(estimate, n) * (1.0 * observers.content.is_only_crosstalk))
     append(state.reference.history, state.block)
 
 
 @routine
-def listen_for_crosstalk(state: PlayedCrosstalk, model: EchoModel, observers: Observers) -> None:
-    """Call once the model is done with the block."""
+def listen_for_crosstalk(state: PlayedCrosstalk, model: EchoModel, found: bool, observers: Observers) -> None:
+    """Call once the model is done with the block. `found` is whether it is on an echo."""
+    if found:
+        _probe(state, model, observers)
+    if _feeds_peak(state, observers):
+        state.is_played, state.dissents = True, 0
+    state.is_played &= found or observers.delay.delay_samples >= 0
+
+
+@routine
+def _feeds_peak(state: PlayedCrosstalk, observers: Observers) -> bool:
+    """The quick sign, which needs no filter: a loop would howl before the probe has its verdict."""
+    estimator, reference = observers.delay, observers.delay.correlation.reference
+    is_echo = estimator.confirmations > 0 and estimator.delay_samples >= 0
+    significance = estimator.correlation.significance * is_echo
+    state.fading_significance *= 1 - FORGETTING * reference.activity[reference.newest]
+    if is_loud(observers.playback) and not observers.content.is_only_crosstalk:
+        state.fading_significance = max(state.fading_significance, significance)
+    is_behind = estimator.early.confirmations > 0 and estimator.early.delay_samples < -1
+    is_fed = significance > state.fading_significance + SIGNIFICANT
+    return is_fed and observers.content.is_only_crosstalk and (is_behind or state.is_played)
+
+
+@routine
+def _probe(state: PlayedCrosstalk, model: EchoModel, observers: Observers) -> None:
     pair, reference, detector = model.pair, state.reference, observers.crosstalk
     loop_samples = peak_delay(model) - detector.lookahead_samples + detector.lag_samples
     _note_crosstalk(state, observers)
     advance(reference, model.reference.delay_samples, 0)
-    if not observers.content.is_only_crosstalk or loop_samples < SHORTEST_LOOP_BLOCKS * len(pair.echo):
+    if not (observers.content.is_only_crosstalk and detector.is_spoken) or loop_samples < NEAR_BLOCKS * len(
+        pair.echo
+    ):
         return
     probe, mic = state.probe, pair.emphasised_mic
     blend(probe, slow_filter(pair), 1.0, 0.0)

@@ -26,6 +26,7 @@ class ReferenceContent(State):
     held_estimate_energy: float
     held_mic_energy: float
     usual_left_share: float
+    has_its_level: bool
     is_only_crosstalk: bool
     # Smoothed over the blocks that hold the far voice.
     far_energy: float
@@ -43,9 +44,8 @@ class ReferenceContent(State):
 def classify_block(
     content: ReferenceContent, detector: CrosstalkDetector, playback: PlaybackRecord, has_crosstalk: bool
 ) -> None:
-    content.is_only_crosstalk = has_crosstalk and (
-        _fits_shape(content, detector) | _fits_level(content, detector, playback)
-    )
+    content.has_its_level = has_crosstalk and _fits_level(content, detector, playback)
+    content.is_only_crosstalk = has_crosstalk and (_fits_shape(content, detector) or content.has_its_level)
 
 
 @routine
@@ -60,9 +60,9 @@ def estimate_is_clean(
     content: ReferenceContent, detector: CrosstalkDetector, playback: PlaybackRecord
 ) -> bool:
     """The crosstalk is estimated from the microphone, whose echo must not get into the reference."""
-    block = detector.filter
+    block = detector.backward
     if not content.is_only_crosstalk and detector.unrelated_s > 0 and is_loud(playback):
-        content.far_energy += FAR_SMOOTHING * (block.reference_energy - content.far_energy)
+        content.far_energy += FAR_SMOOTHING * (block.target_energy - content.far_energy)
         content.far_estimate_energy += FAR_SMOOTHING * (block.estimate_energy - content.far_estimate_energy)
     if _echo_is_faint(content, detector, playback):
         return True
@@ -84,20 +84,20 @@ def _echo_is_faint(content: ReferenceContent, detector: CrosstalkDetector, playb
 @routine
 def _fits_level(content: ReferenceContent, detector: CrosstalkDetector, playback: PlaybackRecord) -> bool:
     """Where the far voice is far stronger than the crosstalk, levels tell even if the filter fails."""
-    block, gain = detector.filter, crosstalk_gain(detector)
-    content.held_mic_energy = max(block.mic_energy, content.held_mic_energy * ESTIMATE_RELEASE)
+    block, gain = detector.backward, crosstalk_gain(detector)
+    content.held_mic_energy = max(block.source_energy, content.held_mic_energy * ESTIMATE_RELEASE)
     return (
         _echo_is_faint(content, detector, playback)
         and detector.reference_energy < LEVEL_SPREAD * gain * detector.mic_energy
-        and block.reference_energy < LEVEL_SPREAD**2 * gain * content.held_mic_energy
+        and block.target_energy < LEVEL_SPREAD**2 * gain * content.held_mic_energy
     )
 
 
 @routine
 def _fits_shape(content: ReferenceContent, detector: CrosstalkDetector) -> bool:
     """Whether the filter explains the block."""
-    block = detector.filter
-    content.reference_energy += ONSET_SMOOTHING * (block.reference_energy - content.reference_energy)
+    block = detector.backward
+    content.reference_energy += ONSET_SMOOTHING * (block.target_energy - content.reference_energy)
     content.error_energy += ONSET_SMOOTHING * (block.error_energy - content.error_energy)
     content.held_estimate_energy = max(block.estimate_energy, content.held_estimate_energy * ESTIMATE_RELEASE)
     left_share = content.error_energy / content.reference_energy

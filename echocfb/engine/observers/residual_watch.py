@@ -59,7 +59,7 @@ def ignore_arrival(watch: ResidualWatch, delay_samples: float) -> None:
 def search(watch: ResidualWatch, estimator: DelayEstimator, earliest_samples: float) -> bool:
     """True if there is an arrival at `correlation.peak_samples`."""
     correlation = watch.correlation
-    find_peak(correlation, estimator.flat_shape)
+    find_peak(correlation, estimator.flat_shape, 0)
     forget(correlation)
     watch.hears_arrival = (
         correlation.significance > SIGNIFICANT and correlation.peak_samples > earliest_samples

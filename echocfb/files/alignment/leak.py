@@ -12,7 +12,7 @@ import numpy as np
 import soxr
 from numpy.lib.stride_tricks import sliding_window_view
 
-from echocfb.engine.control.reference import FAINT_GAIN, LOUDEST_COPY_GAIN
+from echocfb.engine.control.reference import LOUDEST_COPY_GAIN
 from echocfb.engine.observers.crosstalk import MISSING_SHARE
 from echocfb.engine.observers.playback_record import IMPOSSIBLE_FACTOR
 from echocfb.files.alignment.lag import SEARCH_RATE, Lag
@@ -30,6 +30,7 @@ LOUD_SHARE = 0.25  # of a signal's usual power where the two are related
 ECHO_STRETCHES = 6  # after playback, the microphone may hold its echo this long
 ECHO_RELATED_SHARE = 0.7  # of the playback, at the least, if this lag were a second loudspeaker's
 CLEARLY_FORWARD_DB = 1.5
+FAINT_GAIN = 0.1
 
 _TAPER = np.hanning(STRETCH_SAMPLES).astype(np.float32)
 _OMEGA = 2 * np.pi * np.arange(STRETCH_SAMPLES)[BAND] / STRETCH_SAMPLES

@@ -117,7 +117,7 @@ def test_it_starts_again_when_the_filters_are_replaced():
 def test_it_holds_when_the_tail_grows_or_a_second_echo_is_modelled(settings):
     recorder = record_scene(make_scene(2, seconds=8, **settings))
     log = make_log(recorder)
-    assert recorder.probe.engine.extensions.in_use
+    assert any(in_use for _, in_use in recorder.probe.view.extensions.values())
     assert abs(settled_gap_db(log)) < 2
     assert log.causes == []
 
