@@ -11,6 +11,7 @@ import numpy as np
 from echocfb.study.evaluation.field_cases import checks, faults
 from echocfb.study.evaluation.field_cases.checks import FINITE, NO_DIVERGENCE, removed, voice_loses
 from echocfb.study.evaluation.field_cases.crosstalk import crosstalk_cases
+from echocfb.study.evaluation.field_cases.long_calls import long_call_cases
 from echocfb.study.evaluation.field_cases.runner import Case
 from echocfb.study.evaluation.scenes import ALWAYS
 
@@ -136,7 +137,16 @@ def _faint_voices() -> Iterator[Case]:
     yield Case("short-words", scene, [checks.worst_word_loses(7, words)])
 
 
-_GROUPS = (_delays, _drifts, _conversations, _devices, _bad_input, _faint_voices, crosstalk_cases)
+_GROUPS = (
+    _delays,
+    _drifts,
+    _conversations,
+    _devices,
+    _bad_input,
+    _faint_voices,
+    crosstalk_cases,
+    long_call_cases,
+)
 CASES = {case.name: case for group in _GROUPS for case in group()}
 
 # One of each common kind, quick enough for `echocfb eval`.
@@ -155,4 +165,11 @@ MAIN_CASES = (
     "rate/48000",
     "stereo/independent",
     "bad-input/nan-in-mic",
+    "history/device-change",
+    "history/loudspeaker-off-and-step",
+    "history/crosstalk",
+    "history/mute",
+    "closed-loop/80ms-alone",
+    "replies/60-160ms",
+    "quiet-track/22db-room",
 )

@@ -36,11 +36,29 @@ def removed_at_each_start(limit_db: float, starts_s: Sequence[float], span_s: fl
     return Check(f"removed in the first {span_s:g} s of the worst turn", worst, "at least", limit_db)
 
 
+def removed_at_the_end(limit_db: float, span_s: float) -> Check:
+    def last(trial: Trial) -> float:
+        return _erle_db(trial, len(trial.scene.mic) / trial.scene.sample_rate - span_s, END, linear=False)
+
+    return Check(f"removed in the last {span_s:g} s", last, "at least", limit_db)
+
+
 def voice_loses(limit_db: float, start_s: float, end_s: float = END) -> Check:
     def loss(trial: Trial) -> float:
         return trial.scene.voice_loss_db(trial.output, start_s, end_s)
 
     return Check(f"voice lost {_when(start_s, end_s)}", loss, "at most", limit_db)
+
+
+def no_howl(limit_db: float, start_s: float) -> Check:
+    def loudest(trial: Trial) -> float:
+        scene, span = trial.scene, trial.scene.span(start_s)
+        output, voice = (
+            _moving_power(part[span], scene.sample_rate, 1.0) for part in (trial.output, scene.near)
+        )
+        return float(10 * np.log10(output.max() / voice.max()))
+
+    return Check(f"loudest second over the voice's {_when(start_s, END)}", loudest, "at most", limit_db)
 
 
 def worst_word_loses(limit_db: float, words: Sequence[tuple[float, float]]) -> Check:

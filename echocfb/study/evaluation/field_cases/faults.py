@@ -1,6 +1,6 @@
 """What devices and programs do to a scene before the canceller gets it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -96,6 +96,32 @@ def leaked(gain: float, lag_ms: float, *, through_room: bool = False, played: bo
         echo = signal.oaconvolve(leak, scene.echo_path)[:frames] * played
         reference = (scene.reference.T + leak).T
         return replace(scene, mic=scene.mic + echo, reference=reference, echo=scene.echo + echo)
+
+    return fault
+
+
+def turned_down(fault: Fault, by_db: float) -> Fault:
+    """After the other fault, the microphone's track is made quieter."""
+
+    def quiet_fault(scene: Scene) -> Scene:
+        scene, gain = fault(scene), 10 ** (-by_db / 20)
+        return replace(
+            scene, **{name: gain * getattr(scene, name) for name in ("mic", "echo", "near", "noise")}
+        )
+
+    return quiet_fault
+
+
+def delayed_turns(starts_s: Sequence[float], delays_ms: Sequence[float]) -> Fault:
+    """The echo of each turn comes this much later."""
+
+    def fault(scene: Scene) -> Scene:
+        echo = np.zeros_like(scene.echo)
+        for start_s, end_s, delay_ms in zip(starts_s, [*starts_s[1:], np.inf], delays_ms, strict=True):
+            later = echo[scene.span(start_s + delay_ms / 1000)]
+            turn = scene.echo[scene.span(start_s, end_s)][: len(later)]
+            later[: len(turn)] += turn
+        return replace(scene, mic=echo + scene.near + scene.noise, echo=echo)
 
     return fault
 

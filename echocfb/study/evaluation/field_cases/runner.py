@@ -17,6 +17,7 @@ class Case:
     checks: Sequence[Check]
     fault: Fault | None = None
     as_file: bool = False  # through the alignment of files, not as a stream
+    return_ms: float | None = None  # the output is played this much later
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,8 @@ class Result:
 
 def run_case(case: Case, seed: int = 0, material: Material | None = None, **options: Any) -> list[Result]:
     """The case's own checks, and the one that holds everywhere. `options` go to `EchoCanceller`."""
-    trial = Trial({**case.scene, "seed": seed, "material": material}, options, case.fault, case.as_file)
+    scene = {**case.scene, "seed": seed, "material": material}
+    trial = Trial(scene, options, case.fault, case.as_file, case.return_ms)
     return [
         Result(case.name, check.name, check.measure(trial), check.bound, check.limit, check.unit)
         for check in (*case.checks, never_louder())

@@ -11,6 +11,7 @@ from echocfb.canceller import EchoCanceller
 from echocfb.files.aligned import AlignedCancellation, Process
 from echocfb.files.arrays import array_source
 from echocfb.stats import Stats
+from echocfb.study.evaluation.field_cases.closed_loop import run_loop
 from echocfb.study.evaluation.scenes import Scene, make_scene
 
 CALL_S = 0.1  # the output does not depend on it; the statistics are read this often
@@ -24,6 +25,7 @@ class Trial:
     canceller_options: Mapping[str, Any]
     fault: Callable[[Scene], Scene] | None = None
     as_file: bool = False
+    return_ms: float | None = None  # in a closed loop
 
     def varied(self, **scene_settings: Any) -> "Trial":
         """The same talkers, room and canceller, with some of the scene changed."""
@@ -31,8 +33,12 @@ class Trial:
 
     @cached_property
     def scene(self) -> Scene:
+        """A loop is run once, and is then a recording like any other: the canceller is deterministic."""
         scene = make_scene(**self.scene_settings)
-        return self.fault(scene) if self.fault else scene
+        scene = self.fault(scene) if self.fault else scene
+        if self.return_ms is None:
+            return scene
+        return run_loop(EchoCanceller(scene.sample_rate, **self.canceller_options), scene, self.return_ms)
 
     @property
     def output(self) -> np.ndarray:
