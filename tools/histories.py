@@ -56,7 +56,7 @@ def main(recordings: Path, speech: Path, count: int, events: int, seed: int, as_
     print_table("Removed (dB)", ["Scene", "Cold", "Median", "Worst", "Failures", "The worst history"], rows())
     close = sum(loss_db <= CLOSE_DB for loss_db in losses_db)
     print(
-        f"\nOf {len(losses_db)} histories, {sum(failures)} fail and {close} are within {CLOSE_DB:g} dB of cold"
+        f"\nOf {len(losses_db)} histories, {sum(failures)} fail; {close} are within {CLOSE_DB:g} dB of cold"
     )
     sys.exit(1 if sum(failures) else 0)
 

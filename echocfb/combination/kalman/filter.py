@@ -196,6 +196,22 @@ def blend(target: KalmanFilter, source: KalmanFilter, share: float, uncertainty_
 
 
 @routine
+def add_distance(target: KalmanFilter, other: KalmanFilter, factor: float) -> None:
+    """Add a multiple of the squared distance between two filters to the first one's uncertainty."""
+    channels, partitions, _ = target.uncertainty.shape
+    for channel in range(channels):
+        for p in range(partitions):
+            for k in range(0, target.bins[p], LANES):
+                at = (channel, p, k)
+                distance = power(load_complex(target.coefficients, at) - load_complex(other.coefficients, at))
+                store(
+                    target.uncertainty,
+                    at,
+                    minimum(load(target.uncertainty, at) + distance * factor, MAX_POWER_GAIN),
+                )
+
+
+@routine
 def clear(kalman: KalmanFilter) -> None:
     """Zero the coefficients and their uncertainty."""
     channels, partitions, _ = kalman.uncertainty.shape

@@ -7,8 +7,17 @@ import numpy as np
 
 from echocfb.combination.checks import check_count, check_steps
 from echocfb.combination.kalman.block_mixing import mix_block
-from echocfb.combination.kalman.filter import Counts, KalmanFilter, blend, constrain, observe, predict, update
-from echocfb.combination.kalman.prior import Prior
+from echocfb.combination.kalman.filter import (
+    Counts,
+    KalmanFilter,
+    add_distance,
+    blend,
+    constrain,
+    observe,
+    predict,
+    update,
+)
+from echocfb.combination.kalman.prior import Prior, inflate_covariance
 from echocfb.combination.rules import Supervisor
 from echocfb.combination.supervisor import SupervisorState, make_supervisor
 from echocfb.combination.topology import (
@@ -45,8 +54,11 @@ STRONG_PARTITIONS = 4
 CONVINCING_ADVANTAGE = 0.12
 ADVANTAGE_SMOOTHING = 0.5  # Per cycle.
 LEAST_TRUST = 0.02
-# With the coefficients comes some of the fast filter's uncertainty: the room is evidently changing.
-UNCERTAINTY_FEEDBACK = 0.4
+# A greater advantage shows that the room has changed, and beyond doubt at this one. The filters take their
+# own error for noise then, and would learn slowly. So the fast one is made uncertain where it has moved away
+# from the slow one, by these multiples of that distance and of a blank filter's uncertainty.
+CHANGE_ADVANTAGE = 0.42
+DISTANCE_UNCERTAINTY, CHANGE_UNCERTAINTY = 60.0, 6.0
 
 
 def modelled_bins(partitions: int, block_samples: int) -> Counts:
@@ -188,5 +200,10 @@ def _feed_back(pair: KalmanPair) -> None:
     pair.advantage += ADVANTAGE_SMOOTHING * (advantage + TINY_POWER - pair.advantage)
     pair.fast_energy = pair.slow_energy = 0.0
     trust = min(max(pair.advantage / CONVINCING_ADVANTAGE, LEAST_TRUST), 1.0)
+    change = (pair.advantage - CONVINCING_ADVANTAGE) / (CHANGE_ADVANTAGE - CONVINCING_ADVANTAGE)
+    if change > 0:
+        share = min(change, 1.0) * pair.mean_weight
+        add_distance(fast, slow, DISTANCE_UNCERTAINTY * share)
+        inflate_covariance(fast, pair.prior, CHANGE_UNCERTAINTY * share, 0)
     blend(fast, slow, 1 - pair.mean_weight, 0.0)
-    blend(slow, fast, trust, UNCERTAINTY_FEEDBACK * trust * pair.mean_weight)
+    blend(slow, fast, trust, trust * pair.mean_weight)  # With the coefficients comes their uncertainty.
