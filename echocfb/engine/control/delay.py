@@ -62,15 +62,15 @@ def follow_peak(
             _relearn(controller, observers, models, signals)
         return
     _make_room_for_drift(models)
-    if controller.delay_is_fixed or _restore_after_step(observers, models, signals):
+    if not controller.delay_is_fixed and _restore_after_step(observers, models, signals):
         return
     offset_samples = estimator.delay_samples - model.reference.delay_samples
     moved = abs(offset_samples - model.peak_offset_samples) > estimator.same_peak_samples
-    if not moved:
+    if not moved and not controller.delay_is_fixed:
         save_if_good(models.checkpoint, model, estimator.correlation)
     if awaits_arrival:
         return
-    if estimator.confirmations % CONFIRMATIONS_TO_RECENTRE == 0:
+    if estimator.confirmations % CONFIRMATIONS_TO_RECENTRE == 0 and not controller.delay_is_fixed:
         _recentre(models, offset_samples)
     elif moved and _trial_is_due(estimator.confirmations, 4):
         _relearn(controller, observers, models, signals)

@@ -25,7 +25,7 @@ class Controller(State):
     has_new_crosstalk: bool
     unheard_s: float  # Since the crosstalk was last heard.
     echo_samples: float  # The delay of the last steady peak that had the reference first.
-    was_refuted: bool
+    was_refuted: bool  # The reference has lacked some speech that the suspect should have carried.
     odds_db: float  # For crosstalk, against a late echo.
 
     def __init__(self, mic_first_samples: float, delay_is_fixed: bool) -> None:

@@ -12,7 +12,7 @@ import numpy as np
 import soxr
 from numpy.lib.stride_tricks import sliding_window_view
 
-from echocfb.engine.control.reference import LOUDEST_COPY_GAIN
+from echocfb.engine.control.crosstalk_odds import LOUDEST_COPY_GAIN
 from echocfb.engine.observers.crosstalk import MISSING_SHARE
 from echocfb.engine.observers.playback_record import IMPOSSIBLE_FACTOR
 from echocfb.files.alignment.lag import SEARCH_RATE, Lag
