@@ -1,0 +1,102 @@
+"""The controller: its odds on evidence that is set by hand, and the states that a call takes it through."""
+
+from itertools import groupby
+
+import numpy as np
+import pytest
+from streaming import cancelled
+
+from echocfb import EchoCanceller
+from echocfb.engine.control import states
+from echocfb.engine.control.crosstalk_odds import weigh_odds
+from echocfb.engine.control.reference import DISMISSED_DB, PROVEN_DB
+from echocfb.engine.control.states import CROSSTALK, FAR_END_ONLY, PLAYED_CROSSTALK, SUSPECTED_CROSSTALK
+from echocfb.study.evaluation.field_cases import faults
+from echocfb.study.evaluation.field_cases.closed_loop import run_loop
+from echocfb.study.evaluation.scenes import ALWAYS, make_scene
+
+RATE = 16000
+
+
+def verdict(backward_db, forward_db, gain=1.0, lag_ms=3, unheard=False, other_echo=False, missing_s=0.0):
+    engine = EchoCanceller(RATE, suppress=False)._engines[0]
+    controller, detector, playback = engine.controller, engine.observers.crosstalk, engine.observers.playback
+    detector.missing_s = missing_s
+    weigh_odds(controller, engine.observers)
+    detector.related_s, detector.lag_samples = 1.0, lag_ms * RATE // 1000
+    detector.backward_db, detector.forward_db = backward_db, forward_db
+    detector.related_mic_energy, detector.related_reference_energy = 1.0, gain
+    playback.its_power, playback.least_gain = 1.0 * unheard, 1e-3 / gain
+    controller.echo_samples = 1000.0 * other_echo
+    weigh_odds(controller, engine.observers)
+    return (
+        "crosstalk"
+        if controller.odds_db > PROVEN_DB
+        else "echo"
+        if controller.odds_db < DISMISSED_DB
+        else "open"
+    )
+
+
+@pytest.mark.parametrize("gain", [0.01, 1.0, 100.0])
+@pytest.mark.parametrize(
+    "evidence, expected",
+    [
+        ({"backward_db": 12, "forward_db": 6}, "crosstalk"),
+        ({"backward_db": 22, "forward_db": 22}, "crosstalk"),
+        ({"backward_db": 8, "forward_db": 7}, "open"),
+        ({"backward_db": 6, "forward_db": 12}, "echo"),
+        ({"backward_db": 6, "forward_db": 12, "unheard": True}, "echo"),
+        ({"backward_db": 6, "forward_db": 12, "other_echo": True}, "echo"),
+        ({"backward_db": 6, "forward_db": 12, "unheard": True, "other_echo": True}, "crosstalk"),
+        ({"backward_db": 8, "forward_db": 8, "unheard": True, "other_echo": True, "lag_ms": 0}, "echo"),
+        ({"backward_db": 12, "forward_db": 6, "missing_s": 1.0}, "echo"),
+    ],
+)
+def test_the_odds_do_not_depend_on_the_gain(evidence, expected, gain):
+    assert verdict(gain=gain, **evidence) == expected
+
+
+@pytest.mark.parametrize("doubt", [{"lag_ms": 0}, {"missing_s": 1.0}])
+def test_where_only_a_mixer_could_be_the_cause_the_weaker_side_is_the_copy(doubt):
+    assert verdict(22, 22, gain=0.25, **doubt) == "crosstalk"
+    assert verdict(22, 22, gain=4.0, **doubt) == "echo"
+
+
+def passed_through(field, *scenes):
+    canceller, seen = EchoCanceller(RATE, suppress=False), []
+    for scene in scenes:
+        for mic, reference in zip(scene.mic.reshape(-1, 160), scene.reference.reshape(-1, 160), strict=True):
+            canceller.process(mic, reference)
+            seen.append(getattr(canceller._engines[0].controller, field))
+    return [state for state, _ in groupby(seen)]
+
+
+def test_an_ordinary_call_locks_on_once_and_suspects_nothing():
+    scene = make_scene(seconds=8, near_talk=[(4, 8)])
+    assert passed_through("echo", scene) == [states.SEARCHING, states.TRACKING]
+    assert passed_through("reference", scene) == [FAR_END_ONLY]
+
+
+def test_crosstalk_is_suspected_proven_and_withdrawn_when_it_ends():
+    talking = make_scene(seconds=6, far_talk=(), near_talk=ALWAYS)
+    seen = passed_through("reference", faults.leaked(0.5, 10)(talking), talking, make_scene(seconds=3))
+    assert seen == [FAR_END_ONLY, SUSPECTED_CROSSTALK, CROSSTALK, SUSPECTED_CROSSTALK, FAR_END_ONLY]
+
+
+@pytest.mark.parametrize(
+    "echo_dbfs, expected", [(-26, {SUSPECTED_CROSSTALK, PLAYED_CROSSTALK}), (-np.inf, {CROSSTALK})]
+)
+def test_a_returned_voice_is_gated_only_if_nobody_hears_it(echo_dbfs, expected):
+    canceller = EchoCanceller(RATE)
+    run_loop(canceller, make_scene(seconds=6, far_talk=(), near_talk=ALWAYS, echo_dbfs=echo_dbfs), 100)
+    assert canceller._engines[0].controller.reference in expected
+
+
+def test_a_reference_that_is_far_too_late_is_never_gated():
+    assert CROSSTALK not in passed_through("reference", make_scene(seconds=8, delay_ms=-100))
+
+
+def test_with_the_delay_given_an_arrival_that_moves_within_the_tail_is_learned_again():
+    scene = make_scene(seconds=8, delay_ms=180, delay_step=(4, -160))
+    assert scene.erle_db(cancelled(scene, delay_ms=20, suppress=False), 6) > 15
