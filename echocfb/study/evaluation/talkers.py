@@ -11,6 +11,8 @@ Recording = tuple[np.ndarray, int]  # mono samples and their rate
 FRAME_S = 0.02
 PAUSE_BELOW_MEAN_DB = 20.0
 SHORTEST_PAUSE_FRAMES = 4
+BREATH_BELOW_MEAN_DB = 12.0
+RUMBLE_HZ = 200.0
 FADE_S = 0.005  # a cut would click, and a click is easier to identify a room from than speech
 
 
@@ -21,7 +23,8 @@ def speak(rng: np.random.Generator, voices: Sequence[Recording], frames: int, sa
     turn = int(rng.integers(len(voices)))
     while missing > 0:
         voice, its_rate = voices[turn % len(voices)]
-        start = rng.choice(_word_starts(voice[: len(voice) // 2], its_rate))
+        starts = _word_starts(voice[: len(voice) // 2], its_rate)
+        start = rng.choice(_without_breaths(starts, voice, its_rate, frames / sample_rate))
         piece = voice[start : start + missing * its_rate // sample_rate + its_rate] / _rms(voice)
         pieces.append(_at_rate(rng, piece, its_rate, sample_rate)[:missing])
         missing -= len(pieces[-1])
@@ -35,6 +38,21 @@ def _word_starts(voice: np.ndarray, sample_rate: int) -> np.ndarray:
     power = np.mean(voice[: len(voice) // frame * frame].reshape(-1, frame) ** 2, axis=1)
     spoken = np.flatnonzero(power >= power.mean() * 10 ** (-PAUSE_BELOW_MEAN_DB / 10))
     return frame * spoken[np.diff(spoken, prepend=-np.inf) > SHORTEST_PAUSE_FRAMES]
+
+
+def _without_breaths(starts: np.ndarray, voice: np.ndarray, sample_rate: int, cut_s: float) -> np.ndarray:
+    """A short cut may hold only a breath or rumble, which would then be made as loud as a word.
+
+    If all of them do, as when noise hides the pauses, any frame may start one.
+    """
+    high_pass = signal.butter(2, RUMBLE_HZ, "highpass", fs=sample_rate, output="sos")
+    energy = np.cumsum(np.append(0.0, signal.sosfilt(high_pass, voice) ** 2))
+    least_power = energy[-1] / len(voice) * 10 ** (-BREATH_BELOW_MEAN_DB / 10)
+    for candidates in (starts, np.arange(0, len(voice), round(FRAME_S * sample_rate))):
+        ends = np.minimum(candidates + round(cut_s * sample_rate), len(voice))
+        if len(spoken := candidates[energy[ends] - energy[candidates] >= least_power * (ends - candidates)]):
+            return spoken
+    return starts
 
 
 def _at_rate(rng: np.random.Generator, piece: np.ndarray, its_rate: int, sample_rate: int) -> np.ndarray:
