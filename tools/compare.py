@@ -1,7 +1,7 @@
 """Score echocfb, SpeexDSP and AEC3 on a folder of recordings: `python -m tools.compare FOLDER`."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -15,7 +15,15 @@ from tools.common.peers import Aec3, Speex, System, Untouched, echocfb_with
 from tools.common.tables import print_table
 from tools.quality.ablation import ablated_systems, erle_after_room_change_db
 from tools.quality.scoring import COLUMNS, KINDS, Clip, Scores, load_clips, run_clip, score_clip, summarise
-from tools.quality.words import WORD_COLUMNS, WordClip, make_word_clips, score_words, summarise_words
+from tools.quality.words import (
+    DEALS,
+    WORD_COLUMNS,
+    WordClip,
+    make_word_clips,
+    score_echo_alone,
+    score_words,
+    summarise_words,
+)
 
 SYSTEMS: dict[str, System] = {
     "untouched": Untouched,
@@ -55,13 +63,20 @@ def compare(systems: Mapping[str, System], clips: Sequence[Clip]) -> dict[str, A
 
 
 def compare_words(system: System, clips: Sequence[WordClip]) -> dict[str, Any]:
-    """The word test's figures by clip, over all clips and over each half."""
-    scores = {clip.echo.name: score_words(system, clip) for clip in clips}
-    by_half = {
-        f"words {half}": summarise_words(scores[clip.echo.name] for clip in clips if clip.echo.half == half)
-        for half in HALVES
+    """The word test's figures over everything, over each half, for each deal and by clip."""
+    with_voice = dict(zip(clips, score_words(system, clips), strict=True))
+    alone = {echo: score_echo_alone(system, echo) for echo in dict.fromkeys(clip.echo for clip in clips)}
+
+    def over(chosen: Iterable[WordClip]) -> Scores:
+        scores = {clip: with_voice[clip] for clip in chosen}
+        return summarise_words([*scores.values(), *(alone[echo] for echo in {clip.echo for clip in scores})])
+
+    return {
+        "words": over(clips),
+        **{f"words {half}": over(clip for clip in clips if clip.echo.half == half) for half in HALVES},
+        **{f"words deal {deal}": over(clip for clip in clips if clip.deal == deal) for deal in DEALS},
+        "word clips": {echo.name: over(clip for clip in clips if clip.echo is echo) for echo in alone},
     }
-    return {"words": summarise_words(scores.values()), **by_half, "word clips": scores}
 
 
 def print_results(results: Mapping[str, Any]) -> None:
@@ -69,6 +84,7 @@ def print_results(results: Mapping[str, Any]) -> None:
         _print_scores(f"{name}, by clip", "Clip", result["clips"])
     titles = {"all": "All clips", "a": "Half a", "b": "Half b", "moving": "Moving clips"}
     titles |= {"words": "Words", "words a": "Words, half a", "words b": "Words, half b"}
+    titles |= {f"words deal {deal}": f"Words, deal {deal}" for deal in DEALS}
     titles |= {"room change": "Change of room"}
     for part, title in titles.items():
         _print_scores(title, "System", {name: result.get(part, {}) for name, result in results.items()})
@@ -118,7 +134,7 @@ def main(
             raise EchoCfbError(f"{folder} has no such clips")
         results = compare(systems, clips)
         if words:
-            # A clip keeps its voice when only one half is scored.
+            # A clip keeps its voices when only one half is scored.
             word_clips = make_word_clips(load_clips(folder, ["far"]), read_recordings(words))
             chosen = [clip for clip in word_clips if half in (None, clip.echo.half)]
             for name, system in systems.items():

@@ -101,13 +101,19 @@ def score_clip(clip: Clip, output: np.ndarray) -> Scores:
         scores["ERLE"] = ratio_db(clip.mic, output)
         scores["settled ERLE"] = ratio_db(clip.mic[middle:], output[middle:])
     if clip.near is not None:
-        from pesq import pesq
-        from pystoi import stoi
-
-        near, heard = (for_judge(part, clip.sample_rate) for part in (clip.near, output))
-        scores["STOI"] = float(stoi(near, heard, JUDGE_RATE))
-        scores["PESQ"] = float(pesq(JUDGE_RATE, near, heard, "wb"))
+        scores |= rate_against_voice(*(for_judge(part, clip.sample_rate) for part in (clip.near, output)))
     return scores
+
+
+def rate_against_voice(voice: np.ndarray, heard: np.ndarray) -> Scores:
+    """STOI and PESQ of 16 kHz audio, against the voice alone."""
+    from pesq import pesq
+    from pystoi import stoi
+
+    return {
+        "STOI": float(stoi(voice, heard, JUDGE_RATE)),
+        "PESQ": float(pesq(JUDGE_RATE, voice, heard, "wb")),
+    }
 
 
 def summarise(by_clip: Iterable[Mapping[str, float]]) -> Scores:
