@@ -7,14 +7,14 @@ echo's delay that the canceller has to follow.
 """
 
 import math
-from collections import deque
 
 import numpy as np
 
+from echocfb.live.clocks.arrival_clock import ArrivalClock
 from echocfb.live.clocks.ring import Ring
 from echocfb.live.counters import Dropouts
 
-WINDOW_S = 0.4  # long enough to hold a block that arrived promptly
+CHECK_INTERVAL_S = 0.4
 MIN_TOLERANCE_S = 0.02  # above the scatter of the earliest arrivals
 HEADROOM_S = 0.01  # the reference leads its echo by this even at the edge of the tolerance
 MIN_PATIENCE_S = 0.1  # how far the microphone may be ahead before its reference is overdue
@@ -25,24 +25,18 @@ CAPACITY_S = 4.0
 class Feed:
     """One device's frames, and when they came."""
 
-    def __init__(self, sample_rate: int, channels: int, block_s: float) -> None:
+    def __init__(self, sample_rate: int, channels: int) -> None:
         self.ring = Ring(round(CAPACITY_S * sample_rate), channels)
-        self.put_at_s = -math.inf
+        self.clock = ArrivalClock()
         self._sample_rate = sample_rate
-        self._origins_s: deque[float] = deque(maxlen=max(round(WINDOW_S / block_s), 2))
 
     def put(self, frames: np.ndarray, now_s: float) -> None:
         self.ring.write(frames)
-        self.put_at_s = now_s
-        self._origins_s.append(now_s - self.ring.written / self._sample_rate)
+        self.clock.note(len(frames) / self._sample_rate, now_s)
 
     @property
     def is_timed(self) -> bool:
-        return len(self._origins_s) == self._origins_s.maxlen
-
-    def origin_s(self) -> float:
-        """When the first frame was due. Blocks can only be late, so the earliest tells the truth."""
-        return min(self._origins_s)
+        return self.clock.stream_s >= CHECK_INTERVAL_S and not math.isnan(self.clock.origin_s)
 
 
 class Pairing:
@@ -60,8 +54,8 @@ class Pairing:
         dropouts: Dropouts,
         hurried_wait_s: float | None = None,
     ) -> None:
-        self.mic = Feed(sample_rate, mic_channels, block_s)
-        self.reference = Feed(sample_rate, reference_channels, block_s)
+        self.mic = Feed(sample_rate, mic_channels)
+        self.reference = Feed(sample_rate, reference_channels)
         self._sample_rate = sample_rate
         self._dropouts = dropouts
         self._tolerance_s = max(MIN_TOLERANCE_S, latency_s / 3, block_s)  # long buffers arrive in bursts
@@ -84,7 +78,7 @@ class Pairing:
     def take(self, now_s: float) -> tuple[np.ndarray, np.ndarray] | None:
         """The microphone and reference frames that are ready, if any."""
         if now_s >= self._next_check_s and self.mic.is_timed and self.reference.is_timed:
-            self._next_check_s = now_s + WINDOW_S
+            self._next_check_s = now_s + CHECK_INTERVAL_S
             self._check_offset(now_s)
         if self._offset_frames is None:
             return None
@@ -106,7 +100,7 @@ class Pairing:
             self._reference_missing = False
         elif (
             not self._reference_missing
-            and now_s - max(self._overdue_since_s, self.reference.put_at_s) > GRACE_S
+            and now_s - max(self._overdue_since_s, self.reference.clock.arrived_at_s) > GRACE_S
         ):
             self._reference_missing = True
             self._dropouts.suspect(now_s)
@@ -121,7 +115,8 @@ class Pairing:
                 self._offset_frames += round((self._safe_wait_s - self._wait_s) * self._sample_rate)
                 self._dropouts.suspect(now_s)
             self._wait_s = self._safe_wait_s
-        wanted = round((self.mic.origin_s() - self.reference.origin_s() + self._wait_s) * self._sample_rate)
+        apart_s = self.mic.clock.origin_s - self.reference.clock.origin_s
+        wanted = round((apart_s + self._wait_s) * self._sample_rate)
         tolerance = self._tolerance_s * self._sample_rate
         doubt, self._doubt_frames = self._doubt_frames, None
         if self._offset_frames is None:
