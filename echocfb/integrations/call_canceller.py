@@ -6,16 +6,17 @@ microphone's stream a sentence starts, and how much of the queue sounded while t
 
 import math
 import time
-from collections import deque
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
+from echocfb.integrations.cleaned import Cleaned, clean
+from echocfb.integrations.cut_echo import UNCERTAIN_S, CutEcho
 from echocfb.integrations.first_echo import FirstEcho
+from echocfb.live.clocks.arrival_clock import ArrivalClock
 from echocfb.push_canceller.canceller import PushCanceller
 
-CLOCK_WINDOW_S = 0.5  # long enough to hold a block that arrived promptly
 GAP_S = 0.06  # a block that is this much overdue was held up, or lost
 CATCH_UP_S = 0.2  # blocks that were only held up have all come by then
 LONGEST_HOLD_UP_S = 2.0
@@ -44,24 +45,27 @@ USUAL_FORMAT = Format(24_000, 1)  # of both frameworks' output; the first audio 
 class _HoldingCanceller(PushCanceller):
     def __init__(self, sample_rate: int, **options: Any) -> None:
         super().__init__(sample_rate, **options)
-        self.first_echo = FirstEcho(self._canceller)
+        self.first_echo, self.cut_echo = FirstEcho(self._canceller), CutEcho(self._canceller)
 
-    def _cancel(self, mic: bytes, reference: np.ndarray) -> bytes:
-        return self.first_echo.pass_on(mic, reference, super()._cancel(mic, reference))
+    def clean(self, mic: bytes) -> Cleaned:
+        return cast(Cleaned, self.process(mic))
+
+    def _cancel(self, mic: bytes, reference: np.ndarray) -> Cleaned:
+        cleaned = self.cut_echo.pass_on(clean(self._canceller, mic, reference))
+        return self.first_echo.pass_on(mic, reference, cleaned)
 
 
 class CallCanceller:
     """For one thread. A change of either format starts the learning afresh."""
 
     def __init__(
-        self, mic_format: Format, options: Mapping[str, Any], clock: Callable[[], float] = time.monotonic
+        self, mic_format: Format, options: Mapping[str, Any], clock: Callable[[], float] | None = None
     ) -> None:
-        self._options, self._clock = options, clock
-        self._is_paused = False
+        self._options, self._clock = options, clock or time.monotonic
+        self._is_paused = self._is_stopped = self._may_be_flushed = False
+        self._buffer_s = 0.0
         self._start(mic_format, USUAL_FORMAT)
-        self._heard_s = 0.0  # the length of the microphone's stream
-        self._heard_at_s = -math.inf
-        self._origins_s: deque[tuple[float, float]] = deque()  # each block's arrival, less `_heard_s` then
+        self._mic_clock = ArrivalClock()
         self._gap_ended_at_s: float | None = None
         self._least_overdue_s = math.inf  # since then
 
@@ -80,24 +84,53 @@ class CallCanceller:
     def unplayed_s(self) -> float:
         return max(self._silent_at_s - self._clock(), 0.0)
 
-    def play(self, audio: bytes, played_format: Format) -> None:
-        """Call it just before the audio goes to the loudspeaker's queue."""
+    @property
+    def unheard_s(self) -> float:
+        """Since the microphone's last block."""
+        return self._clock() - self._mic_clock.arrived_at_s
+
+    def for_another_mic(self) -> "CallCanceller":
+        """A new canceller, for a microphone that will hear what has yet to be played."""
+        other = CallCanceller(self._mic_format, self._options, self._clock)
+        self._forget_played()
+        other.play(bytes(self._unplayed), self._played_format)
+        return other
+
+    def play(self, audio: bytes, played_format: Format, buffer_s: float = 0.0) -> None:
+        """Call it just before the audio goes to the loudspeaker's queue.
+
+        `buffer_s` is how late a chunk may come and still follow the last one. The echo must take that long.
+        """
         if played_format != self._played_format:
             self._start(self._mic_format, played_format)
+        if self._may_be_flushed:
+            self.flush()
+        self._buffer_s = buffer_s
         if not self._is_paused:
             self._forget_played()
             now_s = self._clock()
-            if now_s - self._heard_at_s > LONGEST_HOLD_UP_S:
+            is_start = self._is_stopped or self._silent_at_s <= now_s
+            if now_s - self._mic_clock.arrived_at_s > LONGEST_HOLD_UP_S:
                 self._skip_what_has_died_away(now_s)
-            elif self._silent_at_s <= now_s:
-                self._wait_for_mic(now_s)
+            elif is_start:
+                self._wait_for_mic(now_s + buffer_s)
             self.canceller.push_reference(audio)
-            self._silent_at_s = max(self._silent_at_s, now_s) + played_format.seconds(audio)
+            starts_at_s = now_s + buffer_s if is_start else self._silent_at_s
+            self._silent_at_s, self._is_stopped = starts_at_s + played_format.seconds(audio), False
         self._unplayed += audio
 
     def flush(self) -> None:
         self._unplayed.clear()
+        self._may_be_flushed = False
         self._stop()
+
+    def may_flush(self) -> None:
+        """The loudspeaker may have dropped its queue. A reference that is too long does less harm than one
+        too short, so ours is dropped only if it is in the way of new audio.
+        """
+        self._may_be_flushed = True
+        if self.unplayed_s:
+            self.canceller.cut_echo.expect(max(self._overdue_s(self._clock()), 0.0))
 
     def pause(self) -> None:
         """The queue runs on through what has sounded already, and the rest is played anew on `resume`."""
@@ -112,43 +145,43 @@ class CallCanceller:
             self.play(rest, self._played_format)
 
     def _stop(self) -> None:
-        now_s = self._clock()
-        self.canceller.flush_reference(keep_ms=1000 * max(self._overdue_s(now_s), 0.0))
-        self._silent_at_s = min(self._silent_at_s, now_s)
+        stops_at_s = self._clock() + self._buffer_s
+        self.canceller.flush_reference(keep_ms=1000 * max(self._overdue_s(stops_at_s), 0.0))
+        if self._silent_at_s > stops_at_s - UNCERTAIN_S and not self._is_stopped:
+            self.canceller.cut_echo.expect(self.canceller.queued_ms / 1000)
+        self._silent_at_s, self._is_stopped = min(self._silent_at_s, stops_at_s), True
 
     def _forget_played(self) -> None:
         del self._unplayed[: max(len(self._unplayed) - self._played_format.size(self.unplayed_s), 0)]
 
-    def process(self, mic: bytes, mic_format: Format, *, is_enabled: bool = True) -> bytes:
+    def process(self, mic: bytes, mic_format: Format, *, is_enabled: bool = True) -> Cleaned:
         """The output is as long as the input in all, but `FirstEcho` may hand some of it on later."""
         if mic_format != self._mic_format:
             self._start(mic_format, self._played_format)
         now_s, block_s = self._clock(), mic_format.seconds(mic)
-        gap_s = now_s - self._heard_at_s - block_s
-        held = b"" if is_enabled else self.canceller.first_echo.end()
+        gap_s = now_s - self._mic_clock.arrived_at_s - block_s
+        held = Cleaned() if is_enabled else self.canceller.first_echo.end()
         if gap_s > LONGEST_HOLD_UP_S:
             held += self._catch_up_in_silence(now_s - block_s)
-        clean = self.canceller.process(mic)  # even while disabled, to stay in step with the reference
-        self._heard_s, self._heard_at_s = self._heard_s + block_s, now_s
-        self._origins_s.append((now_s, now_s - self._heard_s))
-        while self._origins_s[0][0] < now_s - CLOCK_WINDOW_S:
-            self._origins_s.popleft()
+        cleaned = self.canceller.clean(mic)  # even while disabled, to stay in step with the reference
+        self._mic_clock.note(block_s, now_s)
         if gap_s > GAP_S:
             self._gap_ended_at_s, self._least_overdue_s = now_s, math.inf
         self._make_up_for_gap(now_s)
-        return held + (clean if is_enabled else mic)
+        return held + (cleaned if is_enabled else Cleaned(mic, cleaned.voice_probability))
 
-    def _wait_for_mic(self, now_s: float) -> None:
-        """Queue silence for the microphone's blocks that are on their way: they predate what starts now."""
-        origin_s = min(origin_s for _, origin_s in self._origins_s)
-        silence_s = now_s - origin_s - HEADROOM_S - self._heard_s - self.canceller.queued_ms / 1000
+    def _wait_for_mic(self, starts_at_s: float) -> None:
+        """Queue silence for the microphone's blocks that are on their way: they predate what starts then."""
+        mic = self._mic_clock
+        silence_s = starts_at_s - HEADROOM_S - mic.origin_s - mic.stream_s - self.canceller.queued_ms / 1000
         self.canceller.push_reference(bytes(self._played_format.size(silence_s)))
 
-    def _catch_up_in_silence(self, now_s: float) -> bytes:
+    def _catch_up_in_silence(self, now_s: float) -> Cleaned:
         """What sounded just before the microphone came may yet echo in it. Returns any held output."""
         self._skip_what_has_died_away(now_s)
         silence = bytes(self._mic_format.size(self._overdue_s(now_s)))
-        return self.canceller.process(silence)[: -len(silence)] if silence else b""
+        cleaned = self.canceller.clean(silence)
+        return cleaned.split(max(len(cleaned) - len(silence) // (2 * self._mic_format.channels), 0))[0]
 
     def _skip_what_has_died_away(self, now_s: float) -> None:
         self._skip(self._overdue_s(now_s) - max(ECHO_S - max(now_s - self._silent_at_s, 0.0), 0.0))

@@ -11,12 +11,15 @@ from typing import Any
 
 from echocfb.errors import EchoCfbError
 from echocfb.integrations.call_canceller import CallCanceller, Format
+from echocfb.integrations.voice_record import VoiceRecord
 from echocfb.stats import Stats
 
 try:
     from livekit import rtc
-    from livekit.agents import AgentSession
+    from livekit.agents import AgentSession, vad
     from livekit.agents.voice import io
+
+    from echocfb.integrations.livekit_vad import EchoVAD, VADOptions
 except ModuleNotFoundError as error:
     raise ModuleNotFoundError(f"{error}: the LiveKit filter needs `pip install livekit-agents`") from error
 
@@ -34,6 +37,8 @@ class EchoFilter:
     def __init__(self, **options: Any) -> None:
         self.enabled = True
         self._call = CallCanceller(USUAL_MIC_FORMAT, options)
+        self._options = options
+        self._voice_record: VoiceRecord | None = None
         self._session: AgentSession[Any] | None = None
         self._speaker: object = None
         self._undo: list[Callable[[], None]] = []
@@ -41,6 +46,15 @@ class EchoFilter:
     @property
     def stats(self) -> Stats:
         return self._call.canceller.stats
+
+    def vad(self, **options: float) -> vad.VAD:
+        """A detector for `AgentSession(vad=...)` that knows echo from a voice, and runs no second model.
+
+        It takes `min_speech_duration`, `min_silence_duration`, `prefix_padding_duration`,
+        `max_buffered_speech` and `activation_threshold`, as LiveKit's own does.
+        """
+        self._voice_record = self._voice_record or VoiceRecord(self._options)
+        return EchoVAD(self._voice_record, VADOptions(**options))
 
     def attach(self, session: AgentSession[Any]) -> None:
         """Before or after `session.start`; before, if the agent greets in `on_enter`."""
@@ -64,8 +78,10 @@ class EchoFilter:
     def _clean(self, frame: rtc.AudioFrame) -> rtc.AudioFrame | None:
         self._follow_output()
         clean = self._call.process(bytes(frame.data), _format_of(frame), is_enabled=self.enabled)
-        layout = frame.sample_rate, frame.num_channels, len(clean) // (2 * frame.num_channels)
-        return rtc.AudioFrame(bytearray(clean), *layout, userdata=frame.userdata) if clean else None
+        if self._voice_record:
+            self._voice_record.add(clean)
+        layout = frame.sample_rate, frame.num_channels, len(clean)
+        return rtc.AudioFrame(bytearray(clean.audio), *layout, userdata=frame.userdata) if clean else None
 
     def _follow_output(self) -> None:
         """Watch the last queue before the network.

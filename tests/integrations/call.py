@@ -2,7 +2,6 @@
 
 import asyncio
 import time
-from contextlib import suppress
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -16,7 +15,6 @@ VOICE_RATE = 24000
 SENTENCE_S, BARGE_IN_S = 2.5, 1.5
 ECHO_FLOOR_DB, VOICE_LOSS_DB = 30, 3
 LATENCY_S = 0.02
-ATTEMPTS = 4
 
 
 def pcm(samples):
@@ -32,15 +30,15 @@ def sentences(seed, count, seconds=SENTENCE_S):
     return np.split(voice, count)
 
 
-def barge_in(seed, rate):
-    return make_scene(seed, sample_rate=rate, seconds=BARGE_IN_S, far_talk=(), near_talk=[(0, 9)]).near
+def barge_in(seed, rate, seconds=BARGE_IN_S):
+    return make_scene(seed, sample_rate=rate, seconds=seconds, far_talk=(), near_talk=[(0, 9)]).near
 
 
 class Room:
     """The caller's loudspeaker, room and microphone, and the network's delay both ways."""
 
     def __init__(self, seed, rate, delay_s):
-        self._rng = np.random.default_rng(seed)
+        self.rate, self._rng = rate, np.random.default_rng(seed)
         self._response = np.pad(simulated_room(self._rng, rate), (round(delay_s * rate), 0)) / 2
         self._air = np.zeros(60 * rate)
         self._position = 0
@@ -66,19 +64,11 @@ class Take:
     mic: bytearray = field(default_factory=bytearray)
     heard: bytearray = field(default_factory=bytearray)
     echoes: dict = field(default_factory=dict)
-    worst_stall_s: float = 0.0
-    stats: object = None
 
     async def only_echo(self, name, seconds):
         start = len(self.mic) // 2
         await asyncio.sleep(seconds)
         self.echoes[name] = slice(start, len(self.mic) // 2)
-
-    async def watch_for_stalls(self):
-        while True:
-            due_s = time.monotonic() + 0.005
-            await asyncio.sleep(0.005)
-            self.worst_stall_s = max(self.worst_stall_s, time.monotonic() - due_s)
 
     def scores(self):
         """Each stretch's ERLE, and the loss of the caller's voice."""
@@ -90,16 +80,44 @@ class Take:
         return erle_db, voice_loss_db(self.voice, heard[spoken], self.rate)
 
 
-def check(make_take):
-    """A stall of the machine tears the audio itself, so a call that fails is made again."""
+def check(take):
+    erle_db, loss_db = take.scores()
+    assert min(erle_db.values()) > ECHO_FLOOR_DB, erle_db
+    assert loss_db < VOICE_LOSS_DB
 
-    def check_once():
-        take = make_take()
-        erle_db, loss_db = take.scores()
-        assert min(erle_db.values()) > ECHO_FLOOR_DB, f"{erle_db}; a stall of {take.worst_stall_s:.3f} s"
-        assert loss_db < VOICE_LOSS_DB
 
-    for _ in range(ATTEMPTS - 1):
-        with suppress(AssertionError):
-            return check_once()
-    return check_once()
+@dataclass
+class Interruptions:
+    """When a framework took its user to be talking, in a call whose caller talks only at the end."""
+
+    times_s: list = field(default_factory=list)
+    voice_starts_s: float = np.inf
+    were_cut_short: list | None = None  # for each sentence, where the framework tells
+
+    def note(self):
+        self.times_s.append(time.monotonic())
+
+    async def script(self, seed, say, room, voice_db):
+        """Three sentences that only echo, and a fourth that the caller talks into."""
+        *echoing, last = sentences(seed, 4)
+        for sentence in echoing:
+            await say(sentence)
+            await asyncio.sleep(SENTENCE_S + 0.5)
+        await say(last)
+        await asyncio.sleep(0.8)
+        voice = barge_in(seed, room.rate) * 10 ** (voice_db / 20)
+        powers = np.mean(voice.reshape(-1, room.rate // 100) ** 2, axis=1)
+        self.voice_starts_s = time.monotonic() + np.argmax(powers > powers.mean() / 10) / 100
+        room.talk(voice)
+        await asyncio.sleep(BARGE_IN_S + 0.5)
+
+    @property
+    def false_count(self):
+        return sum(time_s < self.voice_starts_s for time_s in self.times_s)
+
+    @property
+    def barge_in_s(self):
+        """From the voice's first 10 ms within 10 dB of its mean power. Infinite if it was missed."""
+        return min(
+            (s - self.voice_starts_s for s in self.times_s if s >= self.voice_starts_s), default=np.inf
+        )

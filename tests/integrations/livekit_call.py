@@ -124,7 +124,6 @@ async def room_call(seed, auto_gain_control):
         push_audio(frame)
 
     session._activity.push_audio = hear
-    watching = asyncio.create_task(take.watch_for_stalls())
     await take.only_echo("first", SENTENCE_S + 0.7)
     session.say("", audio=synthesised(speech[1]))
     await take.only_echo("before the caller", 1.2)
@@ -145,8 +144,6 @@ async def room_call(seed, auto_gain_control):
     await take.only_echo("cut short", 2.0)
     await asyncio.sleep(0.15)
 
-    take.stats = echo_filter.stats
-    watching.cancel()
     room.calling.cancel()
     await session.aclose()
     return take

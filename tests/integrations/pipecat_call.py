@@ -1,4 +1,4 @@
-"""The documented pipeline on pipecat's real transports, in real time."""
+"""The documented pipeline on pipecat's local and websocket transports."""
 
 import asyncio
 import os
@@ -7,7 +7,7 @@ import socket
 import sys
 import tempfile
 import time
-from contextlib import suppress
+from contextlib import asynccontextmanager, suppress
 from pathlib import Path
 
 import numpy as np
@@ -22,6 +22,7 @@ from pipecat.processors.frame_processor import FrameProcessor
 from pipecat.serializers.protobuf import ProtobufFrameSerializer
 from pipecat.transports.websocket import server
 from pipecat.workers.runner import WorkerRunner
+from virtual_clock import run_on_virtual_clock
 
 from echocfb.dsp.rate_converter import RateConverter
 from echocfb.integrations.pipecat import EchoFilter
@@ -59,46 +60,48 @@ class Bot(FrameProcessor):
             await self.push_frame(frame, direction)
 
 
-async def converse(transport, echo_filter, seed, talk, before_closing=lambda take: None):
-    take = echo_filter.take
-    speech = [TTSAudioRawFrame(pcm(part), VOICE_RATE, 1) for part in sentences(seed, 4)]
-    pipeline = Pipeline([transport.input(), Bot(take), transport.output(), echo_filter.reference_tap()])
-    params = PipelineParams(audio_in_sample_rate=RATE, audio_out_sample_rate=VOICE_RATE)
-    worker, runner = (
-        PipelineWorker(pipeline, params=params, enable_rtvi=False),
-        WorkerRunner(handle_sigint=False),
-    )
+@asynccontextmanager
+async def running_bot(transport, echo_filter, rates=(RATE, VOICE_RATE), processors=None, settles=True):
+    """Gives the worker, once it runs and, if it `settles`, half a second has been heard."""
+    middle = [*(processors or ()), Bot(echo_filter.take)]
+    pipeline = Pipeline([transport.input(), *middle, transport.output(), echo_filter.reference_tap()])
+    params = PipelineParams(audio_in_sample_rate=rates[0], audio_out_sample_rate=rates[1])
+    worker = PipelineWorker(pipeline, params=params, enable_rtvi=False)
+    runner = WorkerRunner(handle_sigint=False)
     await runner.add_workers(worker)
     running = asyncio.create_task(runner.run())
-    while len(take.heard) < RATE:
+    while echo_filter.stats is None or (settles and len(echo_filter.take.heard) < rates[0]):
         assert not running.done()
         await asyncio.sleep(0.05)
-    watching = asyncio.create_task(take.watch_for_stalls())
-
-    await worker.queue_frame(speech[0])
-    await take.only_echo("first", SENTENCE_S + 0.6)
-    await worker.queue_frame(speech[1])
-    await take.only_echo("before the caller", 1.2)
-    await talk()
-    await asyncio.sleep(0.6)
-    await worker.queue_frame(InterruptionFrame())
-    await asyncio.sleep(BARGE_IN_S)
-    await worker.queue_frame(speech[2])
-    await asyncio.sleep(0)
-    cut = asyncio.create_task(take.only_echo("cut short", 1.9))
-    await asyncio.sleep(1.5)
-    await worker.queue_frame(InterruptionFrame())
-    await cut
-    await worker.queue_frame(speech[3])
-    await take.only_echo("last", SENTENCE_S + 0.3)
-    await asyncio.sleep(0.1)
-
-    take.stats = echo_filter.stats
-    watching.cancel()
-    before_closing(take)
+    await asyncio.sleep(0 if settles else 0.1)
+    yield worker
     await worker.cancel()
     await running
     assert echo_filter.stats is None
+
+
+async def converse(transport, echo_filter, seed, talk, before_closing=lambda take: None):
+    take = echo_filter.take
+    speech = [TTSAudioRawFrame(pcm(part), VOICE_RATE, 1) for part in sentences(seed, 4)]
+    async with running_bot(transport, echo_filter) as worker:
+        await worker.queue_frame(speech[0])
+        await take.only_echo("first", SENTENCE_S + 0.6)
+        await worker.queue_frame(speech[1])
+        await take.only_echo("before the caller", 1.2)
+        await talk()
+        await asyncio.sleep(0.6)
+        await worker.queue_frame(InterruptionFrame())
+        await asyncio.sleep(BARGE_IN_S)
+        await worker.queue_frame(speech[2])
+        await asyncio.sleep(0)
+        cut = asyncio.create_task(take.only_echo("cut short", 1.9))
+        await asyncio.sleep(1.5)
+        await worker.queue_frame(InterruptionFrame())
+        await cut
+        await worker.queue_frame(speech[3])
+        await take.only_echo("last", SENTENCE_S + 0.3)
+        await asyncio.sleep(0.1)
+        before_closing(take)
     return take
 
 
@@ -124,7 +127,7 @@ async def local_call(seed):
     await converse(LocalAudioTransport(params), echo_filter, seed, talk, save_and_exit)
 
 
-async def websocket_call(seed):
+async def websocket_call(seed, drops):
     echo_filter, room = RecordingFilter(Take(RATE, barge_in(seed, RATE))), Room(seed, RATE, NETWORK_S)
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
@@ -138,7 +141,7 @@ async def websocket_call(seed):
     transport = getattr(server, f"{prefix}WebsocketServerTransport")(params, "127.0.0.1", port)
     clients = []
     transport.add_event_handler(
-        "on_websocket_ready", lambda _: clients.append(asyncio.create_task(client(port, room, seed)))
+        "on_websocket_ready", lambda _: clients.append(asyncio.create_task(client(port, room, seed, drops)))
     )
 
     async def talk():
@@ -147,8 +150,8 @@ async def websocket_call(seed):
     return await converse(transport, echo_filter, seed, talk)
 
 
-async def client(port, room, seed):
-    """A device with no canceller: it buffers a little, drops that on an interruption, and sends unevenly."""
+async def client(port, room, seed, drops):
+    """A device with no canceller: it buffers a little, `drops` that on an interruption, sends unevenly."""
     serializer, converter = ProtobufFrameSerializer(), RateConverter(VOICE_RATE, RATE, 1)
     rng, tick_bytes = np.random.default_rng(seed), 2 * round(TICK_S * VOICE_RATE)
     queued = bytearray()
@@ -156,7 +159,7 @@ async def client(port, room, seed):
     async def receive():
         async for message in connection:
             frame = await serializer.deserialize(message)
-            if isinstance(frame, InterruptionFrame):
+            if isinstance(frame, InterruptionFrame) and drops:
                 queued.clear()
             elif isinstance(frame, InputAudioRawFrame):
                 queued.extend(bytes(0 if queued else CLIENT_BUFFER_TICKS * tick_bytes) + frame.audio)
@@ -183,8 +186,8 @@ def local_take(seed):
         return pickle.loads(Path(folder, "take.pickle").read_bytes())
 
 
-def websocket_take(seed):
-    return asyncio.run(asyncio.wait_for(websocket_call(seed), 100))
+def websocket_take(seed, drops=True):
+    return run_on_virtual_clock(websocket_call(seed, drops))
 
 
 if __name__ == "__main__":

@@ -35,7 +35,7 @@ class Call:
                 block = b"".join(self.on_its_way[:TICKS_PER_BLOCK])
                 del self.on_its_way[:TICKS_PER_BLOCK]
                 self.mic += block
-                self.heard += self.canceller.process(block, FORMAT)
+                self.heard += self.canceller.process(block, FORMAT).audio
                 self.longest_hold_s = max(self.longest_hold_s, FORMAT.seconds(self.mic[len(self.heard) :]))
         return slice(start, len(self.mic) // 2)
 
@@ -114,3 +114,23 @@ def test_a_pause_a_resume_and_a_flush_take_effect_between_two_blocks():
     call.canceller.flush()
     call.queued = np.zeros(0)
     assert call.erle_db(slice(start, call.run(0.6).stop - LATENCY)) > ECHO_FLOOR_DB
+
+
+def call_cut_before_its_reference(voice_starts_s):
+    """The device drops 40 ms more than it is thought to. The caller starts that long after the cut."""
+    call, voice = settled_call(), barge_in(1, VOICE_RATE)
+    call.room.talk(np.pad(voice, (round((1.54 + voice_starts_s) * VOICE_RATE), 0)))
+    call.run(1.5)
+    call.queued = np.zeros(0)
+    call.run(0.04)
+    call.canceller.flush()
+    return call, voice
+
+
+@pytest.mark.parametrize("voice_starts_s", [-0.5, 0.1, 0.2])
+def test_muting_the_click_of_an_interruption_spares_a_caller_who_talks_then(voice_starts_s):
+    call, voice = call_cut_before_its_reference(voice_starts_s)
+    call.run(2.5)
+    heard = floats(call.heard)[LATENCY + round((4.83 + 1.54 + voice_starts_s) * VOICE_RATE) :]
+    first = voice[: round(0.8 * VOICE_RATE)]
+    assert voice_loss_db(first, heard[: len(first)], VOICE_RATE) < VOICE_LOSS_DB

@@ -8,20 +8,53 @@ import pytest
 from call import VOICE_RATE, check, floats, sentences
 
 from echocfb import EchoCfbError
+from echocfb.study.evaluation.scenes import make_scene
+from tools.timing.stalls import repeat_if_stalled
 
 if not os.environ.get("CI"):
     pytest.importorskip("livekit.agents")
 
-from livekit.agents import Agent, AgentSession
+from livekit.agents import Agent, AgentSession, vad
 from livekit.agents.voice import io
 from livekit_call import NO_MODELS, frame_of, room_take
+from livekit_line import livekit_interruptions
 
 from echocfb.integrations.livekit import EchoFilter
 
 
+@pytest.mark.real_time
 def test_the_agent_hears_its_caller_and_not_itself_from_its_greeting_on():
     EchoFilter()  # loads the kernels
-    check(lambda: room_take(1))
+    repeat_if_stalled(lambda: check(room_take(1)))
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_the_detector_lets_the_caller_interrupt_and_not_the_echo(seed):
+    interruptions = livekit_interruptions(seed)
+    assert interruptions.false_count == 0 and interruptions.barge_in_s < 0.4
+    assert interruptions.were_cut_short == [False, False, False, True]
+
+
+def test_without_the_filter_the_echo_of_these_calls_interrupts():
+    assert livekit_interruptions(1, "silero alone").were_cut_short[0]
+
+
+def test_the_detectors_events_carry_the_turns_audio_for_a_recogniser():
+    scene = make_scene(1, sample_rate=VOICE_RATE, seconds=5, far_talk=(), near_talk=[(1.5, 3)])
+
+    async def run():
+        session, echo_filter = AgentSession(**NO_MODELS), EchoFilter()
+        echo_filter.attach(session)
+        stream = echo_filter.vad(min_silence_duration=0.6).stream()
+        for block in np.split(scene.mic, 100):
+            stream.push_frame(echo_filter._clean(frame_of(block)))
+        stream.end_input()
+        return [event async for event in stream if event.type != vad.VADEventType.INFERENCE_DONE]
+
+    start, end = asyncio.run(run())
+    assert (start.type, end.type) == (vad.VADEventType.START_OF_SPEECH, vad.VADEventType.END_OF_SPEECH)
+    assert 1.5 < start.timestamp < 2 and 3.3 < end.timestamp < 4 and 1 < end.speech_duration < 1.8
+    assert np.sum(floats(end.frames[0].data) ** 2) > 0.8 * np.sum(scene.near**2)
 
 
 class Tone(io.AudioInput):
@@ -83,3 +116,5 @@ def test_a_programs_own_output_is_followed_also_when_it_is_replaced():
 def test_a_bad_setting_is_refused_at_once():
     with pytest.raises(EchoCfbError, match="strength"):
         EchoFilter(strength=2)
+    with pytest.raises(EchoCfbError, match="activation_threshold"):
+        EchoFilter().vad(activation_threshold=1)

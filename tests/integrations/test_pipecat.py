@@ -12,6 +12,7 @@ from echocfb import EchoCanceller
 from echocfb.study.evaluation.levels import ratio_db
 from echocfb.study.evaluation.scenes import make_scene
 from tools.servers.pulse_room import missing_software
+from tools.timing.stalls import repeat_if_stalled
 
 if not os.environ.get("CI"):
     pytest.importorskip("pipecat")
@@ -28,18 +29,19 @@ from echocfb.integrations.pipecat import EchoFilter, _last_output
 RATE, SEED = pipecat_call.RATE, 3
 
 
+@pytest.mark.real_time
 def test_on_the_local_transport_the_bot_hears_its_user_and_not_itself():
     if not os.environ.get("CI"):
         pytest.importorskip("pyaudio")
         if missing := missing_software():
             pytest.skip(f"not installed: {', '.join(missing)}")
     EchoCanceller(RATE)  # fills the kernel cache
-    check(lambda: pipecat_call.local_take(SEED))
+    repeat_if_stalled(lambda: check(pipecat_call.local_take(SEED)))
 
 
-def test_on_the_websocket_transport_the_bot_hears_its_user_and_not_itself():
-    EchoCanceller(RATE)
-    check(lambda: pipecat_call.websocket_take(SEED))
+@pytest.mark.parametrize("seed, client_drops", [(1, True), (2, True), (1, False), (2, False)])
+def test_on_the_websocket_transport_the_bot_hears_its_user_and_not_itself(seed, client_drops):
+    check(pipecat_call.websocket_take(seed, client_drops))
 
 
 def test_the_tap_finds_an_output_further_up_or_in_a_nested_pipeline():

@@ -1,0 +1,51 @@
+"""Mutes the click that an interrupted sentence leaves.
+
+Nobody knows how much the far device still had in its buffer, so the reference stops a little before or after
+the sound does. The difference cannot be cancelled. It is turned down, but only while nobody talks.
+"""
+
+import math
+
+import numpy as np
+
+from echocfb.canceller import EchoCanceller
+from echocfb.integrations.cleaned import Cleaned
+
+UNCERTAIN_S = 0.1  # on either side of the cut
+FADE_S = 0.01
+GAIN = 0.1
+POSSIBLE_VOICE = 0.1  # a voice probability
+VOICE_HOLD_S = 1.0
+
+
+class CutEcho:
+    """Its times are positions in the canceller's output."""
+
+    def __init__(self, canceller: EchoCanceller) -> None:
+        self._canceller = canceller
+        self._now_s = 0.0
+        self._echo_at_s = self._voice_at_s = -math.inf
+
+    def expect(self, ahead_s: float) -> None:
+        """The reference is cut off after this much more."""
+        canceller = self._canceller
+        if (
+            delay_ms := canceller.stats.delay_ms
+        ) is not None and canceller.stats.voice_probability is not None:
+            latency_s = canceller.latency_samples / canceller.sample_rate
+            self._echo_at_s = self._now_s + ahead_s + delay_ms / 1000 + latency_s
+
+    def pass_on(self, cleaned: Cleaned) -> Cleaned:
+        start_s, rate = self._now_s, self._canceller.sample_rate
+        self._now_s += len(cleaned) / rate
+        if not len(cleaned):
+            return cleaned
+        if cleaned.voice_probability.max() > POSSIBLE_VOICE:
+            self._voice_at_s = self._now_s
+        is_near = start_s - UNCERTAIN_S - FADE_S < self._echo_at_s < self._now_s + UNCERTAIN_S + FADE_S
+        if not is_near or self._now_s - self._voice_at_s < VOICE_HOLD_S:
+            return cleaned
+        distances_s = np.abs(start_s + np.arange(len(cleaned)) / rate - self._echo_at_s)
+        gains = np.interp(distances_s, (UNCERTAIN_S, UNCERTAIN_S + FADE_S), (GAIN, 1.0))
+        frames = np.frombuffer(cleaned.audio, "<i2").reshape(len(cleaned), -1)
+        return Cleaned(np.round(frames * gains[:, None]).astype("<i2").tobytes(), cleaned.voice_probability)
