@@ -3,6 +3,7 @@
 import json
 import math
 import os
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
@@ -58,6 +59,15 @@ MAX_LATENCY_MS = 400  # playback and capture buffers together must stay inside t
 @click.option("--output-device", metavar="DEVICE", help="Play the result here, such as on a virtual cable.")
 @click.option("--virtual-mic", is_flag=True, help="Offer the result as a microphone (PulseAudio, PipeWire).")
 @click.option(
+    "--keep-running",
+    is_flag=True,
+    help="Give silence while a device or the audio server is away, and follow the default input.",
+)
+@click.option(
+    "--on-demand/--no-on-demand",
+    help="With --keep-running: open the devices only while a program records from the virtual microphone.",
+)
+@click.option(
     "--record",
     type=click.Path(file_okay=False, path_type=Path),
     metavar="DIR",
@@ -101,26 +111,22 @@ def command(context: click.Context, /, as_json: bool, mic_delay_ms: float | None
     The reference is whatever the system plays, unless --play, --reference or --reference-channel is given.
     A DEVICE is a number or part of a name from `echocfb devices`. Channels count from 1.
 
+    With --play -, the signal SIGUSR1 drops what is queued for playback.
+
     \b
-      echocfb live --virtual-mic
+      echocfb live --virtual-mic --keep-running
       echocfb live --play far.wav -o out.wav --duration 15 --record DIR
     """
-    if mic_delay_ms is not None:
-        flags["options"]["mic_delay_ms"] = mic_delay_ms
-    settings = Settings(**flags)
-    _check_flags(context, settings, as_json)
+    settings = checked_settings(context, as_json, mic_delay_ms, flags)
 
-    from echocfb.cli.live_report import StatusDisplay, describe_session, last_line, say, summary
+    from echocfb.cli.live_report import RunReport, last_line, say, summary
     from echocfb.live.devices.portaudio import load_sounddevice, native_messages_silenced
     from echocfb.live.session import Session
 
     load_sounddevice()
     session = Session(settings)
-    say(describe_session(session, settings.virtual_mic))
-    with native_messages_silenced():
-        display = StatusDisplay()
-        outcome = session.run(display.show)
-        display.clear()
+    with native_messages_silenced(), closing(RunReport(session, settings)) as report:
+        outcome = session.run(report.show)
     for warning in outcome.warnings:
         say(f"Warning: {warning}")
     say(last_line(outcome))
@@ -131,9 +137,15 @@ def command(context: click.Context, /, as_json: bool, mic_delay_ms: float | None
     context.exit(outcome.reason.exit_code)
 
 
-def _check_flags(context: click.Context, settings: Settings, as_json: bool) -> None:
+def checked_settings(
+    context: click.Context, as_json: bool, mic_delay_ms: float | None, flags: dict[str, Any]
+) -> Settings:
+    if mic_delay_ms is not None:
+        flags["options"]["mic_delay_ms"] = mic_delay_ms
+    settings = Settings(**flags)
     raw_layout = (context.get_parameter_source(name) for name in ("play_rate", "play_channels"))
     numbers = (settings.duration_s or 0, settings.block_ms or 0, settings.latency_ms or 0)
+    timed = (settings.output, settings.output_device, settings.record, settings.play, settings.duration_s)
     mistakes = {
         "say where the result goes: --virtual-mic, -o FILE, --output-device DEVICE or --record DIR": not (
             settings.output or settings.output_device or settings.virtual_mic or settings.record
@@ -145,9 +157,13 @@ def _check_flags(context: click.Context, settings: Settings, as_json: bool) -> N
         ),
         "--play-rate and --play-channels describe raw PCM, so they need --play -": settings.play != "-"
         and ParameterSource.COMMANDLINE in raw_layout,
+        "--on-demand needs --virtual-mic and --keep-running, with no other output, --play or --duration": (
+            settings.on_demand and (not (settings.virtual_mic and settings.keep_running) or any(timed))
+        ),
         "--json and -o - cannot share standard output": as_json and settings.output == "-",
         "--duration, --block-ms and --latency-ms must be finite": not all(map(math.isfinite, numbers)),
     }
     for message, is_made in mistakes.items():
         if is_made:
             raise click.UsageError(message)
+    return settings

@@ -6,11 +6,15 @@ from contextlib import suppress
 from dataclasses import asdict
 from typing import Any
 
+from echocfb.live.devices.wiring import Wiring
 from echocfb.live.pulse.virtual_mic import SOURCE_DESCRIPTION
+from echocfb.live.service.status_file import StatusFile
 from echocfb.live.session import Outcome, Session
+from echocfb.live.settings import Settings
 from echocfb.live.status import Status
 
 LOG_INTERVAL_S = 10.0  # between status lines when they go to a file or a pipe
+LASTING_LOG_INTERVAL_S = 600.0  # with --keep-running, whose log may grow for months
 USUAL_COLUMNS = 80
 ADVICE = {
     "silent reference": "nothing is playing, or it plays on a device that is not the reference",
@@ -37,20 +41,20 @@ def say(text: str, end: str = "\n") -> None:
         print(text, end=end, file=sys.stderr, flush=True)
 
 
-def describe_session(session: Session, virtual_mic: bool) -> str:
-    wiring = session.wiring
+def describe_wiring(wiring: Wiring, sample_rate: int) -> str:
     if wiring.speaker:
         reference = f"played on '{wiring.speaker.name}'"
     elif wiring.loopback:
         reference = f"from '{wiring.loopback.device.name}'"
     else:
         reference = "on its channel " + ", ".join(str(column + 1) for column in wiring.reference_columns)
-    text = f"Microphone '{wiring.mic.device.name}', reference {reference}, at {wiring.sample_rate} Hz."
-    return text + (f"\nSelect '{SOURCE_DESCRIPTION}' in your call program." if virtual_mic else "")
+    return f"Microphone '{wiring.mic.device.name}', reference {reference}, at {sample_rate} Hz."
 
 
 def status_line(status: Status, width: int = sys.maxsize) -> str:
     """With units if there is room for them."""
+    if status.absence:
+        return " | ".join(status.absence)[:width]
     state, erle_db, delay_ms = status.stats.status, status.stats.erle_db, status.stats.delay_ms
     erle, delay = f"ERLE {erle_db:.0f}", "delay ?" if delay_ms is None else f"delay {delay_ms:.0f}"
     levels = f"mic {status.mic_dbfs:.0f} ref {status.reference_dbfs:.0f} out {status.output_dbfs:.0f}"
@@ -70,7 +74,8 @@ def _terminal_columns() -> int:
 class StatusDisplay:
     """Plain text, since a rendering library would hold the interpreter's lock for most of a block."""
 
-    def __init__(self) -> None:
+    def __init__(self, log_interval_s: float = LOG_INTERVAL_S) -> None:
+        self._log_interval_s = log_interval_s
         self._is_terminal = sys.stderr.isatty()
         self._shown_width = 0
         self._next_log_s = 0.0
@@ -78,7 +83,7 @@ class StatusDisplay:
         self._advised: set[str] = set()
 
     def show(self, status: Status) -> None:
-        state = status.stats.status
+        state = status_line(status) if status.absence else status.stats.status
         if state in ADVICE and state not in self._advised:
             self._advised.add(state)
             self.clear()
@@ -88,7 +93,7 @@ class StatusDisplay:
             say("\r" + line.ljust(self._shown_width), end="")
             self._shown_width = len(line)
         elif state != self._state or status.seconds >= self._next_log_s:
-            self._next_log_s = status.seconds + LOG_INTERVAL_S
+            self._next_log_s = status.seconds + self._log_interval_s
             say(f"{status.seconds:.0f} s: {status_line(status)}")
         self._state = state
 
@@ -96,6 +101,36 @@ class StatusDisplay:
         if self._shown_width:
             say("\r" + " " * self._shown_width + "\r", end="")
             self._shown_width = 0
+
+
+class RunReport:
+    """Names the devices whenever they change, and shows the status here and to `echocfb service status`."""
+
+    def __init__(self, session: Session, settings: Settings) -> None:
+        self._session, self._devices = session, ""
+        self._display = StatusDisplay(LASTING_LOG_INTERVAL_S if settings.keep_running else LOG_INTERVAL_S)
+        self._status_file = StatusFile() if settings.keep_running and settings.virtual_mic else None
+        self._name_devices()
+        if settings.virtual_mic:
+            say(f"Select '{SOURCE_DESCRIPTION}' in your call program.")
+
+    def show(self, status: Status) -> None:
+        self._name_devices()
+        self._display.show(status)
+        if self._status_file:
+            self._status_file.write([*([] if status.absence else [self._devices]), status_line(status)])
+
+    def close(self) -> None:
+        self._display.clear()
+        if self._status_file:
+            self._status_file.close()
+
+    def _name_devices(self) -> None:
+        wiring, sample_rate = self._session.wiring, self._session.path.sample_rate
+        if wiring and self._devices != (devices := describe_wiring(wiring, sample_rate)):
+            self._devices = devices
+            self._display.clear()
+            say(devices)
 
 
 def last_line(outcome: Outcome) -> str:

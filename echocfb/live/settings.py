@@ -22,6 +22,8 @@ class Settings:
     output: str | None = None
     output_device: str | None = None
     virtual_mic: bool = False
+    keep_running: bool = False
+    on_demand: bool = False
     record: Path | None = None
     duration_s: float | None = None
     sample_rate: int | None = None

@@ -10,6 +10,7 @@ import numpy as np
 
 from echocfb.canceller import EchoCanceller
 from echocfb.dsp.rate_converter import RateConverter
+from echocfb.live.clocks.jitter_buffer import JitterBuffer
 from echocfb.live.clocks.pairing import Pairing
 from echocfb.live.clocks.playout import Playout
 from echocfb.live.clocks.ring import Ring
@@ -19,6 +20,7 @@ from echocfb.live.devices.listing import Device
 from echocfb.live.devices.streams import Handler
 from echocfb.live.devices.wiring import Capture, Wiring
 from echocfb.live.playback import Playback
+from echocfb.live.pulse.offered_mic import OfferedMic
 from echocfb.live.settings import Settings
 
 HISTORY_S = 10.0  # how long a disk may stall
@@ -29,10 +31,9 @@ class SignalPath:
     """Makes each device's callback. `mic`, `reference` and `output` hold what the canceller took and gave."""
 
     def __init__(
-        self, settings: Settings, wiring: Wiring, reference_channels: int, dropouts: Dropouts
+        self, settings: Settings, rate: int, mic_channels: int, reference_channels: int, dropouts: Dropouts
     ) -> None:
-        self.sample_rate = rate = wiring.sample_rate
-        mic_channels = len(wiring.mic.columns)
+        self.sample_rate = rate
         self.canceller = EchoCanceller(
             rate, mic_channels=mic_channels, reference_channels=reference_channels, **settings.options
         )
@@ -41,35 +42,58 @@ class SignalPath:
             for channels in (mic_channels, reference_channels, mic_channels)
         )
         self.end_frame = round(min((settings.duration_s or math.inf) * rate, sys.maxsize))
-        self._wiring = wiring
-        self._mic_delay_ms = settings.options.get("mic_delay_ms", 0)
-        self.hand_on: Handler | None = None  # gets each block of output at once
+        self.offered_mic: OfferedMic | None = None  # gets each block of output at once
         self.durations = Durations()  # of the callbacks that cancel
-        self._pairs_lock = Lock()
-        buffering = Buffering.of(settings, wiring)
+        self.is_flowing = False  # whether the present devices have given any output
+        self._mic_delay_ms = settings.options.get("mic_delay_ms", 0)
+        self._dropouts = dropouts
+        self._to_output_device: Handler | None = None
+        self._lock = Lock()  # for all that writes to the rings
+
+    def connect(self, wiring: Wiring, buffering: Buffering) -> None:
+        """Before the handlers for these devices are made."""
         self._pairing = Pairing(
-            rate,
-            mic_channels=mic_channels,
-            reference_channels=reference_channels,
+            self.sample_rate,
+            mic_channels=self.mic.channels,
+            reference_channels=self.reference.channels,
             block_s=buffering.block_s,
             latency_s=buffering.latency_s,
             reference_is_played=wiring.speaker is not None,
-            dropouts=dropouts,
+            dropouts=self._dropouts,
             hurried_wait_s=buffering.hurried_wait_s,
         )
 
+    def disconnect(self) -> None:
+        with self._lock:
+            self.is_flowing, self._to_output_device = False, None
+
+    def fill_in_silence(self, seconds: float) -> None:
+        """Keep the outputs going, unless the devices do."""
+        with self._lock:
+            count = min(round(seconds * self.sample_rate), self.end_frame - self.output.written)
+            if count > 0 and not self.is_flowing:
+                for ring in (self.mic, self.reference, self.output):
+                    ring.write(silence := np.zeros((count, ring.channels), np.float32))
+                if self.offered_mic:
+                    self.offered_mic.write_silence(silence, time.perf_counter())
+
     def heed_delay(self, delay_ms: float | None) -> None:
-        if delay_ms is not None and LATE_MS[0] < delay_ms + self._mic_delay_ms < LATE_MS[1]:
+        if (
+            self.is_flowing
+            and delay_ms is not None
+            and LATE_MS[0] < delay_ms + self._mic_delay_ms < LATE_MS[1]
+        ):
             self._pairing.stop_hurrying()
 
-    def mic_handler(self) -> Handler:
-        capture, reference_columns = self._wiring.mic, self._wiring.reference_columns
+    def mic_handler(self, wiring: Wiring) -> Handler:
+        capture, reference_columns = wiring.mic, wiring.reference_columns
         read = self._reader(capture.device, capture.columns + reference_columns)
         mic_channels = len(capture.columns)
 
         def with_own_reference(block: np.ndarray, now_s: float) -> None:
             frames = read(block)
-            self._cancel(frames[:, :mic_channels], frames[:, mic_channels:], now_s)
+            with self._lock:
+                self._cancel(frames[:, :mic_channels], frames[:, mic_channels:], now_s)
 
         def with_other_device(block: np.ndarray, now_s: float) -> None:
             self._pairing.mic.put(read(block), now_s)
@@ -95,21 +119,13 @@ class SignalPath:
 
         return play
 
-    def output_handler(self, device: Device, cushion_s: float, dropouts: Dropouts) -> Handler:
+    def output_handler(self, device: Device, jitter_buffer: JitterBuffer) -> Handler:
         converter = RateConverter(self.sample_rate, device.sample_rate, self.output.channels)
-        playout = Playout(self.output, self.sample_rate, cushion_s, dropouts)
-        left_over = np.zeros((0, self.output.channels), np.float32)
+        playout = Playout(self.output.channels, jitter_buffer)
+        self._to_output_device = lambda frames, now_s: playout.write(converter.convert(frames), now_s)
 
-        def play(block: np.ndarray, now_s: float) -> None:
-            nonlocal left_over
-            if self.output.written >= self.end_frame:  # running dry now would be no dropout
-                block.fill(0)
-                return
-            wanted = max(-((len(left_over) - len(block)) * self.sample_rate // device.sample_rate), 0)
-            frames = np.concatenate([left_over, converter.convert(playout.take(wanted, now_s))])
-            while len(frames) < len(block):
-                frames = np.concatenate([frames, converter.convert(playout.take(1, now_s))])
-            block[:], left_over = frames[: len(block)], frames[len(block) :]
+        def play(block: np.ndarray, _now_s: float) -> None:
+            block[:] = playout.take(len(block))
 
         return play
 
@@ -120,7 +136,7 @@ class SignalPath:
         return lambda block: converter.convert(block[:, columns])
 
     def _cancel_pairs(self, now_s: float) -> None:
-        with self._pairs_lock:
+        with self._lock:
             if pair := self._pairing.take(now_s):
                 self._cancel(*pair, now_s)
 
@@ -133,6 +149,9 @@ class SignalPath:
             self.mic.write(mic)
             self.reference.write(reference)
             self.output.write(output)
-            if self.hand_on:
-                self.hand_on(output, time.perf_counter())
+            self.is_flowing = True
+            if offered_mic := self.offered_mic:
+                offered_mic.write(output, time.perf_counter())
+            if self._to_output_device:
+                self._to_output_device(output, time.perf_counter())
             self.durations.add(time.perf_counter() - called_s)

@@ -20,6 +20,7 @@ class Status:
     stats: Stats
     load: float  # the share of real time spent in all the callbacks
     dropouts: int
+    absence: tuple[str, str] | None = None  # while no device is open: "waiting" or "idle", and why
 
 
 def latest_level_dbfs(ring: Ring, frames: int) -> float:

@@ -75,6 +75,9 @@ class Lab:
         """The source from which a run's "microphone" or "reference" stream captures."""
         return self.captured_sources(f'-{role}"')[0]
 
+    def offers_mic(self):
+        return "echocfb_mic" in self.room.pactl("list", "short", "sources")
+
     def recorded(self, name):
         return np.fromfile(self.folder / name, "<f4")
 

@@ -57,6 +57,8 @@ def test_devices_lists_the_servers_monitors_and_defaults(lab):
         ("-o out.wav --play far.wav --reference 1", "excludes --reference"),
         ("-o out.wav --speaker 1", "--speaker is where"),
         ("-o out.wav --play far.wav --play-rate 8000", "need --play -"),
+        ("--virtual-mic --on-demand", "needs --virtual-mic and --keep-running"),
+        ("--virtual-mic --keep-running --on-demand -o out.wav", "no other output"),
         ("-o - --json", "cannot share"),
         ("-o out.wav --duration nan", "finite"),
         ("-o out.wav --play out.wav", "also an input"),
@@ -69,7 +71,7 @@ def test_flags_that_cannot_work_are_refused_before_any_device_is_touched(
     flags, message, tmp_path, monkeypatch
 ):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("echocfb.live.session.plan_wiring", lambda _: pytest.fail("went on"))
+    monkeypatch.setattr("echocfb.live.session.first_wiring", lambda *_: pytest.fail("went on"))
     result = CliRunner().invoke(main, ["live", *flags.split()])
     assert result.exit_code in (1, 2) and message in result.output
 

@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from echocfb.live.clocks.jitter_buffer import JitterBuffer
 from echocfb.live.clocks.pairing import Pairing
 from echocfb.live.clocks.playout import Playout
 from echocfb.live.clocks.ring import Ring
@@ -108,15 +109,15 @@ def test_the_microphone_goes_on_without_its_reference():
 
 
 def play_out(seconds, **source):
-    ring, dropouts = Ring(10 * RATE, 1), Dropouts()
-    playout = Playout(ring, RATE, 0.04, dropouts)
-    events = [*blocks("source", seconds + 1, jitter_s=0.015, **source), *blocks("sink", seconds, jitter_s=0)]
+    dropouts = Dropouts()
+    playout = Playout(1, JitterBuffer(RATE, dropouts, 0.07))
+    events = [*blocks("source", seconds, jitter_s=0.015, **source), *blocks("sink", seconds, jitter_s=0)]
     played = []
     for now_s, name, block in sorted(events, key=lambda event: event[0]):
         if name == "source":
-            ring.write(block)
+            playout.write(block, now_s)
         else:
-            played.append(playout.take(BLOCK, now_s)[:, 0])
+            played.append(playout.take(BLOCK)[:, 0])
     played = np.concatenate(played)
     return played, np.arange(len(played)) / RATE - played, dropouts.count
 

@@ -13,8 +13,8 @@ import pytest
 
 from echocfb.live.pulse.pipe_source import PipeFeed, is_fed
 from tools.lag import MAX_MEDIAN_MS, measure_lags_ms
+from tools.timing.stalls import repeat_if_stalled
 
-ATTEMPTS = 4  # a stall of the machine rightly makes the cushion grow
 WITHOUT_LIBPULSE = """
 import ctypes
 from echocfb.cli.main import main
@@ -57,14 +57,15 @@ def usual_delivery_frames(room):
 
 
 def test_the_lag_is_short_with_default_flags(open_lab, server):
-    lab, attempts_ms = open_lab(server), []
-    for _ in range(ATTEMPTS):
+    lab = open_lab(server)
+
+    def check():  # a stall of the machine rightly makes the jitter buffer grow
         run = start(lab)
-        attempts_ms.append(measure_lags_ms(lab.room, 5))
+        lags_ms = measure_lags_ms(lab.room, 5)
         stop(lab, run)
-        if 20 < np.median(attempts_ms[-1]) < MAX_MEDIAN_MS:
-            return
-    pytest.fail(f"the lags are {attempts_ms} ms")
+        assert 20 < np.median(lags_ms) < MAX_MEDIAN_MS
+
+    repeat_if_stalled(check)
 
 
 def test_after_a_stall_the_microphone_goes_on_and_soon_catches_up(open_lab):
@@ -74,10 +75,11 @@ def test_after_a_stall_the_microphone_goes_on_and_soon_catches_up(open_lab):
     time.sleep(0.8)
     run.send_signal(signal.SIGCONT)
     time.sleep(2)
-    lags_ms = []
-    while not np.isfinite(lags_ms).any() and len(lags_ms) < 3 * ATTEMPTS:
-        lags_ms += list(measure_lags_ms(lab.room, 3))
-    assert np.nanmin(lags_ms) < 400
+
+    def check():
+        assert np.median(measure_lags_ms(lab.room, 3)) < 400
+
+    repeat_if_stalled(check)
     assert stop(lab, run)["dropouts"] > 0
 
 

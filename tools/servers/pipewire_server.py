@@ -64,7 +64,7 @@ def _speaker(response: Path) -> dict[str, object]:
 
 def _hide_hardware(folder: Path) -> None:
     """Also leaves out what needs a D-Bus session. WirePlumber 0.4 reads the Lua, and 0.5 the profile."""
-    shutil.copytree(WIREPLUMBER_DEFAULTS, folder)
+    shutil.copytree(WIREPLUMBER_DEFAULTS, folder, dirs_exist_ok=True)
     scripts = {
         "main.lua.d/90-enable-all.lua": 'load_module("metadata")\ndevice_defaults.enable()\n'
         'stream_defaults.enable()\nload_script("suspend-node.lua")\n',

@@ -35,7 +35,7 @@ class PulseRoom:
     """Programs that are started with `environment` hear only this room."""
 
     def __init__(self, folder: Path, stack: ExitStack, server: str) -> None:
-        self._folder = folder
+        self.folder = folder
         self._stack = stack
         self.environment = {
             key: value for key, value in os.environ.items() if not key.startswith(("PULSE_", "PIPEWIRE_"))
@@ -43,16 +43,31 @@ class PulseRoom:
             "PULSE_SERVER": f"unix:{folder}/socket",
             "PULSE_COOKIE": str(folder / "cookie"),
             "PIPEWIRE_RUNTIME_DIR": str(folder),
+            "XDG_RUNTIME_DIR": str(folder),
+            "XDG_CONFIG_HOME": str(folder),
         }
-        self.server = self._start_pipewire() if server == "pipewire" else self._start_pulseaudio()
+        self._start_server = self._start_pipewire if server == "pipewire" else self._start_pulseaudio
+        self._daemons: list[subprocess.Popen[bytes]] = []
+        self.start_server()
+
+    def start_server(self) -> None:
+        self.server = self._start_server()
         self._wait_for("speaker", "sinks")
         self.mic_module = self.add_microphone("microphone", SAMPLE_RATE)
         self.pactl("set-default-sink", "speaker")
         self.pactl("set-default-source", "microphone")
         self._wait_until(lambda: "Sink: speaker\nDefault Source: microphone" in self.pactl("info"))
 
+    def kill_server(self) -> None:
+        """With all its helpers, as in a crash."""
+        while self._daemons:
+            (daemon := self._daemons.pop()).kill()
+            daemon.wait()
+        for socket in ("socket", "pipewire-0"):
+            (self.folder / socket).unlink(missing_ok=True)
+
     def _start_pulseaudio(self) -> subprocess.Popen[bytes]:
-        folder = self._folder
+        folder = self.folder
         modules = (
             f"module-null-sink sink_name=air rate={SAMPLE_RATE} format=float32le norewinds=1",
             f"module-virtual-surround-sink sink_name=speaker sink_master=air hrir={folder}/room.wav",
@@ -64,7 +79,7 @@ class PulseRoom:
         return self._start_daemon(command, "socket")
 
     def _start_pipewire(self) -> subprocess.Popen[bytes]:
-        pipewire_server.configure(self._folder, SAMPLE_RATE, self._folder / "room.wav")
+        pipewire_server.configure(self.folder, SAMPLE_RATE, self.folder / "room.wav")
         self._start_daemon(["pipewire"], "pipewire-0")
         self._start_daemon(["wireplumber"], "pipewire-0")
         pulse_server = self._start_daemon(["pipewire-pulse"], "socket")
@@ -72,13 +87,14 @@ class PulseRoom:
         return pulse_server
 
     def _start_daemon(self, command: list[str], socket: str) -> subprocess.Popen[bytes]:
-        folder = self._folder
+        folder = self.folder
         private = dict.fromkeys(("HOME", "XDG_RUNTIME_DIR", "XDG_CONFIG_HOME", "XDG_STATE_HOME"), str(folder))
         no_bus = dict.fromkeys(
             ("DBUS_SESSION_BUS_ADDRESS", "DBUS_SYSTEM_BUS_ADDRESS"), f"unix:path={folder}/no"
         )
         with open(folder / "servers.log", "ab") as log:
             daemon = self.start(command, env=self.environment | private | no_bus, stderr=log)
+        self._daemons.append(daemon)
         self._wait_until((folder / socket).exists)
         return daemon
 
@@ -117,7 +133,7 @@ class PulseRoom:
                 if is_ready():
                     return
             time.sleep(0.02)
-        raise RuntimeError(f"the audio server is not ready:\n{(self._folder / 'servers.log').read_text()}")
+        raise RuntimeError(f"the audio server is not ready:\n{(self.folder / 'servers.log').read_text()}")
 
 
 def missing_software(server: str = "pulseaudio") -> list[str]:

@@ -1,4 +1,4 @@
-"""Decides how much of the result waits in the server: enough to bridge our late blocks, and no more."""
+"""Decides how much of the result waits for its reader: enough to bridge our late blocks, and no more."""
 
 import math
 from statistics import fmean, median_low
@@ -40,9 +40,19 @@ class JitterBuffer:
         self._stretcher = Stretcher()
         self._pauses = Pauses()
         self._held: list[np.ndarray] | None = []  # while the cushion fills
-        self._frames_to_skip = 0
+        self._frames_to_skip = self._underruns = 0
         self._levels_s: list[float] = []
         self._window_end_s = self._settled_at_s = self._calm_since_s = -math.inf
+
+    def note_underruns(self, total: int, now_s: float) -> None:
+        """For a reader that counts how often it has found the queue empty."""
+        if total > self._underruns:
+            self._underruns = total
+            self.note_dry(now_s)
+
+    def rest(self) -> None:
+        """The audio stops on purpose, so an empty queue is no dropout."""
+        self._held = []
 
     def note_dry(self, now_s: float) -> None:
         """The server found the queue empty, and played silence."""

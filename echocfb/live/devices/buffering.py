@@ -23,11 +23,11 @@ class Buffering:
     hurried_wait_s: float | None  # how long the microphone waits for a loopback; None if there is no hurry
 
     @classmethod
-    def of(cls, settings: Settings, wiring: Wiring) -> "Buffering":
+    def of(cls, settings: Settings, wiring: Wiring | None) -> "Buffering":
         block_s, wait_s = USUAL_BLOCK_MS / 1000, None
         if settings.virtual_mic and settings.latency_ms is None:
             block_s, wait_s = SMALL_BLOCK_MS / 1000, HURRIED_WAIT_S
-            if wiring.is_on_pipewire:  # its monitors are a cycle ahead of the loudspeaker
+            if wiring and wiring.is_on_pipewire:  # its monitors are a cycle ahead of the loudspeaker
                 server_rate = 44_100 if wiring.mic.device.sample_rate % 11_025 == 0 else PIPEWIRE_RATE
                 block_s, wait_s = PIPEWIRE_CYCLE_FRAMES / server_rate, 0.0
         if settings.block_ms:
@@ -37,6 +37,11 @@ class Buffering:
     @property
     def is_hurried(self) -> bool:
         return self.hurried_wait_s is not None
+
+    @property
+    def output_queue_s(self) -> float:
+        """How much of the result waits for an output that is in no hurry."""
+        return self.latency_s + self.block_s
 
     @property
     def cycle_frames(self) -> int:

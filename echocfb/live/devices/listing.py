@@ -13,8 +13,12 @@ from echocfb.live.pulse import pactl
 
 Direction = Literal["input", "output"]
 
-PULSE_HOST = "Pulse"
+PULSE_HOST, WASAPI_HOST = "Pulse", "Windows WASAPI"
 PULSE_KINDS: dict[Direction, str] = {"input": "source", "output": "sink"}
+
+
+class DeviceMissingError(EchoCfbError):
+    """It may yet come."""
 
 
 @dataclass(frozen=True)
@@ -31,6 +35,11 @@ class Device:
     @property
     def on_pulse(self) -> bool:
         return self.host == PULSE_HOST
+
+    @property
+    def mixes_channels(self) -> bool:
+        """When it is opened with fewer than it has. Others give their first ones."""
+        return self.host in (PULSE_HOST, WASAPI_HOST)
 
     def channels(self, direction: Direction) -> int:
         return self.input_channels if direction == "input" else self.output_channels
@@ -99,7 +108,7 @@ def find_device(devices: list[Device], wanted: str | None, direction: Direction)
     if wanted is None:
         if default := default_device(devices, direction):
             return default
-        raise EchoCfbError(f"there is no default {direction} device; {_where_to_look(devices)}")
+        raise DeviceMissingError(f"there is no default {direction} device; {_where_to_look(devices)}")
     if wanted.isdecimal():
         matches = [device for device in usable if device.number == int(wanted)]
     else:
@@ -108,7 +117,7 @@ def find_device(devices: list[Device], wanted: str | None, direction: Direction)
             device for device in usable if part in f"{device.name}\n{device.description}".casefold()
         ]
     if not matches:
-        raise EchoCfbError(f"no {direction} device matches '{wanted}'; {_where_to_look(devices)}")
+        raise DeviceMissingError(f"no {direction} device matches '{wanted}'; {_where_to_look(devices)}")
     if len(matches) > 1:
         choices = ", ".join(f"{device.number} ({device.name}, {device.host})" for device in matches)
         raise EchoCfbError(f"several {direction} devices match '{wanted}'; give a number: {choices}")
@@ -142,4 +151,4 @@ def require_pulse(devices: list[Device], purpose: str, alternative: str) -> None
         raise EchoCfbError(f"{purpose} cannot work: {reason}")
     if sys.platform == "linux":
         alternative = f"start one, or {alternative}"
-    raise EchoCfbError(f"{purpose} needs a PulseAudio or PipeWire server: {alternative}")
+    raise DeviceMissingError(f"{purpose} needs a PulseAudio or PipeWire server: {alternative}")

@@ -4,7 +4,7 @@ import os
 import shutil
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from types import ModuleType
 from typing import NamedTuple
 
@@ -48,8 +48,23 @@ def load_sounddevice() -> ModuleType:
     except Exception as error:
         if type(error).__name__ != "PortAudioError":  # the class is lost with the module that failed to load
             raise
-        raise EchoCfbError(f"PortAudio cannot start: {' '.join(str(error).split())}") from error
+        raise _cannot_start(error) from error
     return sounddevice
+
+
+def rescan_devices() -> None:
+    """PortAudio lists the devices only when it starts. No stream may be open."""
+    sounddevice = load_sounddevice()
+    with suppress(sounddevice.PortAudioError):  # the last start may have failed
+        sounddevice._terminate()
+    try:
+        sounddevice._initialize()
+    except sounddevice.PortAudioError as error:
+        raise _cannot_start(error) from error
+
+
+def _cannot_start(error: Exception) -> EchoCfbError:
+    return EchoCfbError(f"PortAudio cannot start: {' '.join(str(error).split())}")
 
 
 @contextmanager

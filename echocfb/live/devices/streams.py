@@ -12,7 +12,7 @@ import numpy as np
 
 from echocfb.errors import EchoCfbError
 from echocfb.live.counters import Dropouts
-from echocfb.live.devices.listing import Device, Direction
+from echocfb.live.devices.listing import WASAPI_HOST, Device, Direction
 from echocfb.live.devices.portaudio import load_sounddevice
 from echocfb.live.ending import Ending, ExitCode
 from echocfb.live.pulse import pactl
@@ -59,6 +59,8 @@ class Streams:
         sounddevice, device = self._sounddevice, stream.device
         kind = sounddevice.InputStream if stream.direction == "input" else sounddevice.OutputStream
         routing = pactl.routed_to(device.name, stream.role, may_move=stream.follows_playback)
+        # Shared WASAPI otherwise takes only the mixer's rate, and mono or stereo only from a stereo device.
+        extra = sounddevice.WasapiSettings(auto_convert=True) if device.host == WASAPI_HOST else None
         with routing if device.on_pulse else nullcontext():
             stream.portaudio = kind(
                 device=device.portaudio_index,
@@ -67,6 +69,7 @@ class Streams:
                 dtype="float32",
                 blocksize=math.ceil(round(self._block_s * device.sample_rate, 3)),
                 latency=stream.latency_s,
+                extra_settings=extra,
                 callback=self._guarded(stream),
                 finished_callback=lambda: self._lose(stream, "has stopped"),
             )
@@ -108,6 +111,10 @@ class Streams:
         def callback(block: np.ndarray, _frames: int, _times: Any, flags: Any) -> None:
             now_s = time.perf_counter()
             stream.quiet_s = 0.0
+            if self._ending.reason:  # the server may have moved the stream to another device
+                if stream.direction == "output":
+                    block.fill(0)
+                return
             try:
                 if flags:
                     stream.dropouts.note(now_s)

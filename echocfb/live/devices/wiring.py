@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from echocfb.errors import EchoCfbError
 from echocfb.limits import MAX_REFERENCE_CHANNELS, MAX_SAMPLE_RATE, MIN_SAMPLE_RATE
-from echocfb.live.devices.listing import Device, find_device, list_devices, require_pulse
+from echocfb.live.devices.listing import Device, find_device, require_pulse
 from echocfb.live.pulse import pactl, virtual_mic
 from echocfb.live.settings import Settings
 
@@ -14,6 +14,13 @@ class Capture:
     device: Device
     opened_channels: int
     columns: list[int]  # those that are wanted, from 0
+
+    def with_channels(self, count: int) -> "Capture":
+        """For a device that takes the place of another. A Pulse server mixes down what is too many."""
+        if count == len(self.columns):
+            return self
+        opened = min(self.opened_channels, count)
+        return Capture(self.device, opened, [column % opened for column in range(count)])
 
 
 @dataclass(frozen=True)
@@ -30,19 +37,15 @@ class Wiring:
     is_on_pipewire: bool
 
 
-def plan_wiring(settings: Settings) -> Wiring:
-    devices = list_devices()
-    if settings.virtual_mic:
-        require_pulse(devices, "--virtual-mic", "send the result to a virtual cable with --output-device")
-        virtual_mic.remove_leftovers()
-        devices = list_devices()
+def plan_wiring(settings: Settings, devices: list[Device], default_sink: str | None = None) -> Wiring:
+    """`default_sink` stands in for the Pulse server's own."""
     mic = _find_mic(devices, settings.mic)
-    speaker = find_device(devices, settings.speaker, "output") if settings.play else None
+    speaker = find_device(devices, settings.speaker or default_sink, "output") if settings.play else None
     from_mic = settings.reference_channels if settings.reference is None else ()
     follows_system_playback = not (settings.play or settings.reference or from_mic)
     loopback = None
     if settings.reference or follows_system_playback:
-        loopback = _find_loopback(devices, settings)
+        loopback = _find_loopback(devices, settings, default_sink)
         if loopback.device == mic:
             raise EchoCfbError(
                 f"the microphone and the reference are both '{mic.name}'; choose another with --mic, "
@@ -77,11 +80,11 @@ def _find_mic(devices: list[Device], wanted: str | None) -> Device:
     return mic
 
 
-def _find_loopback(devices: list[Device], settings: Settings) -> Capture:
+def _find_loopback(devices: list[Device], settings: Settings, default_sink: str | None) -> Capture:
     name = settings.reference
     if name is None:
         require_pulse(devices, "listening to the system's playback", "give --play or --reference")
-        name = f"{find_device(devices, None, 'output').name}.monitor"
+        name = f"{find_device(devices, default_sink, 'output').name}.monitor"
     device = find_device(devices, name, "input")
     # PortAudio reports the most channels that a device accepts, not those in use.
     usual = min(device.input_channels, MAX_REFERENCE_CHANNELS if device.on_pulse else 2)
@@ -94,6 +97,5 @@ def _capture(device: Device, channels: tuple[int, ...], usual: int, also: tuple[
     highest = max(channels + also)
     if highest > device.input_channels:
         raise EchoCfbError(f"'{device.name}' has no channel {highest}: it has {device.input_channels}")
-    # Asked for fewer channels than a device has, a Pulse server mixes them.
-    opened = device.input_channels if device.on_pulse else highest
+    opened = device.input_channels if device.mixes_channels else highest
     return Capture(device, opened, [channel - 1 for channel in channels])

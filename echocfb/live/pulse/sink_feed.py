@@ -20,7 +20,6 @@ class SinkFeed:
             self._player: PulsePlayer | None = PulsePlayer(SINK_NAME, sample_rate, channels, cycle_s)
         self._cushion = cushion
         self._ending = ending
-        self._answered_underruns = 0
         self._lock = Lock()  # a callback that PortAudio failed to stop may outlive the player
 
     def write(self, frames: np.ndarray, now_s: float) -> None:
@@ -35,11 +34,13 @@ class SinkFeed:
 
     def _write(self, player: PulsePlayer, frames: np.ndarray, now_s: float) -> None:
         queued_frames = player.queued_frames()
-        if player.underruns > self._answered_underruns:
-            self._answered_underruns = player.underruns
-            self._cushion.note_dry(now_s)
+        self._cushion.note_underruns(player.underruns, now_s)
         if len(fitted := self._cushion.fit(frames, queued_frames, now_s)):
             player.write(fitted)
+
+    def rest(self) -> None:
+        with self._lock:
+            self._cushion.rest()
 
     def close(self) -> None:
         with self._lock:

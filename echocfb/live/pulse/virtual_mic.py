@@ -43,6 +43,11 @@ def remove_leftovers() -> None:
             path.parent.rmdir()  # the server has removed its pipe
 
 
+def has_listener() -> bool:
+    indices = [words[0] for words in pactl.short_listing("sources") if words[1] == SOURCE_NAME]
+    return any(words[1] in indices for words in pactl.short_listing("source-outputs"))
+
+
 @contextmanager
 def virtual_mic(sample_rate: int, channels: int, cycle_frames: int) -> Iterator[PipeFeed | None]:
     """Gives the pipe to write to, or None if the audio is to be played on `SINK_NAME`."""
@@ -96,7 +101,12 @@ def _module(name: str, *arguments: str) -> Iterator[None]:
         yield
     finally:
         with suppress(pactl.PulseError):  # a server that died took the devices with it
-            pactl.pactl("unload-module", index)
+            # A server that has started again may have given the index to another module.
+            lines = (
+                " ".join(words) for words in pactl.short_listing("modules") if words[:2] == [index, name]
+            )
+            if any(SOURCE_NAME in line or SINK_NAME in line for line in lines):
+                pactl.pactl("unload-module", index)
 
 
 def _layout(sample_rate: int, channels: int) -> tuple[str, ...]:

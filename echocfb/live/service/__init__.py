@@ -1,0 +1,1 @@
+"""The virtual microphone as a systemd user service."""
