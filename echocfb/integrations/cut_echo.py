@@ -14,7 +14,8 @@ from echocfb.integrations.cleaned import Cleaned
 UNCERTAIN_S = 0.1  # on either side of the cut
 FADE_S = 0.01
 GAIN = 0.1
-POSSIBLE_VOICE = 0.1  # a voice probability
+# Voice probabilities. A hint of a voice beforehand counts, but the click itself gives such a hint.
+POSSIBLE_VOICE, LIKELY_VOICE = 0.1, 0.5
 VOICE_HOLD_S = 1.0
 
 
@@ -40,9 +41,9 @@ class CutEcho:
         self._now_s += len(cleaned) / rate
         if not len(cleaned):
             return cleaned
-        if cleaned.voice_probability.max() > POSSIBLE_VOICE:
-            self._voice_at_s = self._now_s
         is_near = start_s - UNCERTAIN_S - FADE_S < self._echo_at_s < self._now_s + UNCERTAIN_S + FADE_S
+        if cleaned.voice_probability.max() > (LIKELY_VOICE if is_near else POSSIBLE_VOICE):
+            self._voice_at_s = self._now_s
         if not is_near or self._now_s - self._voice_at_s < VOICE_HOLD_S:
             return cleaned
         distances_s = np.abs(start_s + np.arange(len(cleaned)) / rate - self._echo_at_s)

@@ -29,7 +29,7 @@ from echocfb.integrations.pipecat import EchoFilter
 from tools.servers.pulse_room import pulse_room
 
 logger.remove()
-logger.add(sys.stderr, level="WARNING")
+logger.add(sys.stderr, level="ERROR")
 
 RATE, TICK_S = 16000, 0.02
 NETWORK_S = 0.12

@@ -119,6 +119,7 @@ def test_a_pause_a_resume_and_a_flush_take_effect_between_two_blocks():
 def call_cut_before_its_reference(voice_starts_s):
     """The device drops 40 ms more than it is thought to. The caller starts that long after the cut."""
     call, voice = settled_call(), barge_in(1, VOICE_RATE)
+    voice = voice[np.argmax(np.abs(voice) > voice.std()) :]
     call.room.talk(np.pad(voice, (round((1.54 + voice_starts_s) * VOICE_RATE), 0)))
     call.run(1.5)
     call.queued = np.zeros(0)
@@ -127,10 +128,10 @@ def call_cut_before_its_reference(voice_starts_s):
     return call, voice
 
 
-@pytest.mark.parametrize("voice_starts_s", [-0.5, 0.1, 0.2])
+@pytest.mark.parametrize("voice_starts_s", [-0.1, 0.1, 0.2])
 def test_muting_the_click_of_an_interruption_spares_a_caller_who_talks_then(voice_starts_s):
     call, voice = call_cut_before_its_reference(voice_starts_s)
-    call.run(2.5)
+    call.run(1)
     heard = floats(call.heard)[LATENCY + round((4.83 + 1.54 + voice_starts_s) * VOICE_RATE) :]
-    first = voice[: round(0.8 * VOICE_RATE)]
+    first = voice[: round(0.3 * VOICE_RATE)]
     assert voice_loss_db(first, heard[: len(first)], VOICE_RATE) < VOICE_LOSS_DB

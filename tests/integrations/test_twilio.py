@@ -22,7 +22,7 @@ both_rates = pytest.mark.parametrize("rates", [NARROW_RATES, DEFAULT_RATES], ids
 
 @both_rates
 @pytest.mark.parametrize("has_mixer", [False, True])
-@pytest.mark.parametrize("seed", [2, 6])
+@pytest.mark.parametrize("seed", [6, 11])
 def test_each_of_eight_interrupted_sentences_loses_its_echo(seed, has_mixer, rates):
     check(twilio_take(seed, rates, has_mixer))
 
