@@ -70,5 +70,5 @@ class Connection:
         if channels > device.output_channels:
             raise EchoCfbError(f"'{device.name}' has fewer than the result's {channels} channels")
         channels = max(channels, min(device.output_channels, 2))  # mono goes to both sides
-        jitter_buffer = JitterBuffer(device.sample_rate, self._dropouts, self._buffering.output_queue_s)
+        jitter_buffer = JitterBuffer(device.sample_rate, self._dropouts, self._buffering.device_queue_s)
         self._open_output("output", device, channels, self._path.output_handler(device, jitter_buffer))

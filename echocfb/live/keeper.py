@@ -12,11 +12,13 @@ from echocfb.live.devices.wiring import Wiring
 from echocfb.live.ending import Ending, ExitCode
 from echocfb.live.endpoints import Endpoints
 from echocfb.live.pulse import pactl, virtual_mic
+from echocfb.live.pulse.listeners import Listeners
 from echocfb.live.pulse.server_events import ABSENT_POLL_S, ServerEvents
 from echocfb.live.settings import Settings
 
 RETRY_S = 1.0  # a device that is there but fails, as when another program holds it
 LINGER_S = 5.0  # call programs close the microphone and open it again as they start
+MOVED_S = 0.1  # PipeWire forgets some moves, and sends no event for them
 WAITING, IDLE = "waiting", "idle"
 
 
@@ -26,9 +28,9 @@ class Keeper:
     def __init__(self, settings: Settings, planner: Planner, endpoints: Endpoints, ending: Ending) -> None:
         self.absence: tuple[str, str] | None = (WAITING, "starting")
         self._settings, self._planner, self._endpoints, self._ending = settings, planner, endpoints, ending
-        self._events = ServerEvents()
+        self._events, self._listeners = ServerEvents(), Listeners()
         self._needed_until_s = -math.inf if settings.on_demand else math.inf
-        self._connects_from_s = 0.0
+        self._connects_from_s = self._looks_from_s = 0.0
         self._learned: tuple[str, ...] | None = None  # the devices whose echo the canceller knows
 
     @property
@@ -46,7 +48,7 @@ class Keeper:
             self._events.look_again_in(0)
         if endpoints.connection and time.monotonic() >= self._needed_until_s:
             self._rest()
-        if self._events.take_news():
+        if time.monotonic() >= self._looks_from_s and self._events.take_news():
             try:
                 self._look()
             except EchoCfbError as error:
@@ -54,6 +56,7 @@ class Keeper:
                 if not self._events.has_server or not self._planner.is_all_on_pulse:
                     self._events.look_again_in(ABSENT_POLL_S)
                 elif not isinstance(error, DeviceMissingError):
+                    self._looks_from_s = time.monotonic() + RETRY_S  # the attempt itself made news
                     self._events.look_again_in(RETRY_S)
 
     def close(self) -> None:
@@ -63,8 +66,10 @@ class Keeper:
         endpoints = self._endpoints
         if self._settings.virtual_mic:
             self._keep_mic_offered()
+            if self._listeners.look():
+                self._events.look_again_in(MOVED_S)
         if self._settings.on_demand:
-            has_listener = virtual_mic.has_listener()
+            has_listener = self._listeners.are_present
             self._needed_until_s = (
                 math.inf if has_listener else min(self._needed_until_s, time.monotonic() + LINGER_S)
             )
@@ -92,6 +97,7 @@ class Keeper:
         if not self._events.has_server:
             raise pactl.PulseError("the audio server does not answer")
         if endpoints.offered_mic is None:
+            self._listeners = Listeners()  # a new server gives out the same indices
             virtual_mic.remove_leftovers()
             with suppress(EchoCfbError):
                 self._plan()  # notes the default input, which may be about to become ours
@@ -123,6 +129,8 @@ class Keeper:
 
     def _rest(self) -> None:
         self._endpoints.disconnect()
+        if offered_mic := self._endpoints.offered_mic:
+            offered_mic.rest()
         self.absence = IDLE, "no program records from the virtual microphone"
 
 

@@ -11,6 +11,12 @@ from tools.timing.stalls import repeat_if_stalled
 RATE = 16000
 KEEP = f"--virtual-mic --keep-running --rate {RATE}"
 RESUME_S, SETTLED_S, FLOOR_DB = 2, 5, 30
+LINGERS_BRIEFLY = """
+from echocfb.cli.main import main
+from echocfb.live import keeper
+keeper.LINGER_S = 0.5
+main()
+"""
 
 
 def recorded_frames(lab):
@@ -39,7 +45,7 @@ def check_recovery(lab):
 def check_call_hears(lab, is_heard):
     """A local talker."""
     talker, call = lab.room.play(lab.folder / "near.wav", "air"), lab.record("call.raw", "echocfb_mic", RATE)
-    lab.wait_for(lambda: len(lab.recorded("call.raw")) > 1.5 * RATE)
+    lab.wait_for(lambda: len(lab.recorded("call.raw")) > RATE)
     talker.kill()
     call.kill()
     heard = lab.recorded("call.raw")
@@ -52,7 +58,6 @@ def test_the_microphone_is_unplugged_and_plugged_in_and_then_the_server_starts_a
     lab.scene(8, near_talk=[(0, 8)])
     run = lab.live(f"{KEEP} --record take")
     lab.wait_for_audio(run, "take/mic.wav", 2 * RATE)
-    room.pactl("set-default-source", "echocfb_mic")
     call = lab.record("lasting.raw", "echocfb_mic", RATE)
 
     def replug():
@@ -71,7 +76,8 @@ def test_the_microphone_is_unplugged_and_plugged_in_and_then_the_server_starts_a
         check_recovery(lab)
 
     repeat_if_stalled(replug)
-    assert call.poll() is None and lab.captured_sources("parec") == ["echocfb_mic"]
+    assert call.poll() is None  # and the server, which moves it to the microphone that returns, was overruled
+    assert lab.captured_sources("parec") == ["echocfb_mic"]
     repeat_if_stalled(restart)
     check_call_hears(lab, True)
     run.terminate()
@@ -126,14 +132,17 @@ def test_a_setting_that_waiting_cannot_mend_is_refused(lab, flags, message):
 def test_on_demand_the_devices_are_open_only_while_a_program_listens(open_lab, server):
     lab = open_lab(server)
     lab.scene(8, near_talk=[(0, 8)])
-    run = lab.live(f"{KEEP} --on-demand")
+    run = lab.python("-c", LINGERS_BRIEFLY, "live", *KEEP.split(), "--on-demand")
     lab.wait_for(lambda: "idle" in status(lab))
     assert lab.offers_mic() and not lab.captured_sources("echocfb.stream")
     listener = lab.record("lasting.raw", "echocfb_mic", RATE)
     lab.wait_for(lambda: "ERLE" in status(lab))
     check_call_hears(lab, True)
+    lab.room.play(lab.folder / "near.wav", "air")
     shown = lab.finish(lab.python("-m", "echocfb", "service", "status"))[0].decode()
     assert "Microphone 'microphone'" in shown and "ERLE" in shown
     listener.kill()
     lab.wait_for(lambda: "idle" in status(lab))
     assert run.poll() is None and not lab.captured_sources("echocfb.stream")
+    lab.room.pactl("unload-module", lab.room.mic_module)
+    check_call_hears(lab, False)  # and nothing that was left from the last listener

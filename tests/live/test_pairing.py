@@ -10,7 +10,7 @@ from echocfb.live.clocks.pairing import Pairing
 from echocfb.live.clocks.playout import Playout
 from echocfb.live.clocks.ring import Ring
 from echocfb.live.counters import Dropouts, Durations
-from echocfb.live.devices.buffering import HURRIED_WAIT_S
+from echocfb.live.devices.buffering import HURRIED_WAIT_S, Buffering
 
 RATE, BLOCK = 8000, 80
 
@@ -110,10 +110,12 @@ def test_the_microphone_goes_on_without_its_reference():
 
 def play_out(seconds, **source):
     dropouts = Dropouts()
-    playout = Playout(1, JitterBuffer(RATE, dropouts, 0.07))
-    events = [*blocks("source", seconds, jitter_s=0.015, **source), *blocks("sink", seconds, jitter_s=0)]
+    playout = Playout(1, JitterBuffer(RATE, dropouts, Buffering(BLOCK / RATE, 0.06, None).device_queue_s))
+    events = [*blocks("source", seconds + 1, jitter_s=0.015, **source), *blocks("sink", seconds, jitter_s=0)]
     played = []
     for now_s, name, block in sorted(events, key=lambda event: event[0]):
+        if now_s > seconds:
+            break
         if name == "source":
             playout.write(block, now_s)
         else:

@@ -20,10 +20,12 @@ def test_a_named_pipe_outlasts_its_writers_and_a_signal_drops_what_is_queued(lab
     os.set_blocking(reader, True)
     run = lab.live(f"--play - --play-rate {RATE} --rate {RATE} --record take", stdin=reader)
     os.close(reader)
+    lab.record("played.raw", "speaker.monitor", RATE)
     lab.wait_for_audio(run, "take/mic.wav")
+    lab.wait_for(lambda: len(lab.recorded("played.raw")))
 
     def played_s(value):
-        return np.sum(np.abs(lab.read("take/reference.wav") * 32768 - value) < 20) / RATE
+        return np.sum(np.abs(lab.recorded("played.raw") * 32768 - value) < 20) / RATE
 
     pipe.write_bytes(level(1000, 0.3) + b"\1")  # a writer that dies in mid-sample
     lab.wait_for(lambda: played_s(1000) > 0.25)

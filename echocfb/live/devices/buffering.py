@@ -39,9 +39,9 @@ class Buffering:
         return self.hurried_wait_s is not None
 
     @property
-    def output_queue_s(self) -> float:
-        """How much of the result waits for an output that is in no hurry."""
-        return self.latency_s + self.block_s
+    def device_queue_s(self) -> float:
+        """How much of the result waits for an output device, which has a buffer of its own."""
+        return self.latency_s / 2 + 2 * self.block_s
 
     @property
     def cycle_frames(self) -> int:

@@ -26,7 +26,7 @@ class OfferedMic:
             ):
                 self._feed, self.device_names = pipe, (virtual_mic.SOURCE_NAME,)
             else:
-                fixed_s = None if buffering.is_hurried else buffering.output_queue_s
+                fixed_s = None if buffering.is_hurried else buffering.latency_s + buffering.block_s
                 sink = SinkFeed(
                     sample_rate, channels, JitterBuffer(sample_rate, dropouts, fixed_s), self.ending
                 )
@@ -45,6 +45,10 @@ class OfferedMic:
             self._feed.rest()
         else:
             self._feed.write(frames, now_s)
+
+    def rest(self) -> None:
+        """Nothing will be written for a while."""
+        self._feed.rest()
 
     def check(self) -> None:
         """End it if the server, or one of our devices on it, has gone."""

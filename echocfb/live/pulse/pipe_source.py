@@ -58,6 +58,12 @@ class PipeFeed:
         data = frames[-(PIPE_BYTES // 16 // frames.shape[1]) :].astype("<f4").tobytes()
         self._left_bytes = unread_bytes + os.write(self._pipe, data)
 
+    def rest(self) -> None:
+        """Take back what nobody has read, which the next listener must not hear."""
+        with suppress(BlockingIOError):
+            os.read(self._pipe, PIPE_BYTES)
+        self._left_bytes = 0
+
     def close(self) -> None:
         pipe, self._pipe = self._pipe, -1
         os.close(pipe)

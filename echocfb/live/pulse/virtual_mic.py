@@ -43,11 +43,6 @@ def remove_leftovers() -> None:
             path.parent.rmdir()  # the server has removed its pipe
 
 
-def has_listener() -> bool:
-    indices = [words[0] for words in pactl.short_listing("sources") if words[1] == SOURCE_NAME]
-    return any(words[1] in indices for words in pactl.short_listing("source-outputs"))
-
-
 @contextmanager
 def virtual_mic(sample_rate: int, channels: int, cycle_frames: int) -> Iterator[PipeFeed | None]:
     """Gives the pipe to write to, or None if the audio is to be played on `SINK_NAME`."""
