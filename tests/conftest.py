@@ -1,5 +1,32 @@
+import pytest
 from hypothesis import settings
 
 # Properties give the same verdict on every run, however busy the machine is.
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+# What `pytest -m "not slow"` leaves out besides the tests in real time: folders, files or single tests.
+SLOW = (
+    "compiled/test_start_up.py",
+    "engine/test_engine.py::test_no_sequence_of_levels",
+    "engine/test_engine.py::test_silence_leaves_no_denormal",
+    "engine/test_late_echoes.py",
+    "engine/test_leaks.py",
+    "export/",
+    "files/test_batch.py",
+    "files/test_cluster.py",
+    "files/test_media_reading.py",
+    "files/test_tracks.py",
+    "integrations/",
+    "study/",
+    "tools/",
+)
+
+
+@pytest.hookimpl(tryfirst=True)  # before -m selects
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "open_lab" in item.fixturenames:
+            item.add_marker("real_time")
+        if item.get_closest_marker("real_time") or item.nodeid.removeprefix("tests/").startswith(SLOW):
+            item.add_marker("slow")
