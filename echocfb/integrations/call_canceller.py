@@ -112,6 +112,8 @@ class CallCanceller:
             is_start = self._is_stopped or self._silent_at_s <= now_s
             if now_s - self._mic_clock.arrived_at_s > LONGEST_HOLD_UP_S:
                 self._skip_what_has_died_away(now_s)
+                if is_start:  # Twice, as the microphone's first block may be as late. It is trimmed then.
+                    self.canceller.push_reference(bytes(played_format.size(2 * buffer_s)))
             elif is_start:
                 self._wait_for_mic(now_s + buffer_s)
             self.canceller.push_reference(audio)
