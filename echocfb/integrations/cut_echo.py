@@ -17,6 +17,7 @@ GAIN = 0.1
 # Voice probabilities. A hint of a voice beforehand counts, but the click itself gives such a hint.
 POSSIBLE_VOICE, LIKELY_VOICE = 0.1, 0.5
 VOICE_HOLD_S = 1.0
+HINT_HOLD_S = 0.3  # a faint voice keeps giving hints, and a remnant of echo does not
 
 
 class CutEcho:
@@ -25,7 +26,7 @@ class CutEcho:
     def __init__(self, canceller: EchoCanceller) -> None:
         self._canceller = canceller
         self._now_s = 0.0
-        self._echo_at_s = self._voice_at_s = -math.inf
+        self._echo_at_s = self._spared_until_s = -math.inf
 
     def expect(self, ahead_s: float) -> None:
         """The reference is cut off after this much more."""
@@ -42,9 +43,12 @@ class CutEcho:
         if not len(cleaned):
             return cleaned
         is_near = start_s - UNCERTAIN_S - FADE_S < self._echo_at_s < self._now_s + UNCERTAIN_S + FADE_S
-        if cleaned.voice_probability.max() > (LIKELY_VOICE if is_near else POSSIBLE_VOICE):
-            self._voice_at_s = self._now_s
-        if not is_near or self._now_s - self._voice_at_s < VOICE_HOLD_S:
+        probability = cleaned.voice_probability.max()
+        if probability > LIKELY_VOICE:
+            self._spared_until_s = self._now_s + VOICE_HOLD_S
+        elif probability > POSSIBLE_VOICE and not is_near:
+            self._spared_until_s = max(self._spared_until_s, self._now_s + HINT_HOLD_S)
+        if not is_near or self._now_s < self._spared_until_s:
             return cleaned
         distances_s = np.abs(start_s + np.arange(len(cleaned)) / rate - self._echo_at_s)
         gains = np.interp(distances_s, (UNCERTAIN_S, UNCERTAIN_S + FADE_S), (GAIN, 1.0))
