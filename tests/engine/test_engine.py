@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import soxr
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from streaming import cancelled
 
@@ -38,6 +38,7 @@ def test_silence_leaves_no_denormal_in_the_state(silent, options):
 
 @settings(max_examples=25)
 @given(levels_db=st.lists(st.tuples(st.integers(-200, 125), st.integers(-200, 125)), min_size=2, max_size=6))
+@example(levels_db=[(-91, 41), (0, 0), (23, 2)])
 def test_no_sequence_of_levels_makes_the_state_or_the_output_infinite(levels_db):
     canceller = EchoCanceller(16000)
     for mic_db, reference_db in levels_db:

@@ -1,7 +1,7 @@
 """Whatever came before, a scene is soon handled as well as it is from a cold start."""
 
 import numpy as np
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from streaming import few_scenes
 
@@ -17,6 +17,7 @@ from echocfb.study.evaluation.scenes import ALWAYS, make_scene
     st.floats(-36, -16),
     st.booleans(),
 )
+@example(88, ["crosstalk"], 0.19, -24, False)  # An echo with no lag takes the place of the crosstalk.
 def test_no_history_outlasts_one_scene(seed, events, delay_ms, echo_dbfs, as_file):
     made = make_scene(seed, seconds=6, near_talk=ALWAYS, delay_ms=delay_ms, echo_dbfs=echo_dbfs)
     other = make_scene(seed + 1, seconds=6, delay_ms=150)

@@ -40,7 +40,7 @@ def _observe(signals, observers, watch, lag_samples):
     else:
         append(detector.reference, signals.reference_block)
         run_predictors(detector, detector.weighed_s < 2)
-    gather_evidence(detector, False, False)
+    gather_evidence(detector, False, False, False)
     classify_block(observers.content, detector, observers.playback, True)
 
 

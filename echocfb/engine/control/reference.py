@@ -84,9 +84,7 @@ def _weigh_peak(controller: Controller, observers: Observers, signals: Signals) 
         controller.reference = max(controller.reference, SUSPECTED_CROSSTALK)
     else:
         run_predictors(detector, is_sounding)
-    gather_evidence(
-        detector, controller.expects_crosstalk, observers.content.has_its_level and not is_sounding
-    )
+    gather_evidence(detector, controller.expects_crosstalk, observers.content.has_its_level, is_sounding)
 
 
 @routine

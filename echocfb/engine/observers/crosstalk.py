@@ -17,6 +17,7 @@ from echocfb.engine.signals import LONGEST_READ_BLOCKS, Signals
 SMOOTHING = BLOCK_S / 0.1
 # The share of one side that its prediction leaves, if the two are related.
 RELATED_SHARE, EXPECTED_RELATED_SHARE = 0.6, 0.85
+ONE_WAY_SHARE = 0.25  # The same, if only the microphone can be predicted.
 EXACT_DB = 23.0  # Beyond this, only the noise on either side tells two predictions apart.
 MEMORY_S = 2.0  # Of related sound.
 # Of the microphone's level. Pauses teach nothing: noise gates keep them out of the crosstalk.
@@ -88,7 +89,9 @@ def run_predictors(detector: CrosstalkDetector, peak_is_sounding: bool) -> None:
 
 
 @routine
-def gather_evidence(detector: CrosstalkDetector, is_expected: bool, has_its_level: bool) -> None:
+def gather_evidence(
+    detector: CrosstalkDetector, is_expected: bool, has_its_level: bool, peak_is_sounding: bool
+) -> None:
     """`has_its_level` is whether the last block of the reference was as loud as crosstalk alone would be."""
     backward, forward = detector.backward, detector.forward
     detector.weighed_s += BLOCK_S
@@ -107,8 +110,13 @@ def gather_evidence(detector: CrosstalkDetector, is_expected: bool, has_its_leve
             _note_relation(detector)
         return
     detector.unrelated_s += BLOCK_S
+    is_echo_like = detector.forward_error_energy < ONE_WAY_SHARE * detector.forward_mic_energy
+    if peak_is_sounding and is_echo_like and detector.is_spoken:
+        _note_relation(detector)
     is_too_faint = detector.held_reference_energy < MISSING_SHARE * backward.estimate_energy
-    detector.missing_s += BLOCK_S * (is_too_faint or (has_its_level and detector.is_spoken))
+    detector.missing_s += BLOCK_S * (
+        is_too_faint or (has_its_level and detector.is_spoken and not peak_is_sounding)
+    )
 
 
 @routine

@@ -128,7 +128,7 @@ def _lowest(errors: Floats1) -> float:
         if errors[lag] < errors[at]:
             at = lag
     curvature = errors[at - 1] - 2 * errors[at] + errors[at + 1]
-    return at + min(max(0.5 * (errors[at - 1] - errors[at + 1]) / (curvature + TINY_POWER), -0.5), 0.5)
+    return at + min(max(0.5 * (errors[at - 1] - errors[at + 1]) / max(curvature, TINY_POWER), -0.5), 0.5)
 
 
 @routine
