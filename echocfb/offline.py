@@ -17,8 +17,8 @@ from echocfb.pcm import AnyAudio, Audio, as_frames, in_form_of
 def cancel(mic: Audio, reference: AnyAudio, sample_rate: int, **options: Any) -> Audio:
     """Return `mic` without the echo of `reference`: of the same type, shape and timing.
 
-    The two may differ in length and may have been started up to 2 s apart, either way. If the reference
-    holds the local voice, that voice is kept and the `echocfb` logger gets a warning.
+    The two may differ in length and their recorders may have been started apart or paused. If the reference
+    holds the local voice, that voice is kept. The `echocfb` logger is warned of that, and of a wrong rate.
 
     Args:
         mic: A float32, float64 or int16 array of shape (frames,) or (frames, channels), or int16 bytes.
@@ -47,7 +47,7 @@ def cancel(mic: Audio, reference: AnyAudio, sample_rate: int, **options: Any) ->
             quantize(block, "PCM_16") if output.dtype.kind == "i" else block
         )
         position += len(block)
-    if doubt := cancellation.doubt_about_reference():
+    for doubt in cancellation.doubts_about_reference():
         logging.getLogger("echocfb").warning(doubt)
     return in_form_of(mic, output)
 

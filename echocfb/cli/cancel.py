@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from echocfb.files.summary import Summary
 
 JSON_FORMAT_VERSION = 1
+LISTED_PIECES = 6
 ANY_FILE = click.Path(readable=False, allow_dash=True)  # checked on opening, where an error is one line
 
 
@@ -114,7 +115,19 @@ def _summary_lines(summary: "Summary", output: str) -> list[str]:
     lines = [f"Wrote {name}: {summary.duration_s:.1f} s at {summary.sample_rate} Hz"]
     if summary.erle_db is not None:
         lines.append(f"Echo removed (ERLE): {summary.erle_db:.1f} dB during playback, local voice included")
+    if summary.far_only_erle_db is not None:
+        lines.append(f"While only the far end talks: {summary.far_only_erle_db:.1f} dB")
     if summary.delay_ms is not None:
         drift = f", clock drift {summary.drift_ppm:+.0f} ppm" if round(summary.drift_ppm or 0) else ""
         lines.append(f"Delay: {summary.delay_ms:.0f} ms{drift}")
+    pieces = summary.alignment
+    if len(pieces) == 1:
+        ahead_s = pieces[0]["reference_start_s"] - pieces[0]["start_s"]
+        lines.append(
+            f"Lined up: the reference was moved {abs(ahead_s):.2f} s {'earlier' if ahead_s > 0 else 'later'}"
+        )
+    elif pieces:
+        starts = ", ".join(f"{piece['start_s']:.1f}" for piece in pieces[:LISTED_PIECES])
+        more = ", ..." if len(pieces) > LISTED_PIECES else ""
+        lines.append(f"Lined up: in {len(pieces)} pieces, from {starts}{more} s")
     return lines

@@ -1,17 +1,25 @@
 """Streams a whole pair through the canceller, and gives back the microphone's own rate, timing and length."""
 
+from collections import deque
 from collections.abc import Callable, Mapping
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
 
 from echocfb.canceller import EchoCanceller, expect_crosstalk
-from echocfb.errors import EchoCfbError
-from echocfb.files.alignment.lag import LATEST_LAG_S
-from echocfb.files.alignment.shifting import REPLAY_WINDOWS, LagScout, Shift
+from echocfb.files.alignment.lined_up import LinedUp
+from echocfb.files.alignment.passages import Passage
+from echocfb.files.alignment.scout import Scout
+from echocfb.files.alignment.sketch import Sketch
+from echocfb.files.alignment.time_map import Piece
+from echocfb.files.alignment.wrong_rate import likeliest_factor, rate_warning
+from echocfb.files.doubts import doubt_about, doubt_about_reference
 from echocfb.files.resampling import resampled
-from echocfb.files.source import Blocks, Source
-from echocfb.files.summary import Summary, Tally
+from echocfb.files.sanitising import sanitised
+from echocfb.files.source import Blocks, Source, with_second_reading
+from echocfb.files.summary import Summary, summarise
+from echocfb.files.tally import CALLS_PER_S, Tally
 from echocfb.files.tape import Tape
 from echocfb.limits import MAX_SAMPLE_RATE
 
@@ -19,7 +27,10 @@ Process = Callable[[np.ndarray, np.ndarray], np.ndarray]
 # Given the canceller and a way to read the reference's shift in samples, returns a stand-in for `process`.
 Tap = Callable[[EchoCanceller, Callable[[], int]], Process]
 
-OVERRANGE_LIMIT = 1e6  # float files may exceed full scale; beyond this it is garbage, whose square overflows
+REPLAY_S = 20
+KEPT_S = REPLAY_S + 8  # a new piece may also go back a little in the reference
+REHEARSED_S, REHEARSED_WITHIN_S, FADE_S = 4, 32, 0.5
+CROSSTALK_MARGIN_S = 2
 
 
 class AlignedCancellation:
@@ -33,20 +44,15 @@ class AlignedCancellation:
         self._canceller = EchoCanceller(
             self._rate, mic_channels=mic.channels, reference_channels=reference.channels, **options
         )
-        self._mic_frames = 0
-        self._mic_tape = Tape(
-            resampled(self._count(_sanitised(mic)), mic.sample_rate, self._rate), mic.channels
-        )
-        self._reference_tape = Tape(
-            resampled(_sanitised(reference), reference.sample_rate, self._rate), reference.channels
-        )
         self._fixed_delay_ms = options.get("delay_ms")
-        self._scout = LagScout(
-            self._mic_tape, self._reference_tape, self._rate, may_shift=self._fixed_delay_ms is None
-        )
-        self._tally = Tally()
+        self._mic_frames = self._piece_number = 0
+        self._tally = Tally(self._rate)
+        self._ahead: deque[Passage] = deque()  # and those under way
+        self._passages_seen, self._expects_crosstalk = 0, False
+        self._rate_warning: str | None = None
 
     def blocks(self) -> Blocks:
+        self._look_ahead()
         frames_given = 0
         for block in resampled(self._without_latency(), self._rate, self._mic.sample_rate):
             block = block[: self._mic_frames - frames_given]
@@ -56,13 +62,52 @@ class AlignedCancellation:
         yield np.zeros((self._mic_frames - frames_given, self._mic.channels), np.float32)
 
     def summary(self) -> Summary:
-        return self._tally.summarise(
-            self._mic, self._reference, self._mic_frames, self._scout, self._fixed_delay_ms
+        doubt = doubt_about(
+            self._mic, self._reference, self._tally, self._scout.passages, self._fixed_delay_ms
         )
+        warnings = [*self._mic.warnings, *self._reference.warnings, self._rate_warning, *doubt]
+        return summarise(self._mic, self._mic_frames, self._tally, self._pieces, filter(None, warnings))
 
-    def doubt_about_reference(self) -> str | None:
-        """The summary's warning, if it is that the reference holds the local voice."""
-        return self._tally.doubt_reference(self._mic.name, self._reference.name, self._scout)
+    def doubts_about_reference(self) -> list[str]:
+        """The summary's warnings that the reference has the wrong rate, or holds the local voice."""
+        doubt = doubt_about_reference(self._mic, self._reference, self._tally, self._scout.passages)
+        return list(filter(None, [self._rate_warning, doubt]))
+
+    def _look_ahead(self) -> None:
+        mic, reference = self._mic, self._reference
+        mic_blocks, mic_again = with_second_reading(mic)
+        reference_blocks, reference_again = with_second_reading(reference)
+        speed = self._send_scout(
+            Sketch(sanitised(mic, mic_again), mic.sample_rate, mic.channels),
+            Sketch(sanitised(reference, reference_again), reference.sample_rate, reference.channels),
+        )
+        mic_blocks = resampled(self._count(sanitised(mic, mic_blocks)), mic.sample_rate, self._rate)
+        true_rate = round(reference.sample_rate * speed, 2)  # soxr fails on a ratio within rounding of 1
+        reference_blocks = resampled(sanitised(reference, reference_blocks), true_rate, self._rate)
+        self._pieces = (
+            self._scout.time_map.pieces if self._fixed_delay_ms is None else [Piece(-np.inf, np.inf, 0.0)]
+        )
+        self._mic_tape = Tape(mic_blocks, mic.channels)
+        self._lined_up = LinedUp(Tape(reference_blocks, reference.channels), self._rate, self._pieces, KEPT_S)
+
+    def _send_scout(self, mic: Sketch, reference: Sketch) -> float:
+        """Returns the factor by which the reference has to be sped up."""
+        is_piped = not (self._mic.again and self._reference.again)
+        scout = self._scout = Scout(mic, reference, is_piped=is_piped)
+        scout.advance(0)
+        if scout.passages or self._fixed_delay_ms is not None:
+            return 1
+        rates = self._mic.sample_rate, self._reference.sample_rate
+        if factor := likeliest_factor(mic, reference, *rates, scout.heard_s, scout.reach_s):
+            scout = Scout(mic, reference.sped_up(factor), is_piped=is_piped)
+            scout.advance(0)
+            if scout.passages:
+                self._scout = scout
+                self._rate_warning = rate_warning(
+                    self._mic.name, rates[0], self._reference.name, rates[1], factor
+                )
+                return factor
+        return 1
 
     def _count(self, blocks: Blocks) -> Blocks:
         for block in blocks:
@@ -76,67 +121,92 @@ class AlignedCancellation:
             to_drop = max(0, to_drop - len(block))
 
     def _cancelled(self) -> Blocks:
-        canceller, scout = self._canceller, self._scout
-        scout.advance()
-        process: Process = (
-            self._tap(canceller, lambda: scout.shift_samples) if self._tap else canceller.process
-        )
-        self._prepare_for_leak()
-        position = 0
-        while frames := self._mic_tape.frames_from(position, self._rate):
-            if position and position % scout.window_samples == 0:
-                if shift := scout.advance():
-                    self._adopt(shift, position)
-                self._announce_leak()
-                oldest_needed = position - REPLAY_WINDOWS * scout.window_samples
-                self._mic_tape.forget_before(oldest_needed)
-                self._reference_tape.forget_before(oldest_needed - round((LATEST_LAG_S + 1) * self._rate))
-            mic, reference = self._read(position, frames)
-            clean = process(mic, reference)
-            self._tally.add(mic, reference, clean, canceller.stats, 1000 * scout.shift_samples / self._rate)
+        canceller, latency = self._canceller, self._canceller.latency_samples
+        process: Process = self._tap(canceller, self._shift_samples) if self._tap else canceller.process
+        self._rehearse()
+        position, call = 0, round(self._rate / CALLS_PER_S)
+        while frames := self._mic_tape.frames_from(position, CALLS_PER_S * call):
+            self._mic_tape.forget_before(position - KEPT_S * self._rate)
+            passages = self._passages_around(position / self._rate)
+            mic, reference = (
+                self._mic_tape.read(position - latency, frames + latency),
+                self._lined_up.read(position, frames),
+            )
+            clean, stats = np.empty_like(mic[:frames]), []
+            for start in range(0, frames, call):
+                if self._enter_piece(position + start, min(call, frames - start)):
+                    reference[start : start + call] = self._lined_up.read_as(
+                        self._piece_number, position + start, min(call, frames - start)
+                    )
+                part = slice(start, start + call)
+                clean[part] = process(mic[latency:][part], reference[part])
+                stats.append(canceller.stats)
+            self._tally.add(mic[:frames], reference, clean, stats, self._shift_samples(), passages)
             position += frames
             yield clean
-        if canceller.latency_samples:
-            yield process(*self._read(position, canceller.latency_samples))
+        if latency:
+            yield process(self._mic_tape.read(position, latency), self._lined_up.read(position, latency))
 
-    def _prepare_for_leak(self) -> None:
-        """A stream loses the voice's first moment to a leak. Here the canceller can hear it beforehand."""
-        self._announce_leak()
-        for leak in self._scout.watch.leaks[:1]:
-            self._canceller.process(*self._read(leak.start_samples, self._scout.window_samples))
-            pause = self._read(0, self._rate // 2)  # lets the filters ring out
-            self._canceller.process(*map(np.zeros_like, pause))
+    def _shift_samples(self) -> int:
+        return self._lined_up.shift_frames(self._piece_number)
 
-    def _announce_leak(self) -> None:
-        if self._scout.watch.leaks:
-            expect_crosstalk(self._canceller)
+    def _passages_around(self, time_s: float) -> list[Passage]:
+        """Also tells the engine whether to expect crosstalk, which is never for longer than it is heard."""
+        self._scout.advance(time_s)
+        self._ahead += self._scout.passages[self._passages_seen :]
+        self._passages_seen = len(self._scout.passages)
+        while self._ahead and self._ahead[0].end_s + CROSSTALK_MARGIN_S < time_s:
+            self._ahead.popleft()
+        passages = list(takewhile(lambda passage: passage.start_s - CROSSTALK_MARGIN_S < time_s, self._ahead))
+        self._expects_crosstalk = any(
+            start_s - CROSSTALK_MARGIN_S < time_s < end_s + CROSSTALK_MARGIN_S
+            for passage in passages
+            for start_s, end_s in passage.crosstalk_spans
+        )
+        expect_crosstalk(self._canceller, self._expects_crosstalk)
+        return passages
 
-    def _adopt(self, shift: Shift, position: int) -> None:
-        """Relearning from audio already cancelled hides the step that the reference is about to take."""
-        if shift.replay_samples:
-            self._canceller.reset()
-            self._announce_leak()
-            self._canceller.process(*self._read(position - shift.replay_samples, shift.replay_samples))
-        else:
+    def _rehearse(self) -> None:
+        """A stream's first moments are its worst, and crosstalk costs it some of the voice.
+
+        So the engine hears those beforehand. A pair that is lined up already starts as a stream would.
+        """
+        until_s = min(REHEARSED_WITHIN_S, self._pieces[0].end_s)
+        passages = [passage for passage in self._scout.passages if passage.start_s < until_s]
+        spans = [span for passage in passages for span in passage.crosstalk_spans]
+        expect_crosstalk(self._canceller, bool(spans))
+        if not spans and self._pieces[0].shift_s:
+            spans = [(passage.start_s, passage.end_s) for passage in passages[:1]]
+        if not spans:
+            return
+        start_s, end_s = max(spans, key=lambda span: min(span[1] - span[0], REHEARSED_S))
+        start, stop = (
+            round(time_s * self._rate) for time_s in (start_s, min(end_s, start_s + REHEARSED_S, until_s))
+        )
+        sides = (
+            self._mic_tape.read(start, max(stop - start, 0)),
+            self._lined_up.read_as(0, start, max(stop - start, 0)),
+        )
+        # Faded out and followed by silence, since an echo that is cut off would look like a change of room.
+        fade = np.minimum(np.arange(len(sides[0]), 0, -1, dtype=np.float32) / (FADE_S * self._rate), 1)[
+            :, None
+        ]
+        self._canceller.process(*(np.pad(side * fade, ((0, self._rate // 2), (0, 0))) for side in sides))
+
+    def _enter_piece(self, position: int, frames: int) -> bool:
+        """Prepare for a piece that begins in this call. True if the engine is on its shift already."""
+        number = self._lined_up.number_at(position + frames - 1)
+        if number == self._piece_number:
+            return False
+        self._piece_number = number
+        if not self._pieces[number].is_continued:
             self._canceller.expect_delay_change()
-
-    def _read(self, start: int, frames: int) -> tuple[np.ndarray, np.ndarray]:
-        reference_start = start - self._scout.shift_samples
-        return self._mic_tape.read(start, frames), self._reference_tape.read(reference_start, frames)
-
-
-def _sanitised(source: Source) -> Blocks:
-    """The source's blocks, with silence for samples that a resampler would smear over their neighbours."""
-    warning = (
-        f"{source.name} holds samples that are NaN, infinite or absurdly large; they were taken as silence"
-    )
-    try:
-        for block in source.blocks():
-            is_sound = np.abs(block) <= OVERRANGE_LIMIT
-            if not is_sound.all():
-                block = np.where(is_sound, block, np.float32(0))
-                if warning not in source.warnings:
-                    source.warnings.append(warning)
-            yield block
-    except OSError as error:
-        raise EchoCfbError(f"cannot read {source.name}: {error.strerror or error}") from error
+            return False
+        # Relearning from audio already cancelled hides the step that the reference takes.
+        self._canceller.reset()
+        expect_crosstalk(self._canceller, self._expects_crosstalk)
+        for start in range(position - REPLAY_S * self._rate, position, self._rate):
+            self._canceller.process(
+                self._mic_tape.read(start, self._rate), self._lined_up.read_as(number, start, self._rate)
+            )
+        return True

@@ -13,4 +13,4 @@ def array_source(frames: np.ndarray, name: str, sample_rate: int) -> Source:
         for start in range(0, len(frames), BLOCK_FRAMES):
             yield to_float32(frames[start : start + BLOCK_FRAMES])
 
-    return Source(name, sample_rate, frames.shape[1], "FLOAT", len(frames), blocks)
+    return Source(name, sample_rate, frames.shape[1], "FLOAT", len(frames), blocks, again=blocks)

@@ -1,5 +1,6 @@
 """An open recording, whatever decodes it, and the limits on what is accepted."""
 
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 
@@ -46,7 +47,10 @@ class Origin:
 
 @dataclass
 class Source:
-    """`frames` is the length expected, or None. `warnings` fills up as the blocks are read."""
+    """`frames` is the length expected, or None. `warnings` fills up as the blocks are read.
+
+    `blocks` is called once. `again` reads the same from the start, on its own, and is None for a pipe.
+    """
 
     name: str
     sample_rate: int
@@ -57,6 +61,7 @@ class Source:
     warnings: list[str] = field(default_factory=list)
     codec: str = LOSSLESS
     origin: Origin | None = None
+    again: Callable[[], Blocks] | None = None
 
     def __post_init__(self) -> None:
         check_layout(self.name, self.sample_rate, self.channels)
@@ -75,6 +80,14 @@ class Recording:
     name: str
     tracks: tuple[Track, ...]
     open_tracks: Callable[[Sequence[int]], list[Source]]
+
+
+def with_second_reading(source: Source) -> tuple[Blocks, Blocks]:
+    """Two readings of the blocks. Of a pipe, what one has read and the other has not is held in memory."""
+    if source.again:
+        return source.blocks(), source.again()
+    one, other = itertools.tee(source.blocks())
+    return one, other
 
 
 def silence(frames: int, channels: int) -> Blocks:

@@ -13,13 +13,14 @@ class Tape:
         self.channels = channels
         self._blocks = iter(blocks)
         self._held: deque[tuple[int, np.ndarray]] = deque()  # each with its first frame's number
-        self._end = 0
+        self._end = self._forgotten = 0
 
     def frames_from(self, start: int, at_most: int) -> int:
         """How many of the frames asked for the stream has."""
         while self._end < start + at_most and (block := next(self._blocks, None)) is not None:
             self._held.append((self._end, block))
             self._end += len(block)
+            self.forget_before(self._forgotten)
         return max(0, min(at_most, self._end - start))
 
     def read(self, start: int, frames: int) -> np.ndarray:
@@ -33,5 +34,7 @@ class Tape:
         return stretch
 
     def forget_before(self, frame: int) -> None:
-        while self._held and self._held[0][0] + len(self._held[0][1]) <= frame:
+        """Also what is yet to be read, so that skipping ahead takes no memory."""
+        self._forgotten = max(self._forgotten, frame)
+        while self._held and self._held[0][0] + len(self._held[0][1]) <= self._forgotten:
             self._held.popleft()

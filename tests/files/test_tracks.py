@@ -223,7 +223,9 @@ def test_two_tracks_of_one_signal_are_refused(options):
 
 def test_two_files_of_one_signal_get_a_warning():
     ffmpeg("-i", "mic.wav", "copy.flac")
-    assert "same signal" in read_through("mic.wav", "copy.flac", None, None)[0]
+    [warning] = warnings_of("mic.wav copy.flac -o clean.wav")
+    assert "same signal" in warning
+    assert SCENE.erle_db(soundfile.read("clean.wav")[0]) < 0.5
 
 
 @pytest.mark.parametrize("name", ["a.wav", "a.ogg"])

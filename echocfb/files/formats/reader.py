@@ -6,9 +6,10 @@ import shutil
 import stat
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
+from functools import partial
 from typing import IO
 
 from echocfb.errors import EchoCfbError
@@ -17,7 +18,7 @@ from echocfb.files.formats.sndfile_reader import open_with_sndfile
 from echocfb.files.formats.wav_header import OPENING_BYTES, is_wav, read_wav_header
 from echocfb.files.formats.wav_reader import wav_source
 from echocfb.files.paths import STANDARD_STREAM, AnyPath
-from echocfb.files.source import Blocks, NotAudioError, Recording, Source, Track
+from echocfb.files.source import Blocks, NotAudioError, Recording, Source, Track, silence
 
 TRIAL_BYTES = 1 << 15
 # Formats whose first TRIAL_BYTES may be all header, or useless without an index at the end.
@@ -48,7 +49,25 @@ def open_recording(path: AnyPath) -> Iterator[Recording]:
             recording = _open_decoder(file, path, name, stack)
         except OSError as error:
             raise EchoCfbError(f"cannot read {name}: {error.strerror or error}") from error
-        yield recording
+        is_pipe = path == STANDARD_STREAM or not os.path.isfile(path)
+        yield (
+            recording
+            if is_pipe
+            else replace(recording, open_tracks=partial(_open_rereadable, recording, path))
+        )
+
+
+def _open_rereadable(recording: Recording, path: str, numbers: Sequence[int]) -> list[Source]:
+    def again(number: int, lead_frames: int) -> Blocks:
+        with open_recording(path) as reopened:
+            source = reopened.open_tracks([number])[0]
+            yield from silence(lead_frames, source.channels)
+            yield from source.blocks()
+
+    sources = recording.open_tracks(numbers)
+    for number, source in zip(numbers, sources, strict=True):
+        source.again = partial(again, number, source.origin.lead_frames if source.origin else 0)
+    return sources
 
 
 def _open_decoder(file: IO[bytes], path: str, name: str, stack: ExitStack) -> Recording:

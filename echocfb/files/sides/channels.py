@@ -1,7 +1,7 @@
 """Opens a pair's two sides, which may be chosen tracks and channels of two files or of one."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
@@ -9,7 +9,7 @@ from functools import partial
 from echocfb.errors import EchoCfbError
 from echocfb.files.formats.reader import open_recording
 from echocfb.files.paths import AnyPath, identify
-from echocfb.files.sides.sameness import watch_for_copy
+from echocfb.files.sides.sameness import same_signal_warning, watch_for_copy
 from echocfb.files.sides.tracks import choose_both, choose_one, listed
 from echocfb.files.source import Blocks, Recording, Source
 from echocfb.limits import MAX_MIC_CHANNELS, MAX_REFERENCE_CHANNELS
@@ -80,7 +80,7 @@ def _report_copy(
 ) -> None:
     sides = f"{mic.name} and {reference.name}"
     if not (is_one_file and is_certain):
-        mic.warnings.append(f"{sides} seem to be the same signal, so any voice in it was removed as echo")
+        mic.warnings.append(same_signal_warning(mic.name, reference.name))
         return
     advice = "the reference has to be what the loudspeaker played, recorded on its own"
     if len(recording.tracks) > 1:
@@ -129,8 +129,9 @@ def _select(source: Source, channels: Channels, limit: int, flag: str) -> Source
         return source
     columns = [channel - 1 for channel in channels]
 
-    def blocks() -> Blocks:
-        return (block[:, columns] for block in source.blocks())
+    def blocks(read: Callable[[], Blocks]) -> Blocks:
+        return (block[:, columns] for block in read())
 
+    again = partial(blocks, source.again) if source.again else None
     name = f"{source.name} (channel {','.join(map(str, channels))})"
-    return replace(source, name=name, channels=count, blocks=blocks)
+    return replace(source, name=name, channels=count, blocks=partial(blocks, source.blocks), again=again)

@@ -1,17 +1,16 @@
-"""Notices when the microphone and the reference are one signal, where cancelling would erase everything.
+"""Notices when the microphone and the reference are one signal, so that there is nothing to cancel.
 
 A copy differs from its original by a gain and by a codec's noise. An echo has been through a room, which
 no gain explains: even with no delay, more than half of it is left over.
 """
 
-import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from echocfb.files.resampling import resampled
-from echocfb.files.source import LOSSLESS, Blocks, Source
+from echocfb.files.source import LOSSLESS, Blocks, Source, with_second_reading
 from echocfb.files.tape import Tape
 
 WINDOW_S = 0.5
@@ -26,13 +25,17 @@ MAX_PADDING_S = 0.15  # by which two codecs may move the same signal apart
 OVERRANGE_LIMIT = 1e3
 
 
+def same_signal_warning(mic: str, reference: str) -> str:
+    return f"{mic} and {reference} are the same signal; the reference has to be what the loudspeaker played"
+
+
 def watch_for_copy(mic: Source, reference: Source, on_copy: Callable[[bool], None]) -> tuple[Source, Source]:
     """The same two, to be read instead. If they are one signal, `on_copy` is called as the microphone ends.
 
     It is told whether that is certain. No opening can settle it: the local talker may be yet to speak.
     """
-    mic_blocks, mic_twin = itertools.tee(mic.blocks())
-    reference_blocks, reference_twin = itertools.tee(reference.blocks())
+    mic_blocks, mic_twin = with_second_reading(mic)
+    reference_blocks, reference_twin = with_second_reading(reference)
     comparison = _compare(mic, mic_twin, reference, reference_twin, on_copy)
 
     def blocks() -> Blocks:

@@ -1,0 +1,159 @@
+"""The map from the microphone's time to the reference's, in pieces that the engine can follow."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from echocfb.files.alignment.likeness import WINDOW_S, frame_likeness
+from echocfb.files.alignment.passages import ABSORBED_LAG_S, LONGEST_LAG_S, ZERO_LAG_S, Passage, is_followable
+from echocfb.files.alignment.sketch import HOP_S, Sketch
+
+HEADROOM_S = 0.06  # the lag after a shift, unless there is a reason for another
+DRIFT_ROOM_S = 0.02  # the engine corrects a shrinking lag by giving up delay, so it needs some left
+STEP_S = 0.07  # the engine finds a smaller change of the lag at once
+CUT_MARGIN_S = 0.08  # playback that is missing costs more than playback that is extra
+LONGEST_CUT_SEARCH_S = 60
+
+
+@dataclass(frozen=True)
+class Piece:
+    """From `start_s` to `end_s` of the microphone, the engine is fed the reference `shift_s` late.
+
+    Between pieces it is fed silence: nothing was recorded there.
+    """
+
+    start_s: float
+    end_s: float
+    shift_s: float
+    lag_s: float | None = None  # of the echo, when first heard
+    is_continued: bool = False  # only the shift changes here, and the recordings run on
+
+
+class TimeMap:
+    """Give it the passages in order."""
+
+    def __init__(self, mic: Sketch, reference: Sketch) -> None:
+        self.pieces = [Piece(-np.inf, np.inf, 0.0)]
+        self._mic, self._reference = mic, reference
+        self._last: Passage | None = None
+        self._last_echo: Passage | None = None
+        self._followable_windows = 0  # less the others
+
+    @property
+    def is_mostly_lined_up(self) -> bool:
+        return self._followable_windows >= 0
+
+    def add(self, passages: list[Passage], fixed_until_s: float) -> None:
+        """What is before `fixed_until_s` has been cancelled already."""
+        for passage in passages:
+            if passage.lag_s is not None:
+                self._followable_windows += len(passage.matches) * (1 if is_followable(passage.lag_s) else -1)
+        for index, passage in enumerate(passages):
+            if passage.crosstalk_s is None:
+                passage = replace(
+                    passage, crosstalk_s=_crosstalk_beside(passage, passages[max(index - 2, 0) : index + 3])
+                )
+            self._follow(passage, fixed_until_s)
+            self._last = passage
+            if passage.lag_s is not None:
+                self._last_echo = passage
+                if self.pieces[-1].lag_s is None:
+                    self.pieces[-1] = replace(self.pieces[-1], lag_s=passage.lag_s)
+
+    def _follow(self, passage: Passage, fixed_until_s: float) -> None:
+        piece, echo = self.pieces[-1], self._last_echo
+        has_stepped = False
+        if echo and passage.lag_s is not None:
+            has_stepped = not echo.echo_range_s[0] - STEP_S < passage.lag_s < echo.echo_range_s[1] + STEP_S
+        shift_s = next(shift_s for shift_s in self._shifts(passage, has_stepped) if shift_s is not None)
+        if shift_s == piece.shift_s:
+            return
+        if self._last is None and fixed_until_s <= 0:
+            self.pieces[-1] = replace(piece, shift_s=shift_s)
+            return
+        is_continued = bool(echo and passage.lag_s is not None and not has_stepped)
+        if self._last is None:
+            end_s = start_s = fixed_until_s
+        elif is_continued:  # where the recent past holds an echo to relearn from
+            end_s = start_s = min(self._last.end_s, passage.start_s)
+        else:
+            heard_until_s, heard_from_s = self._cut(self._last, passage)
+            start_s = heard_from_s - _seen_lag_s(passage, shift_s)
+            end_s = min(heard_until_s - _seen_lag_s(self._last, piece.shift_s), start_s)
+            margin_s = min(CUT_MARGIN_S, (start_s - end_s) / 2)
+            end_s, start_s = end_s + margin_s, start_s - margin_s
+        earliest_s = max(fixed_until_s, piece.start_s)
+        self.pieces[-1] = replace(piece, end_s=max(end_s, earliest_s))
+        self.pieces.append(Piece(max(start_s, earliest_s), np.inf, shift_s, is_continued=is_continued))
+
+    def _shifts(self, passage: Passage, has_stepped: bool) -> list[float | None]:
+        """In order of preference, with None for those that do not fit."""
+        shift_s, echo, crosstalk_s = self.pieces[-1].shift_s, self._last_echo, passage.crosstalk_s
+        if passage.lag_s is None:
+            assert crosstalk_s is not None
+            return [_if_fits(passage, shift_s), _if_fits(passage, 0.0), crosstalk_s - ABSORBED_LAG_S]
+        earliest_s, latest_s = passage.echo_range_s
+        usual_s = earliest_s - min(HEADROOM_S, (LONGEST_LAG_S - latest_s + earliest_s) / 2)
+        if crosstalk_s is not None:
+            usual_s = max(usual_s, (crosstalk_s + earliest_s) / 2)
+        if has_stepped and echo:
+            # A recording that is mostly lined up is left as a stream would get it.
+            unshifted = _if_fits(passage, 0.0) if self.is_mostly_lined_up else None
+            # Otherwise the shift takes the whole step, and the engine sees none.
+            return [unshifted, _if_fits(passage, shift_s + passage.lag_s - echo.last_lag_s), usual_s]
+        if self._last is None and not self.is_mostly_lined_up:
+            return [usual_s]
+        # A lag on the move is centred, which puts the next shift as far off as can be.
+        centred = (
+            _if_fits(passage, (earliest_s + latest_s - LONGEST_LAG_S) / 2)
+            if echo and passage.is_drifting
+            else None
+        )
+        return [_if_fits(passage, shift_s), _if_fits(passage, 0.0), centred, usual_s]
+
+    def _cut(self, before: Passage, after: Passage) -> tuple[float, float]:
+        """Until when the microphone holds the one, and from when the other.
+
+        One of the recorders missed the time between them. On its clock they meet, at the frame that leaves
+        each the most of what it is like.
+        """
+        old = before.matches[-1].lag if before.lag_s is None else round(before.last_lag_s / HOP_S)
+        new = after.matches[0].lag if after.lag_s is None else round(after.lag_s / HOP_S)
+        gap = max(new - old, 0)
+        first_s, last_s = sorted((before.end_s, after.start_s - gap * HOP_S))
+        last_s = min(last_s + WINDOW_S, after.end_s - gap * HOP_S)
+        first_s = max(first_s - 2 * WINDOW_S, before.start_s - WINDOW_S, last_s - LONGEST_CUT_SEARCH_S)
+        first, frames = round(first_s / HOP_S), max(round((last_s + WINDOW_S - first_s) / HOP_S), 1)
+        kept = frame_likeness(self._mic, self._reference, first, frames, old)
+        given_up = frame_likeness(self._mic, self._reference, first + gap, frames, new)
+        cut_s = (first + int(np.cumsum(kept - given_up).argmax()) + 0.5) * HOP_S
+        if gap and before.lag_s is not None and after.lag_s is not None:
+            # In a loop both can match the same stretch of the reference, and then neither gives it up.
+            resumed_s = cut_s + after.lag_s - before.last_lag_s
+            return max(cut_s, before.end_s - WINDOW_S), min(resumed_s, after.start_s + WINDOW_S)
+        return cut_s, cut_s
+
+
+def _seen_lag_s(passage: Passage, shift_s: float) -> float:
+    return 0.0 if passage.lag_s is None else passage.lag_s - shift_s
+
+
+def _if_fits(passage: Passage, shift_s: float) -> float | None:
+    """The shift, if it leaves the echo within the engine's reach and the crosstalk out of it."""
+    if (
+        passage.crosstalk_s is not None
+        and ZERO_LAG_S < passage.crosstalk_s - shift_s < LONGEST_LAG_S + STEP_S
+    ):
+        return None
+    if passage.lag_s is None:
+        return shift_s
+    shortest_s = DRIFT_ROOM_S if passage.is_shrinking and passage.crosstalk_s is None else -ZERO_LAG_S
+    earliest_s, latest_s = passage.echo_range_s
+    return shift_s if earliest_s - shift_s >= shortest_s and latest_s - shift_s <= LONGEST_LAG_S else None
+
+
+def _crosstalk_beside(passage: Passage, neighbours: list[Passage]) -> float | None:
+    """The lag of crosstalk in the turns around an echo, so that one shift serves the whole conversation."""
+    earliest_s = passage.echo_range_s[0]
+    lags_s = [other.crosstalk_s for other in neighbours if other.crosstalk_s is not None]
+    return max((lag_s for lag_s in lags_s if 0 < earliest_s - lag_s < LONGEST_LAG_S), default=None)
