@@ -3,6 +3,7 @@
 import json
 import math
 import os
+import unicodedata
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -11,7 +12,7 @@ from typing import Any
 from echocfb.errors import EchoCfbError
 from echocfb.study.evaluation.paper.scenarios import SCENARIOS
 from echocfb.study.evaluation.recordings import SCENARIO as RECORDINGS
-from echocfb.study.evaluation.suite import Plan
+from echocfb.study.evaluation.suite import SCENARIO_NAMES, Plan
 from echocfb.study.evaluation.verdicts import Verdict
 
 FORMAT, FORMAT_VERSION = "echocfb-baseline", 1
@@ -32,8 +33,10 @@ class Baseline:
 
     def compare(self, verdicts: Iterable[Verdict]) -> Iterator[Verdict]:
         """A verdict against the saved value for each that has one. Doing better than it is no failure."""
+        composed = {_composed(key): saved for key, saved in self.measured.items()}
         for verdict in verdicts:
-            if (saved := self.measured.get(_key(verdict))) is not None:
+            key = _key(verdict)
+            if (saved := self.measured.get(key, composed.get(_composed(key)))) is not None:
                 yield replace(
                     verdict,
                     predicted=saved,
@@ -45,16 +48,29 @@ class Baseline:
 
     def missing(self, scenarios: Iterable[str], verdicts: Iterable[Verdict]) -> list[Verdict]:
         """A failure for each saved check of those scenarios that was not made, as for a lost recording."""
-        selected, done = set(scenarios), {_key(verdict) for verdict in verdicts}
+        selected, done = set(scenarios), {_composed(_key(verdict)) for verdict in verdicts}
         return [
             Verdict(key[0], f"{key[1]} (missing)", math.nan, saved, 0.0, "baseline")
             for key, saved in self.measured.items()
-            if key[0] in selected and key not in done
+            if key[0] in selected and _composed(key) not in done
         ]
 
 
 def _key(verdict: Verdict) -> tuple[str, str, str]:
     return verdict.scenario, verdict.check, verdict.source
+
+
+def _composed(names: tuple[str, ...]) -> tuple[str, ...]:
+    """macOS may store an accent in a file's name as a letter of its own, and other systems do not."""
+    return tuple(unicodedata.normalize("NFC", name) for name in names)
+
+
+def _find_folder(start: Path, path: str) -> Path:
+    """`path` from `start`, however the accents of each name in it are stored here."""
+    for name in Path(path).parts:
+        spellings = (name, *(unicodedata.normalize(form, name) for form in ("NFC", "NFD")))
+        start /= next((spelling for spelling in spellings if os.path.exists(start / spelling)), name)
+    return start
 
 
 def encode_baseline(path: Path, plan: Plan, verdicts: Iterable[Verdict]) -> bytes:
@@ -105,6 +121,8 @@ def _parse(record: dict[str, Any], folder: Path) -> Baseline:
         scenario, check, source = (
             _field(result, name, str, "text") for name in ("scenario", "check", "source")
         )
+        if scenario not in SCENARIO_NAMES:
+            raise EchoCfbError(f"there is no scenario {scenario!r:.60}; `echocfb eval --list` names them")
         value = _field(result, "measured", int | float, "a number")
         if not abs(value) < 1e300 or (scenario, check, source) in measured:
             raise EchoCfbError(f"{scenario}, {check} needs one finite value")
@@ -116,7 +134,7 @@ def _parse(record: dict[str, Any], folder: Path) -> Baseline:
         scenarios=tuple(dict.fromkeys(scenario for scenario, _, _ in measured)),
         seed=_whole(record, "seed", 0),
         runs=None if record.get("runs") is None else _whole(record, "runs", 1, MAX_SAVED_RUNS),
-        recordings=None if recordings is None else folder / recordings,
+        recordings=None if recordings is None else _find_folder(folder, recordings),
     )
     return Baseline(plan, measured)
 

@@ -17,6 +17,7 @@ from echocfb.study.evaluation.verdicts import Verdict
 KALMAN, FEEDBACK = kalman_ensemble.SCENARIO, feedback_benefit.SCENARIO
 GROUPS = {"paper": tuple(SCENARIOS), "acoustic": (*MAIN_CASES, FEEDBACK), "field": (*CASES, FEEDBACK)}
 DEFAULT_SELECTION = ("paper", KALMAN, "acoustic")
+SCENARIO_NAMES = (*SCENARIOS, KALMAN, *CASES, FEEDBACK, RECORDINGS)
 
 
 @dataclass(frozen=True)
@@ -29,11 +30,12 @@ class Plan:
 
 def select(names: Sequence[str]) -> tuple[str, ...]:
     """Expand groups, in any case of letters. `delay` stands for every `delay/...`."""
-    known = (*SCENARIOS, KALMAN, *CASES, FEEDBACK, RECORDINGS)
     chosen: list[str] = []
     for name in (part.strip().lower() for listed in names for part in listed.split(",")):
         matches = GROUPS.get(name) or [
-            scenario for scenario in known if name in (scenario.lower(), scenario.lower().partition("/")[0])
+            scenario
+            for scenario in SCENARIO_NAMES
+            if name in (scenario.lower(), scenario.lower().partition("/")[0])
         ]
         if not matches:
             raise EchoCfbError(f"there is no scenario {name!r}; `echocfb eval --list` names them")

@@ -1,5 +1,6 @@
 import json
 import shutil
+import unicodedata
 from dataclasses import replace
 from pathlib import Path
 
@@ -19,7 +20,7 @@ from echocfb.study.evaluation.samples import SAMPLES
 from echocfb.study.evaluation.verdicts import Verdict
 from echocfb.study.log import expected_pairs
 
-RELEASED_BASELINE = Path(__file__).parents[1] / "released/baseline-2815064.json"
+RELEASED_BASELINE = Path(__file__).parents[2] / "released/baseline-2815064.json"
 
 
 def run(*arguments):
@@ -195,6 +196,32 @@ def test_a_baseline_moves_with_its_recordings_and_misses_a_lost_one(tmp_path):
     assert all(result["measured"] > 10 for result in results_of(outcome) if result["passed"])
 
 
+@pytest.mark.parametrize(("saved_form", "form_on_disk"), [("NFD", "NFC"), ("NFC", "NFD")])
+def test_a_baseline_finds_its_recordings_however_accents_are_stored(tmp_path, saved_form, form_on_disk):
+    folder = tmp_path / unicodedata.normalize(form_on_disk, "réunions")
+    folder.mkdir()
+    for side in ("mic", "reference"):
+        name = unicodedata.normalize(form_on_disk, f"café_{side}.wav")
+        shutil.copy(SAMPLES / f"noise_{side}.wav", folder / name)
+    path = tmp_path / "b.json"
+    run("recordings", "--recordings", folder, "--save-baseline", path)
+    text = json.dumps(json.loads(path.read_text()), ensure_ascii=False)
+    path.write_text(unicodedata.normalize(saved_form, text), "utf-8")
+    outcome = run("--baseline", path, "--json")
+    assert outcome.exit_code == 0
+    assert sum(result["source"] == "baseline" for result in results_of(outcome)) == 2
+
+
+@pytest.mark.parametrize("selection", [(), ("A",)])
+@pytest.mark.parametrize("misspelt", ["barge-im", "Barge-in", "delay", "paper", "A "])
+def test_a_baseline_with_a_misspelt_scenario_is_refused(baseline_record, tmp_path, misspelt, selection):
+    record = json.loads(baseline_record)
+    record["results"][-1]["scenario"] = misspelt
+    (tmp_path / "saved.json").write_text(json.dumps(record))
+    outcome = run("--baseline", tmp_path / "saved.json", *selection)
+    assert outcome.exit_code == 1 and f"no scenario {misspelt!r}" in outcome.stderr
+
+
 @pytest.mark.parametrize(
     ("old", "new", "cause"),
     [
@@ -207,7 +234,7 @@ def test_a_baseline_moves_with_its_recordings_and_misses_a_lost_one(tmp_path):
         ('"measured": ', '"measured": NaN, "was": ', "finite"),
         ('"measured"', '"value"', "measured must be a number"),
         ('"results": [', '"results": [], "was": [', "no results"),
-        ('"scenario": "I"', '"scenario": "Z"', "no scenario 'z'"),
+        ('"scenario": "I"', '"scenario": "Z"', "no scenario 'Z'"),
     ],
 )
 def test_a_damaged_baseline_is_refused_with_the_cause(baseline_record, tmp_path, old, new, cause):
