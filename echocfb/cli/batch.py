@@ -66,12 +66,12 @@ def command(
             print(f"Failed: {outcome.pair.name}: {outcome.error}", file=sys.stderr)
         elif outcome.summary and not outcome.resumed:
             for warning in outcome.summary.warnings:
-                print(f"Warning: {warning}", file=sys.stderr)
+                _warn(warning)
         report(settled, len(pairs))
 
     with (
         unwinding_on_termination(),
-        nullcontext() if address is None else closing(Cluster(address, jobs)) as cluster,
+        nullcontext() if address is None else closing(Cluster(address, jobs, _warn)) as cluster,
         showing_progress("Cancelling", "pairs", quiet=quiet) as report,
     ):
         if cluster and not quiet and not cluster.thread_count():
@@ -95,6 +95,10 @@ def command(
         click.echo(f"{counts}. See {click.format_filename(output / REPORT_NAME)}")
     if failed:
         sys.exit(1)
+
+
+def _warn(warning: str) -> None:
+    print(f"Warning: {warning}", file=sys.stderr)
 
 
 def _passed_over_line(paths: list[Path]) -> str:

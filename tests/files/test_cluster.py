@@ -6,7 +6,7 @@ import socket
 import subprocess
 import sys
 import time
-from contextlib import suppress
+from contextlib import closing, suppress
 from pathlib import Path
 
 import numpy as np
@@ -98,10 +98,46 @@ def test_a_cluster_gives_what_one_machine_does_and_each_resumes_the_other(cluste
 
 
 def test_workers_that_cannot_see_the_files_fail_once(cluster):
-    connection = Cluster(cluster.address)
-    with pytest.raises(EchoCfbError, match=r"cannot see .*elsewhere"):
-        connection.check_sees([Path("in"), Path("elsewhere")])
-    connection.close()
+    with (
+        closing(Cluster(cluster.address)) as connection,
+        pytest.raises(EchoCfbError, match=r"workers cannot see .*elsewhere"),
+    ):
+        list(connection.run_jobs(abs, [1, 2], [Path("elsewhere")], Path()))
+
+
+def test_one_worker_without_the_folders_fails_no_job():
+    # The same path leads into each process's own working folder, as it would to each machine's own disk.
+    inputs, warnings = [Path("/proc/self/cwd/in/a_mic.wav")], []
+    with local_cluster(1) as cluster, closing(Cluster(cluster.address, warn=warnings.append)) as connection:
+        cluster.add_worker("--preload", f"import os; os.chdir({os.getcwd()!r})")
+        wait_until(lambda: connection.thread_count() == 2)
+        sizes = [size for _, size in connection.run_jobs(os.path.getsize, inputs * 30, inputs, Path())]
+    assert sizes == [os.path.getsize("in/a_mic.wav")] * 30
+    assert len(warnings) == 1 and "gets no jobs: it cannot see" in warnings[0]
+
+
+def test_moving_a_finished_input_away_stops_nothing(cluster):
+    first = Path("in/a_mic.wav").absolute()
+    with closing(Cluster(cluster.address, job_limit=1)) as connection:
+        results = connection.run_jobs(abs, [-1, -2, -3], [first], Path())
+        assert next(results) == (-1, 1)
+        first.unlink()
+        assert list(results) == [(-2, 2), (-3, 3)]
+
+
+def test_a_job_that_kills_its_workers_fails_alone_and_costs_two_of_them():
+    def work(number):
+        time.sleep(0.1)
+        return os._exit(1) if number == 2 else -number
+
+    with local_cluster(0) as cluster, closing(Cluster(cluster.address)) as connection:
+        workers = [cluster.add_worker("--nthreads", "2") for _ in range(3)]
+        wait_until(lambda: connection.thread_count() == 6)
+        results = dict(connection.run_jobs(work, range(20), [], Path()))
+        assert sum(worker.poll() is None for worker in workers) == 1
+    assert "two workers died" in str(results.pop(2))
+    assert results == {number: -number for number in range(20) if number != 2}
+    assert os.listdir() == ["in"]
 
 
 def test_a_worker_killed_in_mid_job_loses_nothing_and_leaves_nothing(cluster):

@@ -34,7 +34,8 @@ class LocalCluster:
             with suppress(FileNotFoundError, ValueError):
                 self.address = json.loads(notice.read_text())["address"]
 
-    def add_worker(self) -> subprocess.Popen[bytes]:
+    def add_worker(self, *flags: str) -> subprocess.Popen[bytes]:
+        """`flags` are those of `dask worker`."""
         return self._start(
             "dask_worker",
             self.address,
@@ -43,6 +44,7 @@ class LocalCluster:
             "1",
             "--local-directory",
             str(self._folder),
+            *flags,
         )
 
     def _start(self, program: str, *arguments: str) -> subprocess.Popen[bytes]:

@@ -1,9 +1,11 @@
 """Cleans the pairs that are not yet done, and reports on all of them."""
 
+import os
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -55,12 +57,13 @@ def cancel_pairs(
             if resume and (summary := journal.recall(pair.output, state)):
                 settle(Outcome(pair, summary, resumed=True))
         jobs = [(pair, inputs[pair]) for pair in pairs if outcomes[pair].status == "pending"]
-        if cluster is None:
+        if cluster is None or not jobs:
             results = run_jobs(partial(_cancel_pair, Path(), folder, settings), jobs, worker_count)
         else:
-            if jobs:
-                cluster.check_sees([jobs[0][0].mics[0].parent, folder])
-            results = cluster.run_jobs(partial(_cancel_pair, Path.cwd(), folder, settings), jobs)
+            # A file, because a folder that is not mounted may still be there, empty.
+            sample = list(islice(filter(os.path.exists, (pair.mics[0] for pair, _ in jobs)), 1))
+            work = partial(_cancel_pair, Path.cwd(), folder, settings)
+            results = cluster.run_jobs(work, jobs, sample, folder)
         with closing(results):
             for (pair, _), result in results:
                 if isinstance(result, EchoCfbError):
