@@ -27,6 +27,18 @@ def replacing(path: AnyPath) -> Iterator[IO[bytes]]:
         raise EchoCfbError(f"cannot write {os.fspath(path)}: {error.strerror or error}") from error
 
 
+@contextmanager
+def scratch_beside(path: AnyPath) -> Iterator[IO[bytes]]:
+    """A file with a name, on the disk that has room for the output at `path`. It counts as a partial one."""
+    scratch = _partial_path(os.path.realpath(path))
+    try:
+        with open(scratch, "x+b") as file:
+            yield file
+    finally:
+        with suppress(FileNotFoundError):
+            os.remove(scratch)
+
+
 def remove_partials(paths: Iterable[AnyPath]) -> None:
     """Remove what killed writers of these files left behind. Those of other files may still be at work."""
     left_in: dict[str, dict[str, list[str]]] = {}  # by folder, then by stem
@@ -39,6 +51,10 @@ def remove_partials(paths: Iterable[AnyPath]) -> None:
         for name in left_in[folder].get(_partial_stem(path), ()):
             with suppress(OSError):
                 os.remove(os.path.join(folder, name))
+
+
+def _partial_path(target: str) -> str:
+    return os.path.join(os.path.dirname(target), f"{_partial_stem(target)}-{secrets.token_hex(6)}.part")
 
 
 def _partial_stem(target: AnyPath) -> str:
@@ -54,7 +70,7 @@ def _renamed_into_place(target: str) -> Iterator[IO[bytes]]:
         raise OSError(errno.EACCES, "it is read-only")
     if not os.path.isdir(os.path.dirname(target)):
         raise OSError(errno.ENOENT, "its folder does not exist")
-    partial = os.path.join(os.path.dirname(target), f"{_partial_stem(target)}-{secrets.token_hex(6)}.part")
+    partial = _partial_path(target)
     try:
         with open(partial, "x+b") as file:
             with suppress(OSError):

@@ -1,6 +1,7 @@
 """From the input files to one output file."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -36,7 +37,9 @@ def cancel_files(
         ) as pair,
         create_output(output_path, pair[0]) as write,
     ):
-        return _cancel(AlignedCancellation(*pair, options or {}, tap), pair[0], write, on_progress)
+        summary = _cancel(AlignedCancellation(*pair, options or {}, tap), pair[0], write, on_progress)
+    # Finishing the output may have added some.
+    return replace(summary, warnings=tuple(dict.fromkeys([*summary.warnings, *pair[0].warnings])))
 
 
 def _cancel(

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from echocfb.errors import EchoCfbError
+from echocfb.files.labels import Labels
 from echocfb.limits import MIN_SAMPLE_RATE
 
 MAX_FILE_SAMPLE_RATE = 768_000
@@ -14,6 +15,7 @@ MAX_FILE_CHANNELS = 256
 BLOCK_FRAMES = 16_384
 
 Blocks = Iterator[np.ndarray]  # float32 (frames, channels), full scale at 1
+Write = Callable[[np.ndarray], None]  # appends such a block to an output
 LOSSLESS = "lossless"  # stands for every codec that gives back the samples it was given
 
 
@@ -32,6 +34,7 @@ class Track:
     channels: int
     codec: str = ""  # empty if nothing decodes it
     subtype: str = "PCM_16"
+    channel_mask: int = 0
 
 
 @dataclass(frozen=True)
@@ -62,6 +65,7 @@ class Source:
     codec: str = LOSSLESS
     origin: Origin | None = None
     again: Callable[[], Blocks] | None = None
+    labels: Labels = field(default_factory=Labels)
 
     def __post_init__(self) -> None:
         check_layout(self.name, self.sample_rate, self.channels)

@@ -15,8 +15,9 @@ from typing import IO
 from echocfb.errors import EchoCfbError
 from echocfb.files.formats.joins import find_parts
 from echocfb.files.formats.sndfile_reader import open_with_sndfile
-from echocfb.files.formats.wav_header import OPENING_BYTES, is_wav, read_wav_header
+from echocfb.files.formats.wav_header import OPENING_BYTES, is_wav, read_trailing_labels, read_wav_header
 from echocfb.files.formats.wav_reader import wav_source
+from echocfb.files.labels import Labels
 from echocfb.files.paths import STANDARD_STREAM, AnyPath
 from echocfb.files.source import Blocks, NotAudioError, Recording, Source, Track, silence
 
@@ -79,14 +80,16 @@ def _open_decoder(file: IO[bytes], path: str, name: str, stack: ExitStack) -> Re
         return _open_file(_spool(opening, file, name, stack) if is_stream else path, opening, name, stack)
     header = read_wav_header(opening, file, name)
     bytes_left = None if is_stream else os.path.getsize(path) - file.tell()
+    chunks = header.chunks + (() if is_stream else read_trailing_labels(file, header))
+    labels = Labels(wav_chunks=chunks, channel_mask=header.channel_mask)
     if header.subtype is not None:
-        return _one_track(wav_source(file, header, name, bytes_left))
+        return _one_track(wav_source(file, header, name, bytes_left), labels)
     if bytes_left is None:
         raise EchoCfbError(f"{name} is a compressed WAV, which can be read from a file but not a pipe")
     source = _open_file(path, opening, name, stack).open_tracks([1])[0]
     if source.origin and bytes_left and (header.data_bytes or 0) > bytes_left:
         source = _cut_short(source, (header.data_bytes or 0) / bytes_left - 1)
-    return _one_track(source)
+    return _one_track(source, labels)
 
 
 def _cut_short(source: Source, missing_share: float) -> Source:
@@ -109,7 +112,7 @@ def _open_file(path: str, opening: bytes, name: str, stack: ExitStack) -> Record
     # libsndfile guesses the length of MPEG audio, prints complaints about it, and takes other data for it.
     source = None if is_tagged or opening[0] == 0xFF else _try_sndfile(path, name, stack)
     if source and _suits_sndfile(path, opening):
-        return _one_track(source)
+        return _one_track(source, _labels_in(path, opening, source.channels))
 
     from echocfb.files.formats.media.reader import open_media
 
@@ -118,7 +121,7 @@ def _open_file(path: str, opening: bytes, name: str, stack: ExitStack) -> Record
         return stack.enter_context(open_media(path, name, source.sample_rate if source else None))
     except NotAudioError:
         if is_tagged and (source := _try_sndfile(path, name, stack)):
-            return _one_track(source)
+            return _one_track(source, Labels(path))
         raise
 
 
@@ -137,7 +140,16 @@ def _suits_sndfile(path: str, opening: bytes) -> bool:
     return not opening.startswith(b"fLaC") or len(find_parts(path, "flac")) == 1
 
 
-def _one_track(source: Source) -> Recording:
+def _labels_in(path: str, opening: bytes, channels: int) -> Labels:
+    if channels <= 2 or not opening.startswith(b"fLaC"):
+        return Labels(path)
+    from echocfb.files.formats.media.container import read_channel_mask
+
+    return Labels(path, channel_mask=read_channel_mask(path))
+
+
+def _one_track(source: Source, labels: Labels) -> Recording:
+    source.labels = labels
     track = Track(1, "", source.channels, source.codec, source.subtype)
     return Recording(source.name, (track,), lambda _numbers: [source])
 

@@ -1,14 +1,18 @@
 """Writes WAV to a file or a pipe. libsndfile does neither pipes nor, unasked, more than 4 GiB."""
 
 import struct
+from collections.abc import Sequence
 from typing import IO
 
 import numpy as np
 
 from echocfb.files.formats.sample_formats import WAV_CODINGS, encode
-from echocfb.files.formats.wav_header import UNKNOWN_SIZE
+from echocfb.files.formats.wav_header import EXTENSIBLE_TAG, UNKNOWN_SIZE
+from echocfb.files.labels import Chunk
 
 PCM_TAG = 1
+PLAIN_MASKS = {1: (0, 4), 2: (0, 3)}  # by channels: what a plain header implies, and more programs read that
+SUBFORMAT_ENDING = bytes.fromhex("00001000800000aa00389b71")  # of the GUID that starts with the format tag
 LONG_SIZES = struct.Struct("<QQQI")  # RF64's `ds64` chunk: file bytes, data bytes, frames, table length
 
 
@@ -26,6 +30,8 @@ class WavWriter:
         subtype: str = "PCM_16",
         *,
         rewind: bool = True,
+        channel_mask: int = 0,
+        chunks: Sequence[Chunk] = (),
     ) -> None:
         tag, sample_bytes = WAV_CODINGS[subtype]
         self._file = file
@@ -33,10 +39,15 @@ class WavWriter:
         self._frame_bytes = channels * sample_bytes
         self._start = file.tell() if rewind and file.seekable() else None
         byte_rate = sample_rate * self._frame_bytes
-        layout = struct.pack(
-            "<HHIIHH", tag, channels, sample_rate, byte_rate, self._frame_bytes, 8 * sample_bytes
-        )
-        self._format_chunk = _chunk(b"fmt ", layout if tag == PCM_TAG else layout + bytes(2))
+        layout = struct.pack("<HIIHH", channels, sample_rate, byte_rate, self._frame_bytes, 8 * sample_bytes)
+        if channel_mask in PLAIN_MASKS.get(channels, ()):
+            layout = struct.pack("<H", tag) + layout + bytes(0 if tag == PCM_TAG else 2)
+        else:
+            extension = struct.pack("<HII", 8 * sample_bytes, channel_mask, tag) + SUBFORMAT_ENDING
+            layout = (
+                struct.pack("<H", EXTENSIBLE_TAG) + layout + struct.pack("<H", len(extension)) + extension
+            )
+        self._chunks = b"".join(_chunk(*chunk) for chunk in ((b"fmt ", layout), *chunks))
         self._audio_start = file.write(self._header(UNKNOWN_SIZE, UNKNOWN_SIZE))
 
     def write(self, samples: np.ndarray) -> None:
@@ -64,8 +75,8 @@ class WavWriter:
             opening += _chunk(b"ds64", long_sizes)
         elif self._start is not None:
             opening += _chunk(b"JUNK", bytes(LONG_SIZES.size))  # room to become RF64
-        return opening + self._format_chunk + struct.pack("<4sI", b"data", data_bytes)
+        return opening + self._chunks + struct.pack("<4sI", b"data", data_bytes)
 
 
 def _chunk(chunk_id: bytes, body: bytes) -> bytes:
-    return struct.pack("<4sI", chunk_id, len(body)) + body
+    return struct.pack("<4sI", chunk_id, len(body)) + body + bytes(len(body) % 2)

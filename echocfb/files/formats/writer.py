@@ -2,19 +2,24 @@
 
 import os
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from typing import IO
 
 import numpy as np
 import soundfile
 
 from echocfb.errors import EchoCfbError
 from echocfb.files.atomic import replacing
+from echocfb.files.formats.clipping import counting_clipped
+from echocfb.files.formats.labelling import labelling, wav_chunks
 from echocfb.files.formats.sample_formats import WAV_CODINGS
 from echocfb.files.formats.sndfile_writer import write_with_sndfile
 from echocfb.files.formats.wav_writer import WavWriter
+from echocfb.files.labels import Labels
 from echocfb.files.paths import STANDARD_STREAM, VIDEO_MUXERS, AnyPath, is_stream
-from echocfb.files.source import Source
+from echocfb.files.source import Source, Write
 
 # Extension: libsndfile's container, and its subtype where there is no choice.
 CONTAINERS = {
@@ -26,7 +31,7 @@ CONTAINERS = {
     ".opus": ("OGG", "OPUS"),
     ".mp3": ("MP3", "MPEG_LAYER_III"),
 }
-MUXERS = {".m4a": "ipod", **VIDEO_MUXERS}
+MUXERS = {".m4a": "mp4", **VIDEO_MUXERS}
 NEXT_BEST_SUBTYPES = {
     "PCM_S8": "PCM_U8",
     "PCM_U8": "PCM_S8",
@@ -37,41 +42,63 @@ NEXT_BEST_SUBTYPES = {
     "ALAC_24": "PCM_24",
     "ALAC_32": "PCM_32",
 }
-MAX_AIFF_BYTES = 2**32 - 2**20  # its sizes have 32 bits, and there is no longer form
+MAX_AIFF_BYTES = 2**32 - 2**26  # its sizes have 32 bits, there is no longer form, and a cover may follow
+VORBIS_SURROUND_CHANNELS = 6
+NO_LABELS = Labels()
 
 
 @contextmanager
-def create_output(path: AnyPath, mic: Source) -> Iterator[Callable[[np.ndarray], None]]:
-    """As `create_audio`, for the cleaned `mic`. A video file also gets the rest of `mic`'s recording."""
+def create_output(path: AnyPath, mic: Source) -> Iterator[Write]:
+    """As `create_audio`, for the cleaned `mic`. A video file also gets the rest of `mic`'s recording.
+
+    What is lost on the way is in `mic`'s warnings when the block has ended.
+    """
     path = os.fspath(path)
     muxer = VIDEO_MUXERS.get(_extension(path))
     if muxer is None or mic.origin is None:
-        with create_audio(path, mic.sample_rate, mic.channels, mic.subtype) as write:
+        with create_audio(
+            path, mic.sample_rate, mic.channels, mic.subtype, mic.labels, mic.warnings
+        ) as write:
             yield write
         return
     from echocfb.files.formats.media.writer import write_in_place_of
 
-    with replacing(path) as file, write_in_place_of(mic, file, path, muxer) as write:
-        yield write
+    with (
+        replacing(path) as file,
+        write_in_place_of(mic, file, path, muxer) as write,
+        counting_clipped(write, path, mic.warnings) as write_counted,
+    ):
+        yield write_counted
 
 
 @contextmanager
 def create_audio(
-    path: AnyPath, sample_rate: int, channels: int, subtype: str = "PCM_16"
-) -> Iterator[Callable[[np.ndarray], None]]:
+    path: AnyPath,
+    sample_rate: int,
+    channels: int,
+    subtype: str = "PCM_16",
+    labels: Labels = NO_LABELS,
+    warnings: list[str] | None = None,
+) -> Iterator[Write]:
     """Yield a function that appends float frames. The file appears, whole, when the block ends.
 
     "-" is standard output. It, and any other pipe, gets WAV.
     """
-    path = os.fspath(path)
-    if muxer := MUXERS.get(_extension(path)):
+    path, warnings = os.fspath(path), [] if warnings is None else warnings
+    if labels.channel_mask.bit_count() > channels:
+        labels = replace(labels, channel_mask=0)
+    extension = _extension(path)
+    # libsndfile would take the channels for surround sound, and keep only the bass of one.
+    muxer = "opus" if extension == ".opus" and channels > 2 else MUXERS.get(extension)
+    if muxer:
         from echocfb.files.formats.media.writer import write_audio_alone
 
         with (
             replacing(path) as part,
-            write_audio_alone(part, path, muxer, sample_rate, channels, subtype) as append,
+            write_audio_alone(part, path, muxer, sample_rate, channels, subtype, labels, warnings) as write,
+            counting_clipped(write, path, warnings) as write_counted,
         ):
-            yield append
+            yield write_counted
         return
     container, only_subtype = _choose_container(path)
     subtype = only_subtype or _choose_subtype(container, subtype)
@@ -81,10 +108,48 @@ def create_audio(
         if is_standard and file.isatty():
             raise EchoCfbError("refusing to write audio to a terminal: redirect standard output")
         if container == "WAV":
-            writer = WavWriter(file, sample_rate, channels, subtype, rewind=not is_stream(path))
-            yield writer.write
-            writer.finish()
-            return
+            writing = _write_wav(file, path, sample_rate, channels, subtype, labels, warnings)
+        else:
+            file = stack.enter_context(labelling(file, path, container, channels, labels, warnings))
+            writing = _write_coded(file, path, sample_rate, channels, container, subtype)
+        write = stack.enter_context(writing)
+        is_float = subtype in ("FLOAT", "DOUBLE")
+        yield write if is_float else stack.enter_context(counting_clipped(write, path, warnings))
+
+
+@contextmanager
+def _write_wav(
+    file: IO[bytes],
+    path: str,
+    sample_rate: int,
+    channels: int,
+    subtype: str,
+    labels: Labels,
+    warnings: list[str],
+) -> Iterator[Write]:
+    chunks = wav_chunks(labels, path, warnings)
+    writer = WavWriter(
+        file,
+        sample_rate,
+        channels,
+        subtype,
+        rewind=not is_stream(path),
+        channel_mask=labels.channel_mask,
+        chunks=chunks,
+    )
+    yield writer.write
+    writer.finish()
+
+
+@contextmanager
+def _write_coded(
+    file: IO[bytes], path: str, sample_rate: int, channels: int, container: str, subtype: str
+) -> Iterator[Write]:
+    if subtype == "VORBIS" and channels == VORBIS_SURROUND_CHANNELS:
+        raise EchoCfbError(
+            f"cannot write {path}: Vorbis keeps only the bass of the sixth channel; use .opus or .flac"
+        )
+    with ExitStack() as stack:
         try:
             encode = stack.enter_context(write_with_sndfile(file, sample_rate, channels, container, subtype))
         except soundfile.LibsndfileError as error:

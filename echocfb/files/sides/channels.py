@@ -134,4 +134,6 @@ def _select(source: Source, channels: Channels, limit: int, flag: str) -> Source
 
     again = partial(blocks, source.again) if source.again else None
     name = f"{source.name} (channel {','.join(map(str, channels))})"
-    return replace(source, name=name, channels=count, blocks=partial(blocks, source.blocks), again=again)
+    labels = source.labels.of_channels(columns)
+    chosen = partial(blocks, source.blocks)
+    return replace(source, name=name, channels=count, blocks=chosen, again=again, labels=labels)

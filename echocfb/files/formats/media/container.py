@@ -2,6 +2,8 @@
 
 import logging
 import os
+from collections.abc import Iterator
+from contextlib import suppress
 
 import av
 import av.logging
@@ -15,6 +17,11 @@ DEMUXERS = (
     "mpeg,mpegts,mxf,nut,ogg,oma,qcp,rm,shn,tak,truehd,tta,voc,w64,wav,wtv,wv,xwma"
 )
 BARE_STREAMS = ("aac", "ac3", "dts", "eac3", "loas", "mp3")  # no header, so other data can pass for them
+# FFmpeg's names for the bits of WAV's channel mask.
+SPEAKERS = (
+    *("FL", "FR", "FC", "LFE", "BL", "BR", "FLC", "FRC", "BC", "SL", "SR"),
+    *("TC", "TFL", "TFC", "TFR", "TBL", "TBC", "TBR"),
+)
 
 # Some damage is reported only in FFmpeg's log, so errors are logged: to be captured, and never printed.
 av.logging.set_level(av.logging.ERROR)
@@ -27,6 +34,7 @@ def open_container(path: str, byte_range: range | None = None, demuxer: str | No
     # By name, because Ctrl-C raised inside a Python file object's callback would be swallowed.
     url = f"file:{os.path.abspath(path)}"
     options = {"format_whitelist": DEMUXERS, "protocol_whitelist": "file,subfile"}
+    options["merge_pmt_versions"] = "1"  # a track of MPEG-TS goes on when its PID changes
     if byte_range is not None:
         url = f"subfile:{url}"
         options |= {"start": str(byte_range.start), "end": str(byte_range.stop)}
@@ -36,6 +44,24 @@ def open_container(path: str, byte_range: range | None = None, demuxer: str | No
 def demuxer_of(container: InputContainer) -> str:
     """As named in DEMUXERS."""
     return container.format.name.partition(",")[0]
+
+
+def packets_of(container: InputContainer) -> Iterator[av.Packet]:
+    """PyAV may trip, after the last packet, over a stream that began when the file was already open."""
+    with suppress(IndexError):
+        yield from container.demux()
+
+
+def channel_mask_of(stream: av.AudioStream) -> int:
+    names = [channel.name for channel in stream.layout.channels]
+    is_in_order = names == [name for name in SPEAKERS if name in names]
+    return sum(1 << SPEAKERS.index(name) for name in names) if is_in_order else 0
+
+
+def read_channel_mask(path: str) -> int:
+    with suppress(av.FFmpegError), open_container(path) as container:
+        return channel_mask_of(container.streams.audio[0])
+    return 0
 
 
 def has_complaint_from(demuxer: str, logs: list[tuple[int, str, str]]) -> bool:

@@ -1,5 +1,6 @@
 """Copies a recording's streams into another container, as they are coded."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import suppress
 from fractions import Fraction
@@ -9,12 +10,12 @@ from av.container import InputContainer, OutputContainer
 from av.stream import Stream
 
 from echocfb.errors import EchoCfbError
-from echocfb.files.formats.media.container import demuxer_of, is_cover, title_of
+from echocfb.files.formats.media.container import demuxer_of, packets_of, title_of
+from echocfb.files.formats.media.tags import CODING_TAGS, MP4_MUXERS
 
 MAX_STEP_BACK_S = 1
 TAGGED_CODECS = ("hevc", "prores")  # Apple's players go by a tag that the muxer would choose anew
-# Tags about how a track was coded, which would be false of its replacement.
-CODING_TAGS = ("bps", "duration", "encoder", "number_of_", "_statistics_")
+MAX_PADDING_S = 0.2  # what an encoder adds to audio is marked as trimmed too
 
 
 def add_copy(output: OutputContainer, stream: Stream) -> Stream | None:
@@ -23,8 +24,6 @@ def add_copy(output: OutputContainer, stream: Stream) -> Stream | None:
     if stream.type == "attachment" and muxer == "matroska":
         return output.add_stream_from_template(stream)
     if stream.type not in ("video", "audio", "subtitle") or stream.codec_context is None:
-        return None
-    if is_cover(stream) and muxer != "mp4":
         return None
     try:
         copy = output.add_stream_from_template(stream, opaque=True)
@@ -38,9 +37,13 @@ def add_copy(output: OutputContainer, stream: Stream) -> Stream | None:
     return copy
 
 
-def is_chapters(stream: Stream, container: InputContainer) -> bool:
-    """MP4 keeps them in a stream, which the muxer makes again."""
-    return stream.type == "data" and getattr(stream, "name", "") == "bin_data" and bool(container.chapters())
+def is_made_again(stream: Stream, container: InputContainer) -> bool:
+    """MP4 keeps chapters and a time code in streams. The muxer makes them, or a tag, from what is copied."""
+    if stream.type != "data":
+        return False
+    if time_code := stream.metadata.get("timecode"):
+        return any(video.metadata.get("timecode") == time_code for video in container.streams.video)
+    return getattr(stream, "name", "") == "bin_data" and bool(container.chapters())
 
 
 def label_like(original: Stream, stream: Stream, *, is_same_coding: bool) -> None:
@@ -55,15 +58,18 @@ def label_like(original: Stream, stream: Stream, *, is_same_coding: bool) -> Non
 
 
 def copied_packets(
-    container: InputContainer, copies: dict[int, Stream], zero_s: Fraction, name: str
+    container: InputContainer, copies: dict[int, Stream], zero_s: Fraction, name: str, warnings: list[str]
 ) -> Iterator[av.Packet]:
     """Packets for the output streams in `copies`, which are keyed by the index of their originals."""
     last_stamps: dict[int, int] = {}
+    untrimmed_s: dict[int, float] = defaultdict(float)
     for packet in _until_damage(container):
         index = packet.stream_index
         if not packet.size or index not in copies:
             continue
         stream = copies[index]
+        if packet.is_discard and stream.container.format.name not in MP4_MUXERS:
+            untrimmed_s[index] += float((packet.duration or 0) * packet.time_base)
         tick_s = stream.time_base or packet.time_base
         packet.pts, packet.dts = (
             None if stamp is None else round((stamp * packet.time_base - zero_s) / tick_s)
@@ -82,12 +88,22 @@ def copied_packets(
             packet.dts = last_stamps[index] = max(packet.dts, earliest)
             packet.pts = packet.dts if packet.pts is None else max(packet.pts, packet.dts)
         yield packet
+    shown_s = [
+        seconds
+        for index, seconds in untrimmed_s.items()
+        if copies[index].type == "video" or seconds > MAX_PADDING_S
+    ]
+    if shown_s:
+        warnings.append(
+            f"{name} was trimmed without being encoded again, and the {max(shown_s):.1f} s that it hides "
+            "are back in the output; write .mp4 or .mov to keep them hidden"
+        )
 
 
 def _until_damage(container: InputContainer) -> Iterator[av.Packet]:
     """Reading the microphone's track met the same damage, and has warned of it."""
     with suppress(av.InvalidDataError):
-        yield from container.demux()
+        yield from packets_of(container)
 
 
 def _is_mp4(stream: Stream) -> bool:

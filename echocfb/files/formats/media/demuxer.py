@@ -11,7 +11,7 @@ import av
 import av.logging
 from av.container import InputContainer
 
-from echocfb.files.formats.media.container import demuxer_of, has_complaint_from
+from echocfb.files.formats.media.container import demuxer_of, has_complaint_from, packets_of
 
 MAX_WAITING_BYTES = 8 << 20  # a track that falls further behind gets a pass of its own
 PACKET_OVERHEAD_BYTES = 500
@@ -65,7 +65,7 @@ class Demuxer:
         with container:
             name = demuxer_of(container)
             ticks_s = [float(stream.time_base or 0) for stream in container.streams]
-            packets = container.demux()
+            packets = packets_of(container)
             while True:
                 try:
                     with av.logging.Capture() as complaints:

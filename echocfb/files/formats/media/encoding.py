@@ -15,7 +15,9 @@ BITS_A_SAMPLE = 3  # for AAC and Opus, up to the ceiling
 MAX_CHANNEL_BIT_RATE = 96_000
 MAX_CODED_CHANNELS = 8
 LOSSY_RATE = 48_000  # for a rate that the codec lacks
-LAYOUTS = ("mono", "stereo", "3.0", "quad", "5.0", "5.1", "6.1", "7.1")
+# None has a subwoofer's channel, of which a lossy codec keeps only the bass.
+LAYOUTS = ("mono", "stereo", "3.0", "quad", "5.0", "6.0", "7.0", "octagonal")
+SEPARATE_CHANNELS = "255"  # Opus's mapping family; the usual one has a subwoofer from six channels on
 
 
 def choose_codec(muxer: str, channels: int, source_codec: str, subtype: str) -> tuple[str, str]:
@@ -25,7 +27,7 @@ def choose_codec(muxer: str, channels: int, source_codec: str, subtype: str) -> 
         return "flac", "s32" if is_deep else "s16"
     if muxer == "matroska" or (muxer == "mov" and (source_codec == LOSSLESS or channels > 2)):
         return ("pcm_s24le", "s32") if is_deep else ("pcm_s16le", "s16")
-    return ("libopus", "flt") if muxer == "webm" else ("aac", "fltp")
+    return ("libopus", "flt") if muxer in ("webm", "opus") else ("aac", "fltp")
 
 
 class Encoder:
@@ -39,6 +41,7 @@ class Encoder:
         channels: int,
         start_s: float = 0.0,
         creep: Sequence[tuple[float, float]] = (),
+        channel_mask: int = 0,
     ) -> None:
         name, self._format = codec
         rates = [LOSSY_RATE] if name == "libopus" else av.Codec(name, "w").audio_rates
@@ -48,6 +51,8 @@ class Encoder:
             self._resampler = soxr.ResampleStream(sample_rate, self._rate, channels)
         self._channels = channels
         self._layout = LAYOUTS[channels - 1] if channels <= len(LAYOUTS) else f"{channels} channels"
+        if channels > 2 and not self._format.startswith("flt") and channel_mask.bit_count() == channels:
+            self._layout = hex(channel_mask)
         self.time_base = Fraction(1, self._rate)
         stream = container.add_stream(name, self._rate, layout=self._layout, format=self._format)
         assert isinstance(stream, av.AudioStream)
@@ -57,6 +62,8 @@ class Encoder:
             stream.bit_rate = channels * min(BITS_A_SAMPLE * self._rate, MAX_CHANNEL_BIT_RATE)
         if name == "aac":
             stream.codec_context.options = {"aac_coder": "fast"}  # as good as the default at this bit rate
+        if name == "libopus" and channels > 2:
+            stream.codec_context.options = {"mapping_family": SEPARATE_CHANNELS}
         self._start = round(start_s * self._rate)
         self._creep, self._creep_passed = creep, 0
         self._frames_given = 0

@@ -1,7 +1,7 @@
 """One file, or one of the files that were joined into it, open for decoding."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 
 import av
@@ -12,10 +12,12 @@ from echocfb.files.formats.media.container import BARE_STREAMS, has_complaint_fr
 from echocfb.files.formats.media.decoding import Decoder
 from echocfb.files.formats.media.demuxer import Demuxer
 from echocfb.files.formats.media.timeline import Piece
+from echocfb.files.formats.transport_stream import has_new_audio
 
 STATE_THEIR_LENGTH = ("asf", "avi", "flac", "flv", "matroska", "mov")  # of others, FFmpeg may guess it
 LENGTH_TOLERANCE_S = 0.3
 PICTURE_TOLERANCE_S = 3.0  # a screen recorder's last picture may stand for a while
+ABSENCE_S = 1.0
 
 
 class Part:
@@ -27,6 +29,8 @@ class Part:
             container = reopen()
         self._path, self._is_whole_file = path, byte_range is None
         self._is_mp3 = demuxer == "mp3"
+        self._is_transport_stream = demuxer == "mpegts"
+        self._absences: dict[int, list[range]] = {}  # by track: the bytes that went by without it
         self._opened_damaged = has_complaint_from(demuxer, complaints) and demuxer not in BARE_STREAMS
         tracks = dict(enumerate(container.streams.audio, 1))
         tracks = {number: tracks[number] for number in numbers if number in tracks}
@@ -49,7 +53,25 @@ class Part:
 
     def pieces(self, number: int) -> Iterator[Piece]:
         if number in self._decoders:
-            yield from self._decoders[number].decode(self._demuxer.packets(self._indices[number]))
+            packets = self._demuxer.packets(self._indices[number])
+            if self._is_transport_stream:
+                packets = self._noting_absences(packets, self._absences.setdefault(number, []))
+            yield from self._decoders[number].decode(packets)
+
+    def _noting_absences(self, packets: Iterable[av.Packet], absences: list[range]) -> Iterator[av.Packet]:
+        last_byte, last_s = 0, None
+        for packet in packets:
+            if packet.pts is not None and packet.pos is not None:
+                time_s = packet.pts * packet.time_base
+                if last_s is not None and abs(time_s - last_s) > ABSENCE_S:
+                    absences.append(range(last_byte, packet.pos))
+                last_byte, last_s = packet.pos, time_s
+            yield packet
+        absences.append(range(last_byte, os.path.getsize(self._path)))
+
+    def has_moved(self, number: int) -> bool:
+        """Whether a track that has ended went on, for a while or for good, where it was not read."""
+        return any(has_new_audio(self._path, absence) for absence in self._absences.get(number, ()))
 
     def bad_packets(self, number: int) -> int:
         return self._decoders[number].bad_packets

@@ -9,9 +9,17 @@ import numpy as np
 
 from echocfb.errors import EchoCfbError
 from echocfb.files.formats.joins import find_parts, read_at
-from echocfb.files.formats.media.container import BARE_STREAMS, demuxer_of, is_cover, open_container, title_of
+from echocfb.files.formats.media.container import (
+    BARE_STREAMS,
+    channel_mask_of,
+    demuxer_of,
+    is_cover,
+    open_container,
+    title_of,
+)
 from echocfb.files.formats.media.part import Part
 from echocfb.files.formats.media.timeline import MAX_GAP_S, Piece, Timeline
+from echocfb.files.labels import Labels
 from echocfb.files.resampling import resampled
 from echocfb.files.source import (
     BLOCK_FRAMES,
@@ -115,6 +123,7 @@ class _MediaFile:
                     continue
                 yield from reading.timeline.lay_out(chain(trial, pieces))
                 reading.is_damaged |= part.is_damaged(number)
+                reading.has_moved |= part.has_moved(number)
                 reading.missing_s += part.missing_s
                 reading.unread_bytes += part.unread_bytes
 
@@ -146,6 +155,9 @@ class _MediaFile:
         source = Source(
             reading.name, rate, channels, subtype, frames, blocks, codec=track.codec, origin=origin
         )
+        source.labels = Labels(
+            self._path, channel_mask=track.channel_mask if channels == track.channels else 0
+        )
         return source
 
 
@@ -158,7 +170,7 @@ class _Reading:
     def __init__(self, name: str, track: Track) -> None:
         self.name, self.track = name, track
         self.timeline = Timeline()
-        self.is_damaged = False
+        self.is_damaged = self.has_moved = False
         self.missing_s = 0.0
         self.unread_bytes = 0
 
@@ -169,6 +181,12 @@ class _Reading:
     def warn(self, source: Source, frames_read: int) -> None:
         if self.is_damaged:
             source.warn_truncated(frames_read, self.missing_s, self.timeline.filled_s)
+        if self.has_moved:
+            read_s = frames_read / source.sample_rate - self.timeline.filled_s
+            source.warnings.append(
+                f"the audio of {self.name} moves to another PID, where it could not be followed: "
+                f"only {read_s:.2f} s could be read"
+            )
         if self.unread_bytes:
             source.warnings.append(
                 f"{self.name} looks like files joined together, and {self.unread_bytes:,} bytes of it "
@@ -186,7 +204,8 @@ def _describe(number: int, stream: av.AudioStream) -> Track:
         return Track(number, title_of(stream), 0)
     is_exact = codec.codec.lossless and not codec.codec.lossy and codec.format is not None
     subtype = SUBTYPES.get(codec.format.name.removesuffix("p"), "PCM_16") if is_exact else "PCM_16"
-    return Track(number, title_of(stream), codec.channels, LOSSLESS if is_exact else codec.name, subtype)
+    coding = LOSSLESS if is_exact else codec.name
+    return Track(number, title_of(stream), codec.channels, coding, subtype, channel_mask_of(stream))
 
 
 def _gathered(pieces: Iterable[Piece], channels: int) -> Blocks:

@@ -7,7 +7,7 @@ import os
 import struct
 import sys
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from fractions import Fraction
 from itertools import chain
@@ -15,16 +15,16 @@ from typing import IO
 
 import av
 import numpy as np
-from av.container import OutputContainer
+from av.container import InputContainer, OutputContainer
 from av.stream import Stream
 
 from echocfb.errors import EchoCfbError
 from echocfb.files.formats.media.container import demuxer_of, is_cover, open_container
-from echocfb.files.formats.media.copying import add_copy, copied_packets, is_chapters, label_like
+from echocfb.files.formats.media.copying import add_copy, copied_packets, is_made_again, label_like
 from echocfb.files.formats.media.encoding import Encoder, choose_codec
-from echocfb.files.source import Source
-
-Write = Callable[[np.ndarray], None]
+from echocfb.files.formats.media.tags import copy_labels, left_out, open_labelled
+from echocfb.files.labels import Labels
+from echocfb.files.source import Source, Write
 
 PACKET_HEADER = struct.Struct("<qqI")  # stamp, duration, bytes
 PACKETS_A_TRIM = 4096
@@ -32,14 +32,44 @@ PACKETS_A_TRIM = 4096
 
 @contextmanager
 def write_audio_alone(
-    file: IO[bytes], name: str, muxer: str, sample_rate: int, channels: int, subtype: str
+    file: IO[bytes],
+    name: str,
+    muxer: str,
+    sample_rate: int,
+    channels: int,
+    subtype: str,
+    labels: Labels,
+    warnings: list[str],
 ) -> Iterator[Write]:
-    with _creating(file, name, muxer) as output:
+    codec = choose_codec(muxer, channels, "", subtype)
+    with _creating(file, name, muxer) as output, open_labelled(labels) as original:
         with _refusing(name, f"{channels}-channel audio at {sample_rate} Hz; use .wav"):
-            encoder = Encoder(output, choose_codec(muxer, channels, "", subtype), sample_rate, channels)
+            encoder = Encoder(output, codec, sample_rate, channels, channel_mask=labels.channel_mask)
+            covers = copy_labels(original, output, name, warnings) if original else []
             output.start_encoding()
+        output.mux(covers)
         yield lambda samples: output.mux(list(encoder.encode(samples)))
         output.mux(list(encoder.finish()))
+
+
+def write_labelled(
+    audio_path: str,
+    original: InputContainer | None,
+    tags: dict[str, str],
+    file: IO[bytes],
+    name: str,
+    muxer: str,
+    warnings: list[str],
+) -> None:
+    """Copy the audio at `audio_path` as it is coded, with the labels of `original` and more `tags`."""
+    with _creating(file, name, muxer) as output, open_container(audio_path, demuxer=muxer) as audio:
+        copy = output.add_stream_from_template(audio.streams.audio[0], opaque=True)
+        output.metadata.update(tags)
+        output.mux(copy_labels(original, output, name, warnings) if original else [])
+        for packet in audio.demux():
+            if packet.size:
+                packet.stream = copy
+                output.mux(packet)
 
 
 @contextmanager
@@ -70,7 +100,8 @@ def write_in_place_of(mic: Source, file: IO[bytes], name: str, muxer: str) -> It
         # The last packets are not spooled: they carry the padding to cut, and FLAC's final header.
         cleaned = chain(_unspooled(spool, encoder), encoder.finish())
         with open_container(origin.path) as original:
-            packets = heapq.merge(copied_packets(original, copies, zero_s, mic.name), cleaned, key=_time_s)
+            copied = copied_packets(original, copies, zero_s, mic.name, mic.warnings)
+            packets = heapq.merge(copied, cleaned, key=_time_s)
             for count, packet in enumerate(packets):
                 if count % PACKETS_A_TRIM == 0:
                     _give_memory_back()
@@ -94,25 +125,34 @@ def _add_streams(
             if stream.index == replaced.index:
                 start_s = origin.start_s - float(zero_s)
                 with _refusing(name, f"{mic.channels}-channel audio at {mic.sample_rate} Hz; use .mkv"):
-                    encoder = Encoder(output, codec, mic.sample_rate, mic.channels, start_s, origin.creep)
+                    encoder = Encoder(
+                        output,
+                        codec,
+                        mic.sample_rate,
+                        mic.channels,
+                        start_s,
+                        origin.creep,
+                        mic.labels.channel_mask,
+                    )
                     encoder.stream.codec_context.open()
                 label_like(stream, encoder.stream, is_same_coding=False)
+            elif is_cover(stream) or is_made_again(stream, original):
+                continue
             elif copy := add_copy(output, stream):
                 copies[stream.index] = copy
-            elif stream.type in ("video", "audio") and not is_cover(stream):
+            elif stream.type in ("video", "audio"):
                 coding = stream.codec_context.codec.canonical_name if stream.codec_context else "unknown"
                 advice = "an audio file" if output.format.name == "matroska" else ".mkv"
                 raise EchoCfbError(
                     f"cannot write {name}: that format cannot hold the recording's {coding} {stream.type}, "
                     f"which is copied and not encoded again; use {advice}"
                 )
-            elif not is_chapters(stream, original):
-                kind = "cover picture" if is_cover(stream) else f"{stream.type} stream"
-                mic.warnings.append(f"the recording's {kind} could not be copied to {name}, and was left out")
-        output.metadata.update(original.metadata)
-        output.set_chapters(original.chapters())
+            else:
+                mic.warnings.append(left_out(f"{stream.type} stream", name))
+        covers = copy_labels(original, output, name, mic.warnings)
     with _refusing(name, "the recording's streams as they are coded; use .mkv"):
         output.start_encoding()
+    output.mux(covers)
     return encoder, copies, zero_s
 
 
@@ -120,6 +160,8 @@ def _add_streams(
 def _creating(file: IO[bytes], name: str, muxer: str) -> Iterator[OutputContainer]:
     # By name, because Ctrl-C raised inside a Python file object's callback would be swallowed.
     output = av.open(f"file:{file.name}", "w", format=muxer)
+    if name.lower().endswith(".m4a"):  # not FFmpeg's own muxer for it, to which PyAV adds no cover
+        output.container_options["brand"] = "M4A "
     try:
         yield output
         output.close()
