@@ -11,7 +11,7 @@ from echocfb.study.log import Study
 
 _HELP = {
     "log": "Write ERLE, mixing weight, delay, and EMSE beside its prediction, to a CSV file.",
-    "plot": "Draw the same, as .png, .svg or .pdf.",
+    "plot": "Draw the recording before and after, and that log, as .png, .svg or .pdf.",
     "echo": "The true echo in MIC, which makes the EMSE exact.",
     "echo_path": "The true impulse response, as an audio file: exact EMSE, and Theorem 2.",
 }

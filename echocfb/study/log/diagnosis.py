@@ -104,7 +104,12 @@ def explain_estimated_gap(rows: Rows, predicted: Rows, noise: np.ndarray) -> lis
 
 
 def check_tail(
-    forecast: Forecast, predicted: Rows, emse: np.ndarray, floor: np.ndarray, last: slice, sample_rate: int
+    forecast: Forecast,
+    predicted: Rows,
+    emse: np.ndarray,
+    floor: np.ndarray,
+    last: np.ndarray,
+    sample_rate: int,
 ) -> list[Finding]:
     """Echo beyond the tail is part of the prediction, so it opens no gap."""
     known = ~np.isnan(predicted["combined"][last])

@@ -11,6 +11,7 @@ from scipy.ndimage import percentile_filter
 from echocfb.engine.view import SampleView
 from echocfb.errors import EchoCfbError
 from echocfb.study.log.diagnosis import Finding, check_tail, explain_estimated_gap, explain_gap
+from echocfb.study.log.playback import find_playback
 from echocfb.study.log.predictions import is_steady, theorem_1, theorem_2
 from echocfb.study.log.recorder import ROW_S, Recorder, Rows
 
@@ -19,7 +20,7 @@ NOISE_WINDOW_ROWS = round(30 / ROW_S)
 NOISE_PERCENTILE = 10
 # A row's power scatters by about this share, so no smaller EMSE can be told from the noise floor.
 RESOLVED_SHARE = 0.03
-SETTLED_SHARE = 0.25  # The summary is of this much of the end.
+SETTLED_SHARE = 0.25  # The summary is of this much of the end of the playback.
 SILENCE_POWER = 1e-20
 LISTED_RESTARTS = 5
 
@@ -43,21 +44,23 @@ class Log:
         return text.getvalue().encode()
 
     def summary(self) -> dict[str, Any]:
-        """Mean powers over the last quarter, in dB. None where there is no such figure."""
-        last = _last_quarter(len(self.columns["time_s"]))
+        """Mean powers over the last quarter of the playback, in dB. None where there is no such figure."""
+        last = _last_quarter(~np.isnan(self.columns["emse_db"]))
         summary: dict[str, Any] = {}
         for name in ("emse_db", *(f"{predictor}_emse_db" for predictor in PREDICTORS)):
             known_db = self.columns[name][last][~np.isnan(self.columns[name][last])]
             summary[name] = (
                 round(float(_decibels(np.mean(10 ** (known_db / 10)))), 2) if len(known_db) else None
             )
-        kind = "exact" if (self.columns["emse_kind"][last] == "exact").all() else "estimate"
+        kind = "exact" if set(self.columns["emse_kind"][last]) == {"exact"} else "estimate"
         return {**summary, "emse_kind": kind, "diagnosis": self.causes, "notes": self.notes}
 
     def summary_lines(self) -> list[str]:
         summary = self.summary()
+        if summary["emse_db"] is None:
+            return ["No EMSE: nothing was played.", *self.notes]
         kind = "exact" if summary["emse_kind"] == "exact" else "an estimate, from the noise floor"
-        figures = [f"EMSE over the last quarter: {summary['emse_db']:.1f} dBFS ({kind})"]
+        figures = [f"EMSE over the last quarter of the playback: {summary['emse_db']:.1f} dBFS ({kind})"]
         for predictor, title in PREDICTORS.items():
             if (level_db := summary[f"{predictor}_emse_db"]) is not None:
                 figures.append(f"{title}: {level_db:.1f}")
@@ -65,9 +68,9 @@ class Log:
 
 
 def make_log(recorder: Recorder) -> Log:
+    recorder.fill_first_row()
     rows = recorder.rows()
-    if not rows:
-        raise EchoCfbError(f"the recording is shorter than one row of the log, {ROW_S} s")
+    playing = find_playback(rows)
     exact = ~np.isnan(rows["emse"])
     noise = np.where(exact, rows["local"], _noise_floor(rows["linear"]))
     emse = np.where(exact, rows["emse"], np.maximum(rows["linear"] - noise, RESOLVED_SHARE * noise))
@@ -105,26 +108,34 @@ def make_log(recorder: Recorder) -> Log:
     else:
         forecast = recorder.forecast.rows(len(noise))
         predicted["kalman"] = forecast["combined"]
-        findings = _diagnose(recorder, rows, forecast, emse)
+        findings = _diagnose(recorder, rows, forecast, emse, _last_quarter(playing))
         notes += [*(finding.text for finding in findings), *_kalman_notes(recorder, forecast)]
     for predictor, power in predicted.items():
         columns[f"{predictor}_emse_db"] = _decibels(power)
         columns[f"{predictor}_erle_db"] = mic_db - _decibels(power + noise)
+    # With nothing to cancel, these would take a local voice for echo, and promise to remove it.
+    predictions = (f"{predictor}_{figure}_db" for predictor in PREDICTORS for figure in ("emse", "erle"))
+    for name in ("emse_db", "noise_limit_erle_db", *predictions):
+        columns[name] = np.where(playing, columns[name], np.nan)
     columns["voice_probability"] = rows["voice_probability"]
     return Log(columns, notes, list(dict.fromkeys(finding.cause for finding in findings)))
 
 
-def _diagnose(recorder: Recorder, rows: Rows, forecast: Rows, emse: np.ndarray) -> list[Finding]:
+def _diagnose(
+    recorder: Recorder, rows: Rows, forecast: Rows, emse: np.ndarray, last: np.ndarray
+) -> list[Finding]:
     floor = _noise_floor(np.where(np.isnan(rows["local"]), rows["linear"], rows["local"]))
     gap = explain_gap(rows, forecast) if recorder.truth else explain_estimated_gap(rows, forecast, floor)
-    last, sample_rate = _last_quarter(len(emse)), recorder.canceller.sample_rate
-    return gap + check_tail(recorder.forecast, forecast, emse, floor, last, sample_rate)
+    return gap + check_tail(recorder.forecast, forecast, emse, floor, last, recorder.canceller.sample_rate)
 
 
 def _kalman_notes(recorder: Recorder, forecast: Rows) -> list[str]:
     notes = []
+    is_cut_short = len(forecast["combined"]) * ROW_S > recorder.forecast_s
+    if is_cut_short:
+        notes.append(f"The Kalman prediction stops at {recorder.forecast_s:.0f} s; with --log it goes on.")
     if np.isnan(forecast["combined"]).all():
-        notes.append("No Kalman prediction: no echo was found.")
+        notes.append(f"No Kalman prediction: no echo was found{' by then' if is_cut_short else ''}.")
     elif restarts := recorder.forecast.beginnings[1:]:
         times = [
             f"{position / recorder.canceller.sample_rate:.1f}" for position in restarts[:LISTED_RESTARTS]
@@ -137,8 +148,9 @@ def _kalman_notes(recorder: Recorder, forecast: Rows) -> list[str]:
     return [*notes, "The paper's theorems do not cover kalman components; that prediction is our extension."]
 
 
-def _last_quarter(rows: int) -> slice:
-    return slice(-max(1, round(SETTLED_SHARE * rows)), None)
+def _last_quarter(playing: np.ndarray) -> np.ndarray:
+    """The numbers of its rows."""
+    return np.flatnonzero(playing)[-max(1, round(SETTLED_SHARE * playing.sum())) :]
 
 
 def _noise_floor(error_powers: np.ndarray) -> np.ndarray:

@@ -26,11 +26,13 @@ class Recorder:
         canceller: EchoCanceller,
         shift_samples: Callable[[], int],
         truth: Truth | None,
+        forecast_s: float = math.inf,
     ) -> None:
         self.canceller, self.shift_samples, self.truth = canceller, shift_samples, truth
         self.probe = probe_for(view_of(canceller))
         self.row_samples = round(ROW_S * canceller.sample_rate)
         self.forecast = Forecast(self.row_samples)  # For kalman components.
+        self.forecast_s = forecast_s  # It takes ten times as long as cancelling does.
         self.opening_reference = array("f")  # As the filters got it.
         self._held_samples = self.probe.view.settings.mic_delay_samples
         # A row, and more than the latency.
@@ -44,6 +46,7 @@ class Recorder:
         local = np.full(len(mic), np.nan)
         if self.truth:
             local = self.probe.as_heard(mic[:, 0] - self.truth.next_stretch(reference, self.shift_samples()))
+        played = np.mean(reference**2, axis=1)
         output, view, start = np.empty_like(mic), self.probe.view, 0
         while start < len(mic):
             row_due = self._closed + self.row_samples + canceller.latency_samples
@@ -52,13 +55,21 @@ class Recorder:
             self.probe.before_call()
             output[piece] = canceller.process(mic[piece], reference[piece])
             self._fed += frames
-            self._file(frames, 0, {"mic": mic[piece, 0] ** 2, "local": local[piece]})
+            self._file(frames, 0, {"mic": mic[piece, 0] ** 2, "local": local[piece], "played": played[piece]})
             self._file(frames, canceller.latency_samples, {"output": output[piece, 0] ** 2})
             if reading := self.probe.read(frames):
                 self._file_reading(reading)
             if self._fed == row_due:
                 self._close_row()
         return output
+
+    def fill_first_row(self) -> None:
+        """With silence, after a recording that was too short for it."""
+        canceller = self.canceller
+        if not self._closed:
+            frames = self.row_samples + canceller.latency_samples - self._fed
+            widths = canceller.mic_channels, canceller.reference_channels
+            self.process(*(np.zeros((frames, channels), np.float32) for channels in widths))
 
     def rows(self) -> Rows:
         """`local` is the power of all that is not echo. It and `emse` are NaN where the echo is not known."""
@@ -88,7 +99,7 @@ class Recorder:
         values["voice_probability"] = suppressor.voice.probability if suppressor else np.nan
         age_samples = reading.age_samples + self._held_samples
         self._file(len(reading.linear), age_samples, values)
-        if isinstance(self.probe, BlockProbe):
+        if isinstance(self.probe, BlockProbe) and self._fed < self.forecast_s * self.canceller.sample_rate:
             stop = self._fed - age_samples
             start = stop - len(reading.linear)
             local = self._rings["local"][np.arange(start - 1, stop) % self._ring_samples]
@@ -107,5 +118,6 @@ class Recorder:
             self._rows[name].append(values.mean())
         delay_ms = self.canceller.stats.delay_ms
         shift_ms = 1000 * self.shift_samples() / self.canceller.sample_rate
+        self._rows["filter_delay_ms"].append(np.nan if delay_ms is None else delay_ms)
         self._rows["delay_ms"].append(np.nan if delay_ms is None else delay_ms + shift_ms)
         self._rows["time_s"].append(self._closed / self.canceller.sample_rate)

@@ -1,5 +1,6 @@
 """The files of a study: the true echo that it reads, and the log and plot that it writes."""
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
@@ -9,11 +10,15 @@ from typing import TYPE_CHECKING, Any
 from echocfb.errors import EchoCfbError
 
 if TYPE_CHECKING:
+    import numpy as np
+
     from echocfb.canceller import EchoCanceller
     from echocfb.files.aligned import Process
     from echocfb.study.log.log import Log
+    from echocfb.study.overview import Overview
 
 IMAGE_FORMATS = ("png", "svg", "pdf")
+PLOTTED_FORECAST_S = 120  # Of the Kalman prediction, when only a plot is asked for.
 
 
 @dataclass
@@ -49,13 +54,19 @@ class Study:
         from echocfb.study.log.log import make_log
         from echocfb.study.log.recorder import Recorder
         from echocfb.study.log.truth import EchoPath, RecordedEcho
+        from echocfb.study.overview import Overview
 
         recorders: list[Recorder] = []
+        overviews: list[Overview] = []
 
         def tap(canceller: "EchoCanceller", shift_samples: Callable[[], int]) -> "Process":
             truth = (RecordedEcho if self.echo else EchoPath)(sources[0], canceller) if sources else None
-            recorders.append(Recorder(canceller, shift_samples, truth))
-            return recorders[0].process
+            forecast_s = math.inf if self.log or truth else PLOTTED_FORECAST_S
+            recorders.append(Recorder(canceller, shift_samples, truth, forecast_s))
+            if not self.plot:
+                return recorders[0].process
+            overviews.extend([Overview(canceller.sample_rate), Overview(canceller.sample_rate)])
+            return _overviewing(recorders[0].process, canceller.latency_samples, *overviews)
 
         # Everything is opened first, so that a wrong name does not cost a long run.
         with ExitStack() as stack:
@@ -66,12 +77,29 @@ class Study:
             if self.log:
                 files[self.log].write(self._result.as_csv())
             if self.plot:
-                from echocfb.study.log.plot import draw_log
+                from echocfb.study.log.plot import draw_recording
 
-                draw_log(self._result, files[self.plot], self.plot.suffix[1:].lower())
+                mic, output = overviews
+                mic.finish()
+                output.finish()
+                draw_recording(mic, output, self._result, files[self.plot], self.plot.suffix[1:].lower())
 
     def summary(self) -> dict[str, Any]:
         return self._result.summary()
 
     def summary_lines(self) -> list[str]:
         return self._result.summary_lines()
+
+
+def _overviewing(
+    process: "Process", latency_samples: int, before: "Overview", after: "Overview"
+) -> "Process":
+    def process_in_view(mic: "np.ndarray", reference: "np.ndarray") -> "np.ndarray":
+        nonlocal latency_samples
+        output = process(mic, reference)
+        before.add(mic[:, 0])
+        after.add(output[latency_samples:, 0])
+        latency_samples = max(0, latency_samples - len(output))
+        return output
+
+    return process_in_view

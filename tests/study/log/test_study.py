@@ -10,6 +10,7 @@ from echocfb import EchoCanceller
 from echocfb.cli.main import main
 from echocfb.study.evaluation.samples import SAMPLES
 from echocfb.study.evaluation.scenes import make_scene
+from echocfb.study.log import plot, session
 from echocfb.study.log.recorder import Recorder
 
 NOISE_PAIR = (SAMPLES / "noise_mic.wav", SAMPLES / "noise_reference.wav")
@@ -109,7 +110,35 @@ def test_without_the_truth_the_emse_is_a_marked_estimate():
     assert set(estimated["emse_kind"]) == {"estimate"}
     assert list(exact["emse_kind"][79:81]) == ["exact", "estimate"]
     assert any("ends at 8.0 s" in note for note in summary["notes"])
-    assert np.median(np.abs(estimated["emse_db"] - exact["emse_db"])[:40]) < 1
+    assert np.nanmedian(np.abs(estimated["emse_db"] - exact["emse_db"])[:40]) < 1
+
+
+@pytest.mark.parametrize("components", ["kalman", "nlms"])
+def test_where_nothing_plays_there_is_no_emse_and_no_prediction(components):
+    scene = make_scene(3, seconds=8, far_talk=[(0, 4)], near_talk=[(5, 8)], dither_dbfs=-75, delay_ms=330)
+    log, summary = study(*write(mic=scene.mic, reference=scene.reference), "--components", components)
+    predictor = "kalman" if components == "kalman" else "theorem1"
+    for name in ("emse_db", "noise_limit_erle_db", f"{predictor}_emse_db", f"{predictor}_erle_db"):
+        assert np.isnan(log[name][50:]).all() and not np.isnan(log[name][20:43]).any()
+    assert not np.isnan(log["erle_db"]).any()
+    assert summary["emse_db"] < rows_db(scene.near)[50:].max() - 15
+
+
+def test_the_plot_shows_the_microphone_and_the_output_and_cuts_the_prediction_short(monkeypatch):
+    drawn, draw = [], plot.draw_before_and_after
+    monkeypatch.setattr(plot, "draw_before_and_after", lambda *parts: (drawn.extend(parts), draw(*parts)))
+    monkeypatch.setattr(session, "PLOTTED_FORECAST_S", 2)
+    scene = make_scene(3, seconds=4, near_talk=[(3, 4)])
+    outcome = cancel(*write(mic=scene.mic, reference=scene.reference), "--plot", "run.png")
+    assert "prediction stops at 2 s" in outcome.stdout
+    for overview, name in zip(drawn[1:3], ("mic.wav", "out.wav"), strict=True):
+        highest = soundfile.read(name)[0].reshape(500, -1).max(axis=1)
+        assert overview.extremes()[1][:500] == pytest.approx(np.maximum(highest, 0), abs=1e-6)
+
+
+def test_a_recording_shorter_than_a_row_is_drawn():
+    log, _ = study(*write(mic=np.full(9, 0.1), reference=np.full(9, 0.1)), "--plot", "run.pdf")
+    assert list(log["time_s"]) == [0.1]
 
 
 @pytest.mark.parametrize("lag_samples", [800, 28000])
