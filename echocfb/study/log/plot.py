@@ -21,7 +21,7 @@ def draw_recording(mic: Overview, output: Overview, log: Log, file: IO[bytes], i
     figure = Figure(figsize=(11, 15), layout="constrained")
     grid = figure.add_gridspec(2, height_ratios=(1, 2))
     above, below = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
-    draw_before_and_after(above, mic, output, "After: the echo removed")
+    draw_before_and_after(above, mic, output, "After: the microphone, cleaned")
     _draw_log(below, log)
     figure.savefig(file, format=image_format, dpi=100)
 
