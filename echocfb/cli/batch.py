@@ -10,7 +10,7 @@ import click
 
 from echocfb.cli.options import canceller_options, channel_options
 from echocfb.cli.progress import showing_progress
-from echocfb.cli.track_options import track_options
+from echocfb.cli.track_options import mix_option, track_options
 from echocfb.files.batch.pairs import REPORT_NAME, survey
 from echocfb.files.signals import unwinding_on_termination
 
@@ -34,6 +34,7 @@ ANY_FOLDER = click.Path(readable=False, path_type=Path)
 )
 @track_options
 @channel_options
+@mix_option
 @click.option("-q", "--quiet", is_flag=True, help="Print no progress and no summary.")
 @canceller_options
 def command(
@@ -46,7 +47,9 @@ def command(
     Run the same command again to resume. The exit code is 1 if any pair failed.
     """
     # Without the flags that were not given: the journal knows finished work by its settings.
-    settings = {keyword: value for keyword, value in flags.items() if value is not None}
+    settings = {
+        keyword: value for keyword, value in flags.items() if value is not None and value is not False
+    }
     has_tracks = "mic_track" in settings or "reference_track" in settings
     has_channels = bool(settings["mic_channels"] or settings["reference_channels"])
     found = survey(folder, output, has_tracks=has_tracks, has_channels=has_channels)

@@ -14,7 +14,7 @@ import click
 from echocfb.cli.options import canceller_options, channel_options
 from echocfb.cli.progress import showing_progress
 from echocfb.cli.study_options import study_options
-from echocfb.cli.track_options import track_options
+from echocfb.cli.track_options import mix_option, track_options
 from echocfb.errors import EchoCfbError
 from echocfb.files.paths import STANDARD_STREAM, is_standard_output, refuse_overwrite
 from echocfb.files.signals import unwinding_on_termination
@@ -40,6 +40,7 @@ ANY_FILE = click.Path(readable=False, allow_dash=True)  # checked on opening, wh
 )
 @track_options
 @channel_options
+@mix_option
 @click.option("--json", "as_json", is_flag=True, help="Print the summary as JSON.")
 @click.option("-q", "--quiet", is_flag=True, help="Print no progress and no text summary.")
 @canceller_options
@@ -52,6 +53,7 @@ def command(
     reference_track: int | None,
     mic_channels: tuple[int, ...],
     reference_channels: tuple[int, ...],
+    mix: bool,
     as_json: bool,
     quiet: bool,
     options: dict[str, Any],
@@ -70,7 +72,7 @@ def command(
         refuse_overwrite([output, *study.outputs], [mic, reference or mic, *study.inputs])
     with (
         unwinding_on_termination(),
-        _advising_with_command(mic, output),
+        _advising_with_command(mic, output, mix),
         study.recording() if study else nullcontext() as tap,
         showing_progress("Cancelling", "s", quiet=quiet) as report,
     ):
@@ -83,6 +85,7 @@ def command(
             reference_channels=reference_channels,
             mic_track=mic_track,
             reference_track=reference_track,
+            mix=mix,
             on_progress=report,
             tap=tap,
         )
@@ -99,14 +102,14 @@ def command(
 
 
 @contextmanager
-def _advising_with_command(mic: str, output: str) -> Iterator[None]:
+def _advising_with_command(mic: str, output: str, mix: bool) -> Iterator[None]:
     from echocfb.files.sides.tracks import TracksNotChosenError
 
     try:
         yield
     except TracksNotChosenError as error:
         quoted = subprocess.list2cmdline if os.name == "nt" else shlex.join
-        words = ["echocfb", "cancel", mic, *error.flags.split(), "-o", output]
+        words = ["echocfb", "cancel", mic, *error.flags.split(), *["--mix"] * mix, "-o", output]
         raise EchoCfbError(f"{error.problem} {quoted(words)}") from error
 
 

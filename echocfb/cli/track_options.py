@@ -1,9 +1,15 @@
-"""The flags that choose among a file's audio tracks."""
+"""The flags that choose among a file's audio tracks, and the one that mixes them."""
 
 from collections.abc import Callable
 from typing import Any
 
 import click
+
+mix_option = click.option(
+    "--mix",
+    is_flag=True,
+    help="Write both sides together. A video gets that as its first and default audio track.",
+)
 
 
 def track_options(command: Callable[..., Any]) -> Callable[..., Any]:

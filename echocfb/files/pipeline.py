@@ -1,16 +1,16 @@
 """From the input files to one output file."""
 
-from collections.abc import Callable, Mapping
+import os
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from echocfb.files.aligned import AlignedCancellation, Tap
-from echocfb.files.formats.writer import create_output
-from echocfb.files.paths import AnyPath, refuse_overwrite
+from echocfb.files.formats.writer import create_mixed_output, create_output, is_in_place
+from echocfb.files.mix.mixdown import Mixdown
+from echocfb.files.paths import AnyPath, identify, refuse_overwrite
 from echocfb.files.sides.channels import Channels, open_pair
-from echocfb.files.source import Source
+from echocfb.files.source import Blocks, Source, Write
 from echocfb.files.summary import Summary
 
 Progress = Callable[[float, float | None], None]  # seconds of audio done, and in all if that is known
@@ -26,34 +26,68 @@ def cancel_files(
     reference_channels: Channels = None,
     mic_track: int | None = None,
     reference_track: int | None = None,
+    mix: bool = False,
     on_progress: Progress | None = None,
     tap: Tap | None = None,
 ) -> Summary:
     """`options` are EchoCanceller keywords. Without `reference_path`, the microphone's file holds both."""
     refuse_overwrite([output_path], [mic_path, reference_path or mic_path])
-    with (
-        open_pair(
-            mic_path, reference_path, mic_channels, reference_channels, mic_track, reference_track
-        ) as pair,
-        create_output(output_path, pair[0]) as write,
-    ):
-        summary = _cancel(AlignedCancellation(*pair, options or {}, tap), pair[0], write, on_progress)
+    with open_pair(
+        mic_path, reference_path, mic_channels, reference_channels, mic_track, reference_track
+    ) as pair:
+        mic, reference = pair
+        if mix:
+            is_one_file = reference_path is None or identify(reference_path) == identify(mic_path)
+            mixdown = Mixdown(mic, reference, is_one_file=is_one_file)
+            with create_mixed_output(output_path, mic, mixdown.channels) as writes:
+                summary = _mix(
+                    AlignedCancellation(mic, mixdown.reference, options or {}, tap),
+                    mic,
+                    mixdown,
+                    writes,
+                    on_progress,
+                )
+        else:
+            with create_output(output_path, mic) as write:
+                summary = _cancel(AlignedCancellation(*pair, options or {}, tap), mic, write, on_progress)
+                if is_in_place(output_path, mic) and summary.delay_ms is not None:
+                    from echocfb.files.mix.echoing_track import warn_of_echoing_track
+
+                    warn_of_echoing_track(mic, reference, os.fspath(output_path))
     # Finishing the output may have added some.
-    return replace(summary, warnings=tuple(dict.fromkeys([*summary.warnings, *pair[0].warnings])))
+    return replace(summary, warnings=tuple(dict.fromkeys([*summary.warnings, *mic.warnings])))
 
 
 def _cancel(
-    cancellation: AlignedCancellation,
-    mic: Source,
-    write: Callable[[np.ndarray], None],
-    on_progress: Progress | None,
+    cancellation: AlignedCancellation, mic: Source, write: Write, on_progress: Progress | None
 ) -> Summary:
     """A function of its own, so that the audio it holds is let go before the output is finished."""
+    for _ in _written(cancellation.blocks(), mic, write, on_progress):
+        pass
+    return cancellation.summary()
+
+
+def _mix(
+    cancellation: AlignedCancellation,
+    mic: Source,
+    mixdown: Mixdown,
+    writes: Sequence[Write],
+    on_progress: Progress | None,
+) -> Summary:
+    write_cleaned, write_mix = writes
+    mixdown.take(_written(cancellation.blocks(), mic, write_cleaned, on_progress))
+    mixdown.write(cancellation.timing(), write_mix)
+    return replace(
+        cancellation.summary(), channels=mixdown.channels, duration_s=mixdown.frames / mic.sample_rate
+    )
+
+
+def _written(blocks: Blocks, mic: Source, write: Write, on_progress: Progress | None) -> Blocks:
     total_s = mic.frames / mic.sample_rate if mic.frames else None
     frames_done = 0
-    for block in cancellation.blocks():
+    for block in blocks:
         write(block)
         frames_done += len(block)
         if on_progress:
             on_progress(frames_done / mic.sample_rate, total_s)
-    return cancellation.summary()
+        yield block

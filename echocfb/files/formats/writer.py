@@ -2,7 +2,7 @@
 
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from typing import IO
@@ -53,22 +53,43 @@ def create_output(path: AnyPath, mic: Source) -> Iterator[Write]:
 
     What is lost on the way is in `mic`'s warnings when the block has ended.
     """
-    path = os.fspath(path)
-    muxer = VIDEO_MUXERS.get(_extension(path))
-    if muxer is None or mic.origin is None:
+    if is_in_place(path, mic):
+        with _create_in_place(os.fspath(path), mic, 0) as [write]:
+            yield write
+    else:
         with create_audio(
             path, mic.sample_rate, mic.channels, mic.subtype, mic.labels, mic.warnings
         ) as write:
             yield write
-        return
+
+
+@contextmanager
+def create_mixed_output(path: AnyPath, mic: Source, channels: int) -> Iterator[Sequence[Write]]:
+    """As `create_output`, with a function for the cleaned `mic`, which only a video keeps, and the mix's."""
+    if is_in_place(path, mic):
+        with _create_in_place(os.fspath(path), mic, channels) as writes:
+            yield writes
+    else:
+        labels = mic.labels.of_channels([])
+        with create_audio(path, mic.sample_rate, channels, mic.subtype, labels, mic.warnings) as write:
+            yield (lambda _cleaned: None), write
+
+
+def is_in_place(path: AnyPath, mic: Source) -> bool:
+    """Whether the output is `mic`'s recording, with its other streams."""
+    return _extension(os.fspath(path)) in VIDEO_MUXERS and mic.origin is not None
+
+
+@contextmanager
+def _create_in_place(path: str, mic: Source, mix_channels: int) -> Iterator[list[Write]]:
     from echocfb.files.formats.media.writer import write_in_place_of
 
     with (
         replacing(path) as file,
-        write_in_place_of(mic, file, path, muxer) as write,
-        counting_clipped(write, path, mic.warnings) as write_counted,
+        write_in_place_of(mic, file, path, VIDEO_MUXERS[_extension(path)], mix_channels) as writes,
+        counting_clipped(writes[0], path, mic.warnings) as write_counted,
     ):
-        yield write_counted
+        yield [write_counted, *writes[1:]]
 
 
 @contextmanager

@@ -64,6 +64,13 @@ def read_channel_mask(path: str) -> int:
     return 0
 
 
+def default_track_number(path: str) -> int:
+    """Of the audio track that a player starts with, counted from 1."""
+    with open_container(path) as container:
+        tracks = enumerate(container.streams.audio, 1)
+        return next((number for number, track in tracks if Disposition.default in track.disposition), 1)
+
+
 def has_complaint_from(demuxer: str, logs: list[tuple[int, str, str]]) -> bool:
     """Among captured logs, which may also hold those of a picture's decoder."""
     return any(source.partition(",")[0] == demuxer for _, source, _ in logs)

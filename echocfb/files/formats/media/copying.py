@@ -7,13 +7,14 @@ from fractions import Fraction
 
 import av
 from av.container import InputContainer, OutputContainer
-from av.stream import Stream
+from av.stream import Disposition, Stream
 
 from echocfb.errors import EchoCfbError
 from echocfb.files.formats.media.container import demuxer_of, packets_of, title_of
 from echocfb.files.formats.media.tags import CODING_TAGS, MP4_MUXERS
 
 MAX_STEP_BACK_S = 1
+MIX_TITLE = "Mix without echo"
 TAGGED_CODECS = ("hevc", "prores")  # Apple's players go by a tag that the muxer would choose anew
 MAX_PADDING_S = 0.2  # what an encoder adds to audio is marked as trimmed too
 
@@ -52,9 +53,23 @@ def label_like(original: Stream, stream: Stream, *, is_same_coding: bool) -> Non
         if is_same_coding or not key.lower().startswith(CODING_TAGS):
             stream.metadata[key] = text
     if title := title_of(original):
-        stream.metadata["title"] = title
-        if stream.container.format.name in ("mp4", "mov"):
-            stream.metadata["handler_name"] = title  # the only name that older programs show
+        _set_title(stream, title)
+
+
+def label_as_mix(mix: Stream, mic: Stream, output: OutputContainer) -> None:
+    """It becomes the only default among the audio tracks."""
+    for track in output.streams.audio:
+        others = track.disposition.value & ~Disposition.default.value
+        track.disposition = Disposition.default.value if track.index == mix.index else others  # type: ignore[assignment]
+    _set_title(mix, MIX_TITLE)
+    if language := mic.metadata.get("language"):  # a player may choose by that first
+        mix.metadata["language"] = language
+
+
+def _set_title(stream: Stream, title: str) -> None:
+    stream.metadata["title"] = title
+    if stream.container.format.name in MP4_MUXERS:
+        stream.metadata["handler_name"] = title  # the only name that older programs show
 
 
 def copied_packets(

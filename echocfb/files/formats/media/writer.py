@@ -4,29 +4,32 @@ import ctypes
 import gc
 import heapq
 import os
-import struct
 import sys
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from fractions import Fraction
-from itertools import chain
 from typing import IO
 
 import av
-import numpy as np
 from av.container import InputContainer, OutputContainer
 from av.stream import Stream
 
 from echocfb.errors import EchoCfbError
 from echocfb.files.formats.media.container import demuxer_of, is_cover, open_container
-from echocfb.files.formats.media.copying import add_copy, copied_packets, is_made_again, label_like
+from echocfb.files.formats.media.copying import (
+    add_copy,
+    copied_packets,
+    is_made_again,
+    label_as_mix,
+    label_like,
+)
 from echocfb.files.formats.media.encoding import Encoder, choose_codec
+from echocfb.files.formats.media.new_track import NewTrack
 from echocfb.files.formats.media.tags import copy_labels, left_out, open_labelled
 from echocfb.files.labels import Labels
 from echocfb.files.source import Source, Write
 
-PACKET_HEADER = struct.Struct("<qqI")  # stamp, duration, bytes
 PACKETS_A_TRIM = 4096
 
 
@@ -73,87 +76,80 @@ def write_labelled(
 
 
 @contextmanager
-def write_in_place_of(mic: Source, file: IO[bytes], name: str, muxer: str) -> Iterator[Write]:
-    """What is written replaces the track that `mic` reads. What cannot be kept goes into its warnings.
+def write_in_place_of(
+    mic: Source, file: IO[bytes], name: str, muxer: str, mix_channels: int = 0
+) -> Iterator[list[Write]]:
+    """The first function writes the track that replaces `mic`'s. What cannot be kept goes into its warnings.
 
-    The new track waits in a temporary file, and the streams are put together at the end. An MP4 file's
+    With `mix_channels`, a second writes a track that comes before the others, and is the default one.
+
+    New tracks wait in temporary files, and the streams are put together at the end. An MP4 file's
     indexes then take the memory that cancelling has given back, and do not add to it.
     """
     origin = mic.origin
     assert origin is not None
-    with (
-        _creating(file, name, muxer) as output,
-        tempfile.TemporaryFile(dir=os.path.dirname(file.name)) as spool,
-    ):
-        encoder, copies, zero_s = _add_streams(output, mic, name)
-        lead_frames = origin.lead_frames
+    with _creating(file, name, muxer) as output, ExitStack() as spools:
 
-        def write(samples: np.ndarray) -> None:
-            nonlocal lead_frames
-            for packet in encoder.encode(samples[lead_frames:]):
-                spool.write(PACKET_HEADER.pack(packet.pts, packet.duration or 0, packet.size) + bytes(packet))
-            lead_frames = max(0, lead_frames - len(samples))
+        def add_track(channels: int, lead_frames: int, channel_mask: int) -> NewTrack:
+            codec = choose_codec(muxer, channels, mic.codec, origin.track.subtype)
+            start_s = origin.start_s - float(zero_s) - (origin.lead_frames - lead_frames) / mic.sample_rate
+            with _refusing(name, f"{channels}-channel audio at {mic.sample_rate} Hz; use .mkv"):
+                encoder = Encoder(
+                    output, codec, mic.sample_rate, channels, start_s, origin.creep, channel_mask
+                )
+                encoder.stream.codec_context.open()
+            spool = spools.enter_context(tempfile.TemporaryFile(dir=os.path.dirname(file.name)))
+            return NewTrack(encoder, spool, lead_frames)
 
-        yield write
+        tracks: list[NewTrack] = []
+        copies: dict[int, Stream] = {}  # by the index of their originals
+        with open_container(origin.path) as original:
+            # A broadcast's clock starts anywhere.
+            keeps_clock = demuxer_of(original) in ("matroska", "mov")
+            zero_s = Fraction(0 if keeps_clock else original.start_time or 0, av.time_base)
+            for stream in original.streams:
+                if mix_channels and stream.index == original.streams.audio[0].index:
+                    tracks.append(add_track(mix_channels, 0, 0))
+                if stream.index == original.streams.audio[origin.track.number - 1].index:
+                    tracks.insert(0, add_track(mic.channels, origin.lead_frames, mic.labels.channel_mask))
+                    label_like(stream, tracks[0].stream, is_same_coding=False)
+                elif copy := _copy_or_account_for(stream, original, output, name, mic.warnings):
+                    copies[stream.index] = copy
+            if mix_channels:
+                label_as_mix(tracks[1].stream, tracks[0].stream, output)
+            covers = copy_labels(original, output, name, mic.warnings)
+        with _refusing(name, "the recording's streams as they are coded; use .mkv"):
+            output.start_encoding()
+        output.mux(covers)
+
+        yield [track.write for track in tracks]
         gc.collect()
         _give_memory_back()
-        # The last packets are not spooled: they carry the padding to cut, and FLAC's final header.
-        cleaned = chain(_unspooled(spool, encoder), encoder.finish())
         with open_container(origin.path) as original:
             copied = copied_packets(original, copies, zero_s, mic.name, mic.warnings)
-            packets = heapq.merge(copied, cleaned, key=_time_s)
+            packets = heapq.merge(copied, *(track.packets() for track in tracks), key=_time_s)
             for count, packet in enumerate(packets):
                 if count % PACKETS_A_TRIM == 0:
                     _give_memory_back()
                 output.mux(packet)
 
 
-def _add_streams(
-    output: OutputContainer, mic: Source, name: str
-) -> tuple[Encoder, dict[int, Stream], Fraction]:
-    """The new track, the copies by the index of their originals, and the timestamp that becomes zero."""
-    origin = mic.origin
-    assert origin is not None
-    copies = {}
-    with open_container(origin.path) as original:
-        # A broadcast's clock starts anywhere.
-        keeps_clock = demuxer_of(original) in ("matroska", "mov")
-        zero_s = Fraction(0 if keeps_clock else original.start_time or 0, av.time_base)
-        replaced = original.streams.audio[origin.track.number - 1]
-        codec = choose_codec(output.format.name, mic.channels, mic.codec, origin.track.subtype)
-        for stream in original.streams:
-            if stream.index == replaced.index:
-                start_s = origin.start_s - float(zero_s)
-                with _refusing(name, f"{mic.channels}-channel audio at {mic.sample_rate} Hz; use .mkv"):
-                    encoder = Encoder(
-                        output,
-                        codec,
-                        mic.sample_rate,
-                        mic.channels,
-                        start_s,
-                        origin.creep,
-                        mic.labels.channel_mask,
-                    )
-                    encoder.stream.codec_context.open()
-                label_like(stream, encoder.stream, is_same_coding=False)
-            elif is_cover(stream) or is_made_again(stream, original):
-                continue
-            elif copy := add_copy(output, stream):
-                copies[stream.index] = copy
-            elif stream.type in ("video", "audio"):
-                coding = stream.codec_context.codec.canonical_name if stream.codec_context else "unknown"
-                advice = "an audio file" if output.format.name == "matroska" else ".mkv"
-                raise EchoCfbError(
-                    f"cannot write {name}: that format cannot hold the recording's {coding} {stream.type}, "
-                    f"which is copied and not encoded again; use {advice}"
-                )
-            else:
-                mic.warnings.append(left_out(f"{stream.type} stream", name))
-        covers = copy_labels(original, output, name, mic.warnings)
-    with _refusing(name, "the recording's streams as they are coded; use .mkv"):
-        output.start_encoding()
-    output.mux(covers)
-    return encoder, copies, zero_s
+def _copy_or_account_for(
+    stream: Stream, original: InputContainer, output: OutputContainer, name: str, warnings: list[str]
+) -> Stream | None:
+    if is_cover(stream) or is_made_again(stream, original):
+        return None
+    if copy := add_copy(output, stream):
+        return copy
+    if stream.type in ("video", "audio"):
+        coding = stream.codec_context.codec.canonical_name if stream.codec_context else "unknown"
+        advice = "an audio file" if output.format.name == "matroska" else ".mkv"
+        raise EchoCfbError(
+            f"cannot write {name}: that format cannot hold the recording's {coding} {stream.type}, "
+            f"which is copied and not encoded again; use {advice}"
+        )
+    warnings.append(left_out(f"{stream.type} stream", name))
+    return None
 
 
 @contextmanager
@@ -186,16 +182,6 @@ def _give_memory_back() -> None:
     """glibc keeps what is freed, and a growing index leaves more than its own size behind as it moves."""
     if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(ctypes.c_size_t(0))
-
-
-def _unspooled(spool: IO[bytes], encoder: Encoder) -> Iterator[av.Packet]:
-    spool.seek(0)
-    while header := spool.read(PACKET_HEADER.size):
-        stamp, duration, size = PACKET_HEADER.unpack(header)
-        packet = av.Packet(spool.read(size))
-        packet.stream, packet.time_base, packet.is_keyframe = encoder.stream, encoder.time_base, True
-        packet.pts, packet.dts, packet.duration = stamp, stamp, duration
-        yield packet
 
 
 def _time_s(packet: av.Packet) -> float:
