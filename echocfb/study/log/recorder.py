@@ -32,7 +32,7 @@ class Recorder:
         self.probe = probe_for(view_of(canceller))
         self.row_samples = round(ROW_S * canceller.sample_rate)
         self.forecast = Forecast(self.row_samples)  # For kalman components.
-        self.forecast_s = forecast_s  # It takes ten times as long as cancelling does.
+        self.forecast_s = forecast_s  # It takes over ten times as long as cancelling does.
         self.opening_reference = array("f")  # As the filters got it.
         self._held_samples = self.probe.view.settings.mic_delay_samples
         # A row, and more than the latency.
