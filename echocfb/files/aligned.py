@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Callable, Mapping
 from itertools import takewhile
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,6 +31,14 @@ REPLAY_S = 20
 KEPT_S = REPLAY_S + 8  # a new piece may also go back a little in the reference
 REHEARSED_S, REHEARSED_WITHIN_S, FADE_S = 4, 32, 0.5
 CROSSTALK_MARGIN_S = 2
+
+
+class Timing(NamedTuple):
+    """What was found of the reference's place in the microphone's time."""
+
+    reference_rate: float  # the true one, whatever its header says
+    pieces: list[Piece]
+    passages: list[Passage]
 
 
 class AlignedCancellation:
@@ -68,6 +76,9 @@ class AlignedCancellation:
         warnings = [*self._mic.warnings, *self._reference.warnings, self._rate_warning, *doubt]
         return summarise(self._mic, self._mic_frames, self._tally, self._pieces, filter(None, warnings))
 
+    def timing(self) -> Timing:
+        return Timing(self._true_rate, self._pieces, self._scout.passages)
+
     def doubts_about_reference(self) -> list[str]:
         """The summary's warnings that the reference has the wrong rate, or holds the local voice."""
         doubt = doubt_about_reference(self._mic, self._reference, self._tally, self._scout.passages)
@@ -83,6 +94,7 @@ class AlignedCancellation:
         )
         mic_blocks = resampled(self._count(sanitised(mic, mic_blocks)), mic.sample_rate, self._rate)
         true_rate = round(reference.sample_rate * speed, 2)  # soxr fails on a ratio within rounding of 1
+        self._true_rate = true_rate
         reference_blocks = resampled(sanitised(reference, reference_blocks), true_rate, self._rate)
         self._pieces = (
             self._scout.time_map.pieces if self._fixed_delay_ms is None else [Piece(-np.inf, np.inf, 0.0)]
