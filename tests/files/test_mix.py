@@ -12,12 +12,12 @@ import pytest
 import soundfile
 from audio_helpers import difference_db, ffmpeg, screen_recording
 from click.testing import CliRunner
-from echocfb.files.alignment.time_map import Piece
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.signal import correlate
 
 from echocfb.cli.main import main
+from echocfb.files.alignment.time_map import Piece
 from echocfb.files.mix.placing import place_reference
 from echocfb.study.evaluation.scenes import make_scene
 

@@ -1,6 +1,5 @@
 """Sums the two sides. They wait in temporary files, so that one gain can keep the whole from clipping."""
 
-import itertools
 import math
 import sys
 from collections.abc import Iterator, Sequence
@@ -12,7 +11,7 @@ from echocfb.files.aligned import Timing
 from echocfb.files.mix.placing import Cut, place_reference
 from echocfb.files.resampling import resampled
 from echocfb.files.sanitising import sanitised
-from echocfb.files.source import BLOCK_FRAMES, Blocks, Source, Write
+from echocfb.files.source import BLOCK_FRAMES, Blocks, Source, Write, with_second_reading
 from echocfb.files.spool import Spool
 
 CEILING = 10 ** (-1 / 20)  # leaves room for a codec's overshoot
@@ -35,9 +34,10 @@ class Mixdown:
     def __init__(self, mic: Source, reference: Source, *, is_one_file: bool) -> None:
         self._mic, self._is_one_file, self._rate = mic, is_one_file, mic.sample_rate
         self.channels = mix_channels(mic, reference)
-        blocks, twin = itertools.tee(reference.blocks())
+        blocks, twin = with_second_reading(reference)
         self._played = Spool(map(_at_most_stereo, sanitised(reference, twin)), min(reference.channels, 2))
-        self.reference = replace(reference, blocks=lambda: _keeping_up(blocks, self._played))
+        blocks = blocks if reference.again else _keeping_up(blocks, self._played)
+        self.reference = replace(reference, blocks=lambda: blocks)
 
     def take(self, cleaned: Blocks) -> None:
         if self._mic.channels > 2:  # not left and right, and each may have a talker of its own
@@ -110,7 +110,7 @@ class Mixdown:
 
 
 def _keeping_up(blocks: Blocks, spool: Spool) -> Blocks:
-    """The spool reads a twin of these blocks, which would pile up in memory if it fell behind."""
+    """The spool reads a twin of a pipe's blocks, which would pile up in memory if it fell behind."""
     frames = 0
     for block in blocks:
         frames += len(block)
