@@ -7,11 +7,11 @@ from echocfb.errors import EchoCfbError
 
 if TYPE_CHECKING:
     from echocfb.canceller import EchoCanceller
-    from echocfb.offline import cancel
+    from echocfb.offline import cancel, debleed
     from echocfb.push_canceller.canceller import PushCanceller
     from echocfb.stats import Stats
 
-__all__ = ["EchoCanceller", "EchoCfbError", "PushCanceller", "Stats", "cancel"]
+__all__ = ["EchoCanceller", "EchoCfbError", "PushCanceller", "Stats", "cancel", "debleed"]
 
 # Loaded on first use, so that `echocfb --help` does not wait for numpy.
 _HOME_MODULES = {
@@ -19,6 +19,7 @@ _HOME_MODULES = {
     "Stats": "echocfb.stats",
     "PushCanceller": "echocfb.push_canceller.canceller",
     "cancel": "echocfb.offline",
+    "debleed": "echocfb.offline",
 }
 
 

@@ -78,11 +78,11 @@ def canceller_options(command: Callable[..., Any]) -> Callable[..., Any]:
     return with_options
 
 
-def _parse_channels(_context: click.Context, _option: click.Parameter, texts: tuple[str, ...]) -> Any:
+def parse_numbers(_context: click.Context, _option: click.Parameter, texts: tuple[str, ...]) -> Any:
     try:
         return tuple(int(channel) for text in texts for channel in text.split(","))
     except ValueError:
-        raise click.BadParameter("give channel numbers, such as 2 or 3,4") from None
+        raise click.BadParameter("give numbers, such as 2 or 3,4") from None
 
 
 def channel_options(command: Callable[..., Any]) -> Callable[..., Any]:
@@ -93,7 +93,7 @@ def channel_options(command: Callable[..., Any]) -> Callable[..., Any]:
             f"{side}_channels",
             metavar="N[,N...]",
             multiple=True,
-            callback=_parse_channels,
+            callback=parse_numbers,
             help=f"The {role}'s channels in its file, counted from 1.",
         )(command)
     return command

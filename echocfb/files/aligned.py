@@ -21,7 +21,7 @@ from echocfb.files.source import Blocks, Source, with_second_reading
 from echocfb.files.summary import Summary, summarise
 from echocfb.files.tally import CALLS_PER_S, Tally
 from echocfb.files.tape import Tape
-from echocfb.limits import MAX_SAMPLE_RATE
+from echocfb.files.working_copy import WorkingCopy
 
 Process = Callable[[np.ndarray, np.ndarray], np.ndarray]
 # Given the canceller and a way to read the reference's shift in samples, returns a stand-in for `process`.
@@ -48,12 +48,13 @@ class AlignedCancellation:
         self, mic: Source, reference: Source, options: Mapping[str, Any], tap: Tap | None = None
     ) -> None:
         self._mic, self._reference, self._tap = mic, reference, tap
-        self._rate = min(mic.sample_rate, MAX_SAMPLE_RATE)
+        self._working = WorkingCopy(mic)
+        self._rate = self._working.sample_rate
         self._canceller = EchoCanceller(
             self._rate, mic_channels=mic.channels, reference_channels=reference.channels, **options
         )
         self._fixed_delay_ms = options.get("delay_ms")
-        self._mic_frames = self._piece_number = 0
+        self._piece_number = 0
         self._tally = Tally(self._rate)
         self._ahead: deque[Passage] = deque()  # and those under way
         self._passages_seen, self._expects_crosstalk = 0, False
@@ -61,20 +62,16 @@ class AlignedCancellation:
 
     def blocks(self) -> Blocks:
         self._look_ahead()
-        frames_given = 0
-        for block in resampled(self._without_latency(), self._rate, self._mic.sample_rate):
-            block = block[: self._mic_frames - frames_given]
-            frames_given += len(block)
-            yield block
-        # Two changes of rate can lose a frame or two to rounding.
-        yield np.zeros((self._mic_frames - frames_given, self._mic.channels), np.float32)
+        yield from self._working.restored(self._cancelled(), self._canceller.latency_samples)
 
     def summary(self) -> Summary:
         doubt = doubt_about(
             self._mic, self._reference, self._tally, self._scout.passages, self._fixed_delay_ms
         )
         warnings = [*self._mic.warnings, *self._reference.warnings, self._rate_warning, *doubt]
-        return summarise(self._mic, self._mic_frames, self._tally, self._pieces, filter(None, warnings))
+        return summarise(
+            self._mic, self._working.mic_frames, self._tally, self._pieces, filter(None, warnings)
+        )
 
     def timing(self) -> Timing:
         return Timing(self._true_rate, self._pieces, self._scout.passages)
@@ -92,14 +89,13 @@ class AlignedCancellation:
             Sketch(sanitised(mic, mic_again), mic.sample_rate, mic.channels),
             Sketch(sanitised(reference, reference_again), reference.sample_rate, reference.channels),
         )
-        mic_blocks = resampled(self._count(sanitised(mic, mic_blocks)), mic.sample_rate, self._rate)
         true_rate = round(reference.sample_rate * speed, 2)  # soxr fails on a ratio within rounding of 1
         self._true_rate = true_rate
         reference_blocks = resampled(sanitised(reference, reference_blocks), true_rate, self._rate)
         self._pieces = (
             self._scout.time_map.pieces if self._fixed_delay_ms is None else [Piece(-np.inf, np.inf, 0.0)]
         )
-        self._mic_tape = Tape(mic_blocks, mic.channels)
+        self._mic_tape = self._working.tape(mic_blocks)
         self._lined_up = LinedUp(Tape(reference_blocks, reference.channels), self._rate, self._pieces, KEPT_S)
 
     def _send_scout(self, mic: Sketch, reference: Sketch) -> float:
@@ -120,17 +116,6 @@ class AlignedCancellation:
                 )
                 return factor
         return 1
-
-    def _count(self, blocks: Blocks) -> Blocks:
-        for block in blocks:
-            self._mic_frames += len(block)
-            yield block
-
-    def _without_latency(self) -> Blocks:
-        to_drop = self._canceller.latency_samples
-        for block in self._cancelled():
-            yield block[to_drop:]
-            to_drop = max(0, to_drop - len(block))
 
     def _cancelled(self) -> Blocks:
         canceller, latency = self._canceller, self._canceller.latency_samples

@@ -47,12 +47,17 @@ class Sketch:
 
 def _feature_blocks(sound: Spool) -> Blocks:
     margin = CONTEXT_FRAMES + RISE_FRAMES
+    return (features_of(chunk)[margin:-margin] for chunk in chunks(sound, margin))
+
+
+def chunks(sound: Spool, margin: int) -> Blocks:
+    """The samples of a few hundred frames at a time, and of `margin` more frames on either side."""
     for first in itertools.count(0, CHUNK_FRAMES):
         frames = -(-sound.rows_from(first * HOP_SAMPLES, CHUNK_FRAMES * HOP_SAMPLES) // HOP_SAMPLES)
         if not frames:
             return
         start = (first - margin) * HOP_SAMPLES - FRAME_SAMPLES // 2
-        yield features_of(sound.read(start, samples_for(frames + 2 * margin)))[margin:-margin]
+        yield sound.read(start, samples_for(frames + 2 * margin))
 
 
 def samples_for(frames: int) -> int:
@@ -61,8 +66,7 @@ def samples_for(frames: int) -> int:
 
 def features_of(sound: np.ndarray) -> np.ndarray:
     """(frame, band) from (sample, channel). A frame's norm is at most 1."""
-    # Channel by channel, since the sum of an anti-phase pair is silence.
-    powers = np.sum([_band_powers(channel) for channel in sound.T], axis=0)
+    powers = band_powers(sound)
     usual = _averaging(len(powers), CONTEXT_FRAMES) @ powers
     levels = np.log(powers + BAND_FLOOR * usual + FRAME_FLOOR * usual.mean(axis=1, keepdims=True) + 1e-20)
     rises = np.zeros_like(levels)
@@ -71,7 +75,12 @@ def features_of(sound: np.ndarray) -> np.ndarray:
     return rises / np.sqrt(np.sum(rises**2, axis=1, keepdims=True) + STILL_POWER * BANDS)
 
 
-def _band_powers(samples: np.ndarray) -> np.ndarray:
+def band_powers(sound: np.ndarray) -> np.ndarray:
+    """(frame, band). Channel by channel, since the sum of an anti-phase pair is silence."""
+    return np.sum([_channel_powers(channel) for channel in sound.T], axis=0)
+
+
+def _channel_powers(samples: np.ndarray) -> np.ndarray:
     spectra = np.fft.rfft(sliding_window_view(samples, FRAME_SAMPLES)[::HOP_SAMPLES] * _TAPER)
     powers = np.abs(spectra[:, FIRST_BIN : FIRST_BIN + BANDS * BINS_PER_BAND]).astype(np.float32) ** 2
     return powers.reshape(-1, BANDS, BINS_PER_BAND) @ np.ones(BINS_PER_BAND, np.float32)

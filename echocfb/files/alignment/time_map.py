@@ -1,6 +1,7 @@
 """The map from the microphone's time to the reference's, in pieces that the engine can follow."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,6 +28,14 @@ class Piece:
     shift_s: float
     lag_s: float | None = None  # of the echo, when first heard
     is_continued: bool = False  # only the shift changes here, and the recordings run on
+
+
+class Held(NamedTuple):
+    """A stretch of the microphone that holds the reference at this lag."""
+
+    start_s: float
+    end_s: float
+    lag_s: float
 
 
 class TimeMap:
@@ -77,7 +86,8 @@ class TimeMap:
         elif is_continued:  # where the recent past holds an echo to relearn from
             end_s = start_s = min(self._last.end_s, passage.start_s)
         else:
-            heard_until_s, heard_from_s = self._cut(self._last, passage)
+            before, after = _held(self._last, self._last.last_lag_s), _held(passage, passage.lag_s)
+            heard_until_s, heard_from_s = cut_between(self._mic, self._reference, before, after)
             start_s = heard_from_s - _seen_lag_s(passage, shift_s)
             end_s = min(heard_until_s - _seen_lag_s(self._last, piece.shift_s), start_s)
             margin_s = min(CUT_MARGIN_S, (start_s - end_s) / 2)
@@ -111,27 +121,33 @@ class TimeMap:
         )
         return [_if_fits(passage, shift_s), _if_fits(passage, 0.0), centred, usual_s]
 
-    def _cut(self, before: Passage, after: Passage) -> tuple[float, float]:
-        """Until when the microphone holds the one, and from when the other.
 
-        One of the recorders missed the time between them. On its clock they meet, at the frame that leaves
-        each the most of what it is like.
-        """
-        old = before.matches[-1].lag if before.lag_s is None else round(before.last_lag_s / HOP_S)
-        new = after.matches[0].lag if after.lag_s is None else round(after.lag_s / HOP_S)
-        gap = max(new - old, 0)
-        first_s, last_s = sorted((before.end_s, after.start_s - gap * HOP_S))
-        last_s = min(last_s + WINDOW_S, after.end_s - gap * HOP_S)
-        first_s = max(first_s - 2 * WINDOW_S, before.start_s - WINDOW_S, last_s - LONGEST_CUT_SEARCH_S)
-        first, frames = round(first_s / HOP_S), max(round((last_s + WINDOW_S - first_s) / HOP_S), 1)
-        kept = frame_likeness(self._mic, self._reference, first, frames, old)
-        given_up = frame_likeness(self._mic, self._reference, first + gap, frames, new)
-        cut_s = (first + int(np.cumsum(kept - given_up).argmax()) + 0.5) * HOP_S
-        if gap and before.lag_s is not None and after.lag_s is not None:
-            # In a loop both can match the same stretch of the reference, and then neither gives it up.
-            resumed_s = cut_s + after.lag_s - before.last_lag_s
-            return max(cut_s, before.end_s - WINDOW_S), min(resumed_s, after.start_s + WINDOW_S)
+def cut_between(mic: Sketch, reference: Sketch, before: Held, after: Held) -> tuple[float, float]:
+    """Until when the microphone holds the one, and from when the other.
+
+    One of the recorders missed the time between them. On its clock they meet, at the frame that leaves
+    each the most of what it is like.
+    """
+    gap_s = max(after.lag_s - before.lag_s, 0)
+    first_s, last_s = sorted((before.end_s, after.start_s - gap_s))
+    last_s = min(last_s + WINDOW_S, after.end_s - gap_s)
+    first_s = max(first_s - 2 * WINDOW_S, before.start_s - WINDOW_S, last_s - LONGEST_CUT_SEARCH_S)
+    first, frames = round(first_s / HOP_S), max(round((last_s + WINDOW_S - first_s) / HOP_S), 1)
+    old, new = round(before.lag_s / HOP_S), round(after.lag_s / HOP_S)
+    kept = frame_likeness(mic, reference, first, frames, old)
+    given_up = frame_likeness(mic, reference, first + max(new - old, 0), frames, new)
+    cut_s = (first + int(np.cumsum(kept - given_up).argmax()) + 0.5) * HOP_S
+    if not gap_s:
         return cut_s, cut_s
+    # In a loop both can match the same stretch of the reference, and then neither gives it up.
+    resumed_s = min(cut_s + gap_s, after.start_s + WINDOW_S)
+    return min(max(cut_s, before.end_s - WINDOW_S), resumed_s), resumed_s
+
+
+def _held(passage: Passage, lag_s: float | None) -> Held:
+    return Held(
+        passage.start_s, passage.end_s, (passage.crosstalk_s if passage.lag_s is None else lag_s) or 0.0
+    )
 
 
 def _seen_lag_s(passage: Passage, shift_s: float) -> float:

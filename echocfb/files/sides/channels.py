@@ -38,15 +38,17 @@ def open_pair(
             recording, mic_track, reference_track, bool(mic_channels or reference_channels)
         ):
             numbers = choose_both(recording, mic_track, reference_track)
-            mic, reference = map(_with_audio, recording.open_tracks(numbers))
+            mic, reference = map(with_audio, recording.open_tracks(numbers))
         else:
             both = _open_track(recording, mic_track, "--mic-track and --reference-track")
             mic_channels, reference_channels = _divide(both, mic_channels, reference_channels)
             mic, reference = _twice(both)
         _check_numbers(mic, mic_channels, "--mic-channel")
         _check_numbers(reference, reference_channels, "--reference-channel")
-        mic = _select(mic, mic_channels, MAX_MIC_CHANNELS, "--mic-channel")
-        reference = _select(reference, reference_channels, MAX_REFERENCE_CHANNELS, "--reference-channel")
+        mic = select_channels(mic, mic_channels, MAX_MIC_CHANNELS, "--mic-channel")
+        reference = select_channels(
+            reference, reference_channels, MAX_REFERENCE_CHANNELS, "--reference-channel"
+        )
         yield watch_for_copy(mic, reference, partial(_report_copy, mic, reference, recording, is_one_file))
 
 
@@ -65,7 +67,7 @@ def _is_in_two_tracks(
 
 def _open_track(recording: Recording, number: int | None, flag: str) -> Source:
     number, warnings = choose_one(recording, number, flag)
-    source = _with_audio(recording.open_tracks([number])[0])
+    source = with_audio(recording.open_tracks([number])[0])
     source.warnings += warnings
     return source
 
@@ -88,7 +90,7 @@ def _report_copy(
     raise EchoCfbError(f"{sides} are the same signal, and cancelling would erase it: {advice}")
 
 
-def _with_audio(source: Source) -> Source:
+def with_audio(source: Source) -> Source:
     blocks = source.blocks()
     if (first := next(blocks, None)) is None:
         raise EchoCfbError(f"{source.name} holds no audio")
@@ -119,7 +121,7 @@ def _check_numbers(source: Source, channels: Channels, flag: str) -> None:
             raise EchoCfbError(f"{flag} {channel}: the channels of {source.name} are 1 to {source.channels}")
 
 
-def _select(source: Source, channels: Channels, limit: int, flag: str) -> Source:
+def select_channels(source: Source, channels: Channels, limit: int, flag: str) -> Source:
     count = len(channels) if channels else source.channels
     if count > limit:
         raise EchoCfbError(

@@ -1,0 +1,1 @@
+"""Takes the other talkers out of each microphone of a podcast or a meeting."""

@@ -1,0 +1,41 @@
+"""The linear output while a person talks, and the suppressed one while they are silent.
+
+What the filters leave of bleed lies far under a voice, so there the suppressor could only do harm.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from echocfb.canceller import EchoCanceller
+
+
+class Engines:
+    def __init__(
+        self, sample_rate: int, mic_channels: int, reference_channels: int, options: Mapping[str, Any]
+    ) -> None:
+        options = {
+            **options,
+            "mic_channels": mic_channels,
+            "reference_channels": reference_channels,
+            "delay_ms": 0,
+        }
+        self._full = EchoCanceller(sample_rate, **options)
+        self.latency_samples = self._full.latency_samples
+        self._linear: EchoCanceller | None = None
+        # Noise has to go from under the voice too.
+        if options.get("suppress", True) and not options.get("denoise"):
+            self._linear = EchoCanceller(sample_rate, **{**options, "suppress": False})
+            self._early = np.zeros(
+                (self.latency_samples - self._linear.latency_samples, mic_channels), np.float32
+            )
+
+    def process(self, mic: np.ndarray, reference: np.ndarray, talking: np.ndarray) -> np.ndarray:
+        """`talking` goes from 0 to 1, and is in step with the output."""
+        clean = self._full.process(mic, reference)
+        if self._linear:
+            linear = np.concatenate([self._early, self._linear.process(mic, reference)])
+            self._early = linear[len(mic) :]
+            clean += talking[:, None] * (linear[: len(mic)] - clean)
+        return clean

@@ -1,0 +1,158 @@
+"""From the input files to a folder with a file for each."""
+
+import os
+import tempfile
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from echocfb.errors import EchoCfbError
+from echocfb.files.debleed.cleaning import MAX_MICS, Cleaning, MicSummary, plan_cleanings
+from echocfb.files.formats.reader import open_recording
+from echocfb.files.formats.writer import CONTAINERS, MUXERS, create_output
+from echocfb.files.paths import STANDARD_STREAM, VIDEO_MUXERS, AnyPath, identify, refuse_overwrite
+from echocfb.files.pipeline import Progress
+from echocfb.files.sides.channels import select_channels, with_audio
+from echocfb.files.sides.tracks import listed
+from echocfb.files.source import BLOCK_FRAMES, Blocks, Recording, Source
+from echocfb.files.tape import Tape
+
+
+def debleed_files(
+    paths: Sequence[AnyPath],
+    folder: AnyPath,
+    *,
+    options: Mapping[str, Any] | None = None,
+    tracks: Sequence[int] = (),
+    channels: Sequence[int] = (),
+    on_progress: Progress | None = None,
+) -> list[tuple[Path, MicSummary]]:
+    """Each file is a microphone. Of a single file, its tracks are, or else the channels of its one track."""
+    if STANDARD_STREAM in [os.fspath(path) for path in (*paths, folder)]:
+        raise EchoCfbError("debleed takes files and a folder, not '-'")
+    if os.path.exists(folder) and not os.path.isdir(folder):
+        raise EchoCfbError(f"{os.fspath(folder)} is not a folder")
+    if len({identify(path) for path in paths}) < len(paths):
+        raise EchoCfbError("the same file is given twice")
+    if len(paths) > 1 and (tracks or channels):
+        raise EchoCfbError("--track and --channel choose within a single file")
+    with ExitStack() as stack:
+        recordings = [stack.enter_context(open_recording(path)) for path in paths]
+        by_file = [_open_tracks(recording, tracks, is_alone=len(paths) == 1) for recording in recordings]
+        outputs = _name_outputs(list(map(Path, paths)), Path(folder), [len(its) > 1 for its in by_file])
+        refuse_overwrite(outputs, paths)
+        mics = [source for its in by_file for source in its]
+        is_divided = len(mics) == 1
+        if channels and not is_divided:
+            raise EchoCfbError("--channel needs a single track: choose it with --track")
+        chosen = _choose_channels(mics[0], channels) if is_divided else []
+        cleanings = plan_cleanings([_channel(mics[0], number) for number in chosen] or mics, options or {})
+        os.makedirs(folder, exist_ok=True)
+        writing = _Writing(mics, on_progress)
+        if is_divided:
+            writing.write(
+                outputs[0], mics[0], _interleaved(mics[0], dict(zip(chosen, cleanings, strict=True)))
+            )
+        elif len(paths) == 1:
+            writing.write_tracks(outputs[0], cleanings)
+        else:
+            for output, cleaning in zip(outputs, cleanings, strict=True):
+                writing.write(output, cleaning.mic, cleaning.blocks())
+    return [(outputs[index % len(outputs)], cleaning.summary()) for index, cleaning in enumerate(cleanings)]
+
+
+def _open_tracks(recording: Recording, numbers: Sequence[int], *, is_alone: bool) -> list[Source]:
+    if not is_alone and len(recording.tracks) > 1:
+        raise EchoCfbError(
+            f"{recording.name} has several audio tracks, so give it alone: {listed(recording.tracks)}"
+        )
+    for number in numbers:
+        if not 1 <= number <= len(recording.tracks):
+            raise EchoCfbError(
+                f"--track {number}: {recording.name} has the tracks {listed(recording.tracks)}"
+            )
+    # Each on its own, since they are not read in step.
+    chosen = sorted(set(numbers)) or [track.number for track in recording.tracks]
+    return [with_audio(recording.open_tracks([number])[0]) for number in chosen]
+
+
+def _choose_channels(source: Source, numbers: Sequence[int]) -> list[int]:
+    for number in numbers:
+        if not 1 <= number <= source.channels:
+            raise EchoCfbError(
+                f"--channel {number}: the channels of {source.name} are 1 to {source.channels}"
+            )
+    chosen = sorted(set(numbers)) or list(range(1, source.channels + 1))
+    if not 2 <= len(chosen) <= MAX_MICS:
+        raise EchoCfbError(
+            f"debleed takes 2 to {MAX_MICS} microphones, and {source.name} gives {len(chosen)}: "
+            + ("give a file for each" if source.channels == 1 else "choose them with --channel")
+        )
+    return chosen
+
+
+def _channel(source: Source, number: int) -> Source:
+    return select_channels(replace(source, blocks=source.again or source.blocks), [number], 1, "--channel")
+
+
+def _interleaved(source: Source, cleanings: Mapping[int, Cleaning]) -> Blocks:
+    """The source, with these channels cleaned and the others as they are."""
+    tapes = {number: Tape(cleaning.blocks(), 1) for number, cleaning in cleanings.items()}
+    position = 0
+    for block in source.blocks():
+        block = np.array(block)
+        for number, tape in tapes.items():
+            tape.forget_before(position)
+            block[:, number - 1] = tape.read(position, len(block))[:, 0]
+        position += len(block)
+        yield block
+    for tape in tapes.values():
+        tape.frames_from(position, BLOCK_FRAMES)  # lets each cleaning end
+
+
+def _name_outputs(paths: list[Path], folder: Path, has_tracks: list[bool]) -> list[Path]:
+    """Inputs of one name, as two recorders may give, are told apart by their folders."""
+    names = []
+    for path, is_multitrack in zip(paths, has_tracks, strict=True):
+        writable, otherwise = (VIDEO_MUXERS, ".mkv") if is_multitrack else (CONTAINERS | MUXERS, ".wav")
+        names.append(path.name if path.suffix.lower() in writable else path.stem + otherwise)
+    folded = [name.casefold() for name in names]
+    return [
+        folder / (name if folded.count(name.casefold()) == 1 else f"{path.resolve().parent.name}-{name}")
+        for path, name in zip(paths, names, strict=True)
+    ]
+
+
+class _Writing:
+    def __init__(self, sources: Sequence[Source], on_progress: Progress | None) -> None:
+        self._on_progress, self._done_s = on_progress, 0.0
+        self._total_s = sum((source.frames or 0) / source.sample_rate for source in sources) or None
+
+    def write(self, output: Path, source: Source, blocks: Iterator[np.ndarray]) -> None:
+        with create_output(output, source) as write:
+            for block in blocks:
+                write(block)
+                self._done_s += len(block) / source.sample_rate
+                if self._on_progress:
+                    self._on_progress(self._done_s, self._total_s)
+
+    def write_tracks(self, output: Path, cleanings: Sequence[Cleaning]) -> None:
+        """One track is replaced at a time, each in a copy that has the earlier ones."""
+        with tempfile.TemporaryDirectory(prefix=".echocfb-", dir=output.parent) as scratch:
+            earlier: Path | None = None
+            for index, cleaning in enumerate(cleanings):
+                source = cleaning.mic
+                if earlier and source.origin:
+                    with open_recording(earlier) as copy:  # whose clock may start elsewhere
+                        placed = copy.open_tracks([source.origin.track.number])[0].origin
+                    assert placed is not None
+                    source = replace(source, origin=replace(placed, creep=source.origin.creep))
+                target = output if cleaning is cleanings[-1] else Path(scratch, f"{index}{output.suffix}")
+                self.write(target, source, cleaning.blocks())
+                if earlier:
+                    earlier.unlink()
+                earlier = target
