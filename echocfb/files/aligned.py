@@ -15,6 +15,7 @@ from echocfb.files.alignment.sketch import Sketch
 from echocfb.files.alignment.time_map import Piece
 from echocfb.files.alignment.wrong_rate import likeliest_factor, rate_warning
 from echocfb.files.doubts import doubt_about, doubt_about_reference
+from echocfb.files.rehearsal import ended_softly
 from echocfb.files.resampling import resampled
 from echocfb.files.sanitising import sanitised
 from echocfb.files.source import Blocks, Source, with_second_reading
@@ -29,7 +30,7 @@ Tap = Callable[[EchoCanceller, Callable[[], int]], Process]
 
 REPLAY_S = 20
 KEPT_S = REPLAY_S + 8  # a new piece may also go back a little in the reference
-REHEARSED_S, REHEARSED_WITHIN_S, FADE_S = 4, 32, 0.5
+REHEARSED_S, REHEARSED_WITHIN_S = 4, 32
 CROSSTALK_MARGIN_S = 2
 
 
@@ -184,11 +185,7 @@ class AlignedCancellation:
             self._mic_tape.read(start, max(stop - start, 0)),
             self._lined_up.read_as(0, start, max(stop - start, 0)),
         )
-        # Faded out and followed by silence, since an echo that is cut off would look like a change of room.
-        fade = np.minimum(np.arange(len(sides[0]), 0, -1, dtype=np.float32) / (FADE_S * self._rate), 1)[
-            :, None
-        ]
-        self._canceller.process(*(np.pad(side * fade, ((0, self._rate // 2), (0, 0))) for side in sides))
+        self._canceller.process(*(ended_softly(side, self._rate) for side in sides))
 
     def _enter_piece(self, position: int, frames: int) -> bool:
         """Prepare for a piece that begins in this call. True if the engine is on its shift already."""

@@ -11,8 +11,9 @@ import soundfile
 import soxr
 from audio_helpers import ffmpeg, screen_recording
 from click.testing import CliRunner
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
+from streaming import few_scenes
 
 import echocfb
 from echocfb import EchoCfbError
@@ -45,7 +46,7 @@ def files(tmp_path, monkeypatch):
     soundfile.write("b.wav", duet().mics[1], RATE, "FLOAT")
 
 
-@settings(max_examples=3, deadline=None, derandomize=True)
+@few_scenes(3)
 @given(st.integers(0, 999), st.lists(st.floats(-25, 0), min_size=3, max_size=3), st.booleans())
 def test_gains_do_not_decide_whose_voice_it_is(seed, gains_db, has_room):
     podcast = make_podcast(seed, taking_turns(3, 2.5), sample_rate=RATE, gains_db=gains_db, has_room=has_room)

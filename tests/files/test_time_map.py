@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 import soxr
 from audio_helpers import streamed
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
+from streaming import few_scenes
 
 from echocfb.files.aligned import AlignedCancellation
 from echocfb.files.arrays import array_source
@@ -52,7 +53,7 @@ def test_recorders_that_were_started_apart(mic_earlier_s, reference_earlier_s):
     assert summary.warnings == ()
 
 
-@settings(max_examples=5, deadline=None, derandomize=True)
+@few_scenes(5)
 @given(st.integers(0, 999), st.lists(st.floats(0.3, 6), min_size=4, max_size=8), st.booleans())
 def test_a_loopback_that_lacks_its_pauses(seed, pauses_s, is_piped):
     starts_s = np.cumsum(pauses_s) + 3 * np.arange(len(pauses_s))

@@ -108,11 +108,13 @@ class Listener:
         mic, reference = _loudest(_spliced(self._mic, spans, 0)), _spliced(self._reference, spans, shift_s)
         canceller = _linear_canceller(reference, **options)
         view = view_of(canceller)
-        times_s = [start_s + n / SKETCH_RATE for start_s, samples in map(_steps, spans) for n in samples]
-        for number, time_s in enumerate(times_s):
-            step = slice(number * STEP_SAMPLES, (number + 1) * STEP_SAMPLES)
-            canceller.process(mic[step], reference[step])
-            yield time_s, view.findings
+        position = 0
+        for start_s, steps in map(_steps, spans):
+            canceller.expect_delay_change()  # or a peak would linger across the splice
+            for offset in steps:
+                step = slice(position, position := position + STEP_SAMPLES)
+                canceller.process(mic[step], reference[step])
+                yield start_s + offset / SKETCH_RATE, view.findings
 
 
 def merged(spans: Sequence[Span], gap_s: float = 1e-6) -> list[Span]:

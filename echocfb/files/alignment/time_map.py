@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from echocfb.files.alignment.likeness import WINDOW_S, frame_likeness
-from echocfb.files.alignment.passages import ABSORBED_LAG_S, LONGEST_LAG_S, ZERO_LAG_S, Passage, is_followable
+from echocfb.files.alignment.passages import ABSORBED_LAG_S, LATEST_CROSSTALK_S, LONGEST_LAG_S, ZERO_LAG_S, Passage, is_followable
 from echocfb.files.alignment.sketch import HOP_S, Sketch
 
 HEADROOM_S = 0.06  # the lag after a shift, unless there is a reason for another
@@ -46,17 +46,13 @@ class TimeMap:
         self._mic, self._reference = mic, reference
         self._last: Passage | None = None
         self._last_echo: Passage | None = None
-        self._followable_windows = 0  # less the others
-
-    @property
-    def is_mostly_lined_up(self) -> bool:
-        return self._followable_windows >= 0
+        self._is_in_step = True
 
     def add(self, passages: list[Passage], fixed_until_s: float) -> None:
         """What is before `fixed_until_s` has been cancelled already."""
-        for passage in passages:
-            if passage.lag_s is not None:
-                self._followable_windows += len(passage.matches) * (1 if is_followable(passage.lag_s) else -1)
+        # What a recorder missed stays missing, whereas a change of device leaves the lag within reach.
+        for lag_s in [passage.lag_s for passage in passages if passage.lag_s is not None][-1:]:
+            self._is_in_step = LATEST_CROSSTALK_S <= lag_s <= LONGEST_LAG_S
         for index, passage in enumerate(passages):
             if passage.crosstalk_s is None:
                 passage = replace(
@@ -107,11 +103,11 @@ class TimeMap:
         if crosstalk_s is not None:
             usual_s = max(usual_s, (crosstalk_s + earliest_s) / 2)
         if has_stepped and echo:
-            # A recording that is mostly lined up is left as a stream would get it.
-            unshifted = _if_fits(passage, 0.0) if self.is_mostly_lined_up else None
+            # Recorders that stay in step are left as a stream would get them.
+            unshifted = _if_fits(passage, 0.0) if self._is_in_step else None
             # Otherwise the shift takes the whole step, and the engine sees none.
             return [unshifted, _if_fits(passage, shift_s + passage.lag_s - echo.last_lag_s), usual_s]
-        if self._last is None and not self.is_mostly_lined_up:
+        if self._last is None and not self._is_in_step:
             return [usual_s]
         # A lag on the move is centred, which puts the next shift as far off as can be.
         centred = (

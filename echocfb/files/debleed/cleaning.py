@@ -17,6 +17,7 @@ from echocfb.files.debleed.engines import Engines
 from echocfb.files.debleed.links import LEAD_S, Link
 from echocfb.files.debleed.talkers import HANGOVER_FRAMES, Talker, find_talkers, widened
 from echocfb.files.doubts import listed
+from echocfb.files.rehearsal import ended_softly
 from echocfb.files.resampling import resampled
 from echocfb.files.sanitising import sanitised
 from echocfb.files.source import Blocks, Source
@@ -106,7 +107,7 @@ class Cleaning:
         self._may_be_talking = widened(self._is_talking, SILENT_FRAMES, SILENT_FRAMES)
         self._working = WorkingCopy(self.mic)
         self._rate = self._working.sample_rate
-        self._removed, self._kept_bleed = Ratio(), Stretches()
+        self._removed, self._removed_between_words, self._kept_bleed = Ratio(), Ratio(), Stretches()
 
     def blocks(self) -> Blocks:
         voices = self._voices()
@@ -122,12 +123,13 @@ class Cleaning:
             warnings.append(f"{self.mic.name} has no voice of its own: nobody talks into it, or it is a copy")
         if self._kept_bleed.spans:
             warnings.append(f"much of the bleed is still in {self.mic.name} {listed(self._kept_bleed.spans)}")
-        has_bleed = self._removed.count > LEAST_BLEED_S * self._rate
+        ratios = self._removed, self._removed_between_words
+        removed_db = next((ratio.db for ratio in ratios if ratio.count > LEAST_BLEED_S * self._rate), None)
         return MicSummary(
             name=self.mic.name,
             duration_s=self._working.mic_frames / self.mic.sample_rate,
             talking_s=round(HOP_S * float(self._is_talking.sum()), 1),
-            bleed_removed_db=rounded(self._removed.db if has_bleed else None),
+            bleed_removed_db=rounded(removed_db),
             started_s=self._started_s(),
             warnings=tuple(dict.fromkeys(warnings)),
         )
@@ -159,18 +161,18 @@ class Cleaning:
         """Lets the engines hear each other voice beforehand, so that its first words are removed too."""
         voices, tape, rate = self._voices(), WorkingCopy(self.mic).tape(_reading(self.mic)), self._rate
         heard_s = np.zeros(len(voices))
-        for start in range(0, REHEARSED_WITHIN_S * rate, rate):
-            if np.all(heard_s >= REHEARSED_S) or not tape.frames_from(start, rate):
-                break
-            tape.forget_before(start)
-            times_s = np.arange(start / rate, start / rate + 1, HOP_S)
+        seconds = min(len(self._is_talking) * HOP_S, REHEARSED_WITHIN_S) if voices else 0
+        for second in range(int(seconds)):
+            times_s = np.arange(second, second + 1, HOP_S)
             is_silent = 1 - _at(self._is_talking, times_s)
             heard_s += [np.mean(voice.talking(times_s) * is_silent) for voice in voices]
-            engines.process(tape.read(start, rate), self._reference(voices, start, rate), np.zeros(rate))
-        pause = (
-            np.zeros((rate // 2, columns), np.float32) for columns in (self.mic.channels, len(voices) or 1)
-        )
-        engines.process(next(pause), next(pause), np.zeros(rate // 2))
+            tape.forget_before(second * rate)
+            mic, reference = tape.read(second * rate, rate), self._reference(voices, second * rate, rate)
+            if is_last := np.all(heard_s >= REHEARSED_S) or second + 2 > seconds:
+                mic, reference = ended_softly(mic, rate), ended_softly(reference, rate)
+            engines.process(mic, reference, np.zeros(len(mic)))
+            if is_last:
+                return
 
     def _cancelled(self, engines: Engines, voices: list[_Voice]) -> Blocks:
         tape, latency, position = self._working.tape(self.mic.blocks()), engines.latency_samples, 0
@@ -182,16 +184,17 @@ class Cleaning:
             )
             times_s = np.arange(position - latency, position - latency + frames) / self._rate
             clean = engines.process(mic[latency:], reference, _at(self._is_in_speech, times_s))
-            is_bleed = reference.any(axis=1) & (_at(self._may_be_talking, times_s) == 0)
-            self._count(mic[:frames], clean, is_bleed, times_s[0])
+            self._count(mic[:frames], clean, reference.any(axis=1), times_s)
             position += frames
             yield clean
 
-    def _count(self, mic: np.ndarray, clean: np.ndarray, is_bleed: np.ndarray, time_s: float) -> None:
-        before, after = (np.sum(side[is_bleed] ** 2, axis=1, dtype=float) for side in (mic, clean))
-        self._removed.add(before, after)
-        if len(before) > LEAST_BLEED_S * self._rate:
-            if after.sum() > before.sum() * 10 ** (-PASSING_DB / 10):
-                self._kept_bleed.add((time_s, time_s + len(mic) / self._rate))
+    def _count(self, mic: np.ndarray, clean: np.ndarray, others_talk: np.ndarray, times_s: np.ndarray) -> None:
+        before, after = (np.sum(side**2, axis=1, dtype=float) for side in (mic, clean))
+        between, is_bleed = (others_talk & (_at(own, times_s) == 0) for own in (self._is_talking, self._may_be_talking))
+        self._removed_between_words.add(before[between], after[between])
+        self._removed.add(before[is_bleed], after[is_bleed])
+        if is_bleed.sum() > LEAST_BLEED_S * self._rate:
+            if after[is_bleed].sum() > before[is_bleed].sum() * 10 ** (-PASSING_DB / 10):
+                self._kept_bleed.add((times_s[0], times_s[-1]))
             else:
                 self._kept_bleed.interrupt()
