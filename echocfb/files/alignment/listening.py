@@ -19,7 +19,7 @@ PLACED_LAG_S = (
 COARSE_ERROR_S = 0.1
 CONFIRMATIONS, SURE_SIGNIFICANCE, LEAST_SIGHTINGS = 3, 9.0, 3
 SAME_LAG_S, WANDER = 0.0005, 1e-4  # between two sightings; and more for each second between them
-FILTER_LEAD_S, ONE_ARRIVAL = 0.02, {"delay_ms": 0, "tail_ms": 128}
+FILTER_LEAD_S, FILTER_TAIL_MS = 0.02, 128
 LEAST_TRIAL_S = 3
 TRIAL_RMS = 0.05  # of both sides, so that no gain decides a trial
 TRIAL_BINS, TRIAL_BANDS = slice(32, 416), 24  # 250 to 3,250 Hz
@@ -72,12 +72,14 @@ class Listener:
     def forward_db(self, spans: Sequence[Span], lag_s: float) -> np.ndarray:
         """How much of the microphone the engine's filters explain by the reference, at this lag."""
         mic = _loudest(_spliced(self._mic, spans, 0))
-        return _explained_db(mic, _spliced(self._reference, spans, lag_s - FILTER_LEAD_S), **ONE_ARRIVAL)
+        return _explained_db(
+            mic, _spliced(self._reference, spans, lag_s - FILTER_LEAD_S), tail_ms=FILTER_TAIL_MS
+        )
 
     def backward_db(self, spans: Sequence[Span], lag_s: float) -> np.ndarray:
         """How much of the reference they explain by the microphone."""
         reference = _loudest(_spliced(self._reference, spans, lag_s + FILTER_LEAD_S))
-        return _explained_db(reference, _loudest(_spliced(self._mic, spans, 0)), **ONE_ARRIVAL)
+        return _explained_db(reference, _loudest(_spliced(self._mic, spans, 0)), tail_ms=FILTER_TAIL_MS)
 
     def cancelled_db(self, spans: Sequence[Span], shift_s: float) -> float:
         """How well the engine does with this shift, when it is left to find the arrivals itself."""

@@ -6,7 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from echocfb.files.alignment.likeness import WINDOW_S, frame_likeness
-from echocfb.files.alignment.passages import ABSORBED_LAG_S, LATEST_CROSSTALK_S, LONGEST_LAG_S, ZERO_LAG_S, Passage, is_followable
+from echocfb.files.alignment.passages import (
+    ABSORBED_LAG_S,
+    LATEST_CROSSTALK_S,
+    LONGEST_LAG_S,
+    ZERO_LAG_S,
+    Passage,
+)
 from echocfb.files.alignment.sketch import HOP_S, Sketch
 
 HEADROOM_S = 0.06  # the lag after a shift, unless there is a reason for another

@@ -14,8 +14,8 @@ from echocfb.errors import EchoCfbError
 from echocfb.files.alignment.lined_up import LinedUp
 from echocfb.files.alignment.sketch import HOP_S, Sketch
 from echocfb.files.debleed.engines import Engines
-from echocfb.files.debleed.links import LEAD_S, Link
-from echocfb.files.debleed.talkers import HANGOVER_FRAMES, Talker, find_talkers, widened
+from echocfb.files.debleed.links import DELAY_S, Link
+from echocfb.files.debleed.talkers import HANGOVER_FRAMES, LEAD_FRAMES, Talker, find_talkers, widened
 from echocfb.files.doubts import listed
 from echocfb.files.rehearsal import ended_softly
 from echocfb.files.resampling import resampled
@@ -82,7 +82,7 @@ class _Voice:
         return _at(self._is_talking, self._link.others_time_s(times_s))
 
     def read(self, start: int, frames: int) -> np.ndarray:
-        gate = self.talking(np.arange(start, start + frames) / self._sample_rate + LEAD_S)
+        gate = self.talking(np.arange(start, start + frames) / self._sample_rate + DELAY_S)
         return (self._lined_up.read(start, frames)[:, 0] * gate * self._gain).astype(np.float32)
 
 
@@ -103,7 +103,7 @@ class Cleaning:
         self._index, self._mics, self._talkers, self._options = index, mics, talkers, options
         self._talker = talkers[index]
         self._is_talking = self._talker.is_talking
-        self._is_in_speech = ~widened(~self._is_talking, HANGOVER_FRAMES - 2, 0)
+        self._is_in_speech = ~widened(~self._is_talking, HANGOVER_FRAMES // 2, LEAD_FRAMES)
         self._may_be_talking = widened(self._is_talking, SILENT_FRAMES, SILENT_FRAMES)
         self._working = WorkingCopy(self.mic)
         self._rate = self._working.sample_rate
@@ -113,7 +113,11 @@ class Cleaning:
         voices = self._voices()
         engines = Engines(self._rate, self.mic.channels, len(voices) or 1, self._options)
         self._rehearse(engines)
-        yield from self._working.restored(self._cancelled(engines, voices), engines.latency_samples)
+        # The reference is fed early, so the engine has to begin before the microphone does.
+        early = round(2 * DELAY_S * self._rate)
+        yield from self._working.restored(
+            self._cancelled(engines, voices, -early), engines.latency_samples + early
+        )
 
     def summary(self) -> MicSummary:
         warnings = list(self.mic.warnings)
@@ -136,7 +140,7 @@ class Cleaning:
 
     def _started_s(self) -> float | None:
         if first := self._talker.bleeds.get(0):
-            return round(-first.link.pieces[0].shift_s - LEAD_S, 2) + 0.0
+            return round(-(first.link.pieces[0].lag_s or 0), 2) + 0.0
         return None if self._index else 0.0
 
     def _voices(self) -> list[_Voice]:
@@ -174,8 +178,8 @@ class Cleaning:
             if is_last:
                 return
 
-    def _cancelled(self, engines: Engines, voices: list[_Voice]) -> Blocks:
-        tape, latency, position = self._working.tape(self.mic.blocks()), engines.latency_samples, 0
+    def _cancelled(self, engines: Engines, voices: list[_Voice], position: int) -> Blocks:
+        tape, latency = self._working.tape(self.mic.blocks()), engines.latency_samples
         while frames := tape.frames_from(position - latency, self._rate):
             tape.forget_before(position - latency)
             mic, reference = (
@@ -188,9 +192,13 @@ class Cleaning:
             position += frames
             yield clean
 
-    def _count(self, mic: np.ndarray, clean: np.ndarray, others_talk: np.ndarray, times_s: np.ndarray) -> None:
+    def _count(
+        self, mic: np.ndarray, clean: np.ndarray, others_talk: np.ndarray, times_s: np.ndarray
+    ) -> None:
         before, after = (np.sum(side**2, axis=1, dtype=float) for side in (mic, clean))
-        between, is_bleed = (others_talk & (_at(own, times_s) == 0) for own in (self._is_talking, self._may_be_talking))
+        between, is_bleed = (
+            others_talk & (_at(own, times_s) == 0) for own in (self._is_talking, self._may_be_talking)
+        )
         self._removed_between_words.add(before[between], after[between])
         self._removed.add(before[is_bleed], after[is_bleed])
         if is_bleed.sum() > LEAST_BLEED_S * self._rate:

@@ -8,7 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from echocfb.canceller import EchoCanceller
+from echocfb.canceller import EchoCanceller, view_of
+from echocfb.engine.view import BlockView
+from echocfb.files.debleed.links import DELAY_S
 
 
 class Engines:
@@ -19,7 +21,7 @@ class Engines:
             **options,
             "mic_channels": mic_channels,
             "reference_channels": reference_channels,
-            "delay_ms": 0,
+            "delay_ms": 1000 * DELAY_S + _lead_ms(sample_rate, options),
         }
         self._full = EchoCanceller(sample_rate, **options)
         self.latency_samples = self._full.latency_samples
@@ -39,3 +41,11 @@ class Engines:
             self._early = linear[len(mic) :]
             clean += talking[:, None] * (linear[: len(mic)] - clean)
         return clean
+
+
+def _lead_ms(sample_rate: int, options: Mapping[str, Any]) -> float:
+    """By how much the filters start before a delay that is given."""
+    view = view_of(EchoCanceller(sample_rate, delay_ms=1000 * DELAY_S, **options))
+    if not isinstance(view, BlockView):
+        return 0.0
+    return 1000 * (DELAY_S - (view.foreground.next_delay_samples - view.lookahead_samples) / sample_rate)

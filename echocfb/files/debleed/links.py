@@ -13,25 +13,29 @@ from echocfb.files.alignment.sketch import Sketch
 from echocfb.files.alignment.time_map import Held, Piece, cut_between
 
 SAME_ROOM_S = 0.06  # the lags of different talkers lie this close, and a pause moves them further
-LEAD_S = 0.015  # the lag at which the engine gets the other's voice, which may come before its strongest peak
+LEAD_S = 0.015  # a voice may begin this long before its strongest peak
+# The filters start this late, or the engine would meet one's own voice as crosstalk and gate the reference.
+DELAY_S = 0.04
+ONE_TALKER_S = 0.0015  # lags closer than this
 OUTLIER_SHARE, LEAST_SIGHTINGS = 0.05, 6
 LEAST_DRIFT, DRIFT_SIGMAS = 2e-6, 4
 
 
 @dataclass(frozen=True)
 class Link:
-    """The other microphone, sped up by `speed` and read in these pieces, comes just before its bleed."""
+    """The other microphone, sped up by `speed` and read in these pieces, comes just before its bleed.
+
+    A piece's `lag_s` is that of the two clocks alone.
+    """
 
     speed: float
     pieces: list[Piece]
 
     def others_time_s(self, times_s: np.ndarray) -> np.ndarray:
         """When the other microphone had what this one has at these times. NaN where it was paused."""
-        starts_s, ends_s, shifts_s = np.array([(p.start_s, p.end_s, p.shift_s) for p in self.pieces]).T
+        starts_s, ends_s, shifts_s = np.array([(p.start_s, p.end_s, p.lag_s) for p in self.pieces]).T
         numbers = np.searchsorted(starts_s, times_s, "right") - 1
-        return np.where(
-            times_s < ends_s[numbers], (times_s - shifts_s[numbers] - LEAD_S) * self.speed, np.nan
-        )
+        return np.where(times_s < ends_s[numbers], (times_s - shifts_s[numbers]) * self.speed, np.nan)
 
 
 def find_arrivals(one: Sketch, other: Sketch) -> list[Arrival]:
@@ -65,10 +69,15 @@ def links_between(one: Sketch, other: Sketch, arrivals: list[Arrival]) -> tuple[
     for run, start_s, end_s in zip(runs, edges_s[::2], edges_s[1::2], strict=True):
         # A talker reaches their own microphone first, so the other's voice has the latest lag of all.
         earliest_s, latest_s = np.quantile(shifts_s[run], [OUTLIER_SHARE, 1 - OUTLIER_SHARE]).tolist()
-        there.append(Piece(start_s, end_s, latest_s - LEAD_S))
+        # The filters start between the two, since they cannot cancel a voice that they do not reach.
+        lead_s = min(LEAD_S, (latest_s - earliest_s) / 2) if latest_s - earliest_s > ONE_TALKER_S else LEAD_S
+        middle_s = (earliest_s + latest_s) / 2
+        there.append(Piece(start_s, end_s, latest_s - lead_s - DELAY_S, middle_s))
         start_s, end_s = ((edge_s - earliest_s) * speed for edge_s in (start_s, end_s))
         start_s = max([start_s, *(piece.end_s for piece in back[-1:])])
-        back.append(Piece(start_s, max(start_s, end_s), -earliest_s * speed - LEAD_S))
+        back.append(
+            Piece(start_s, max(start_s, end_s), -earliest_s * speed - lead_s - DELAY_S, -middle_s * speed)
+        )
     return Link(speed, there), Link(1 / speed, back)
 
 
