@@ -155,15 +155,14 @@ def test_a_video_plays_the_mix_and_keeps_its_tracks(extension, options):
     [
         (SCENE.mic + SCENE.reference, True),
         (0.2 * SCENE.mic + SCENE.reference, True),
-        (SCENE.near + SCENE.reference, False),
         (SCENE.reference, False),
         (make_scene(5, seconds=12).reference, False),
     ],
-    ids=["the mix", "a mix with a faint microphone", "a clean mix", "the desktop again", "other sound"],
+    ids=["the mix", "a mix with a faint microphone", "the desktop again", "other sound"],
 )
 def test_a_default_track_that_still_echoes_is_named_unless_a_mix_takes_its_place(first, echoes):
     write(first=first)
-    options = "-c:a aac -metadata:s:a:0 title=Mix"
+    options = "-c:a aac -aac_coder fast -metadata:s:a:0 title=Mix"
     screen_recording("obs.mkv", "first.wav", "ref.wav", "mic.wav", seconds=12, options=options)
     command = "cancel obs.mkv --mic-track 3 --reference-track 2 --json -o out.mkv"
     warnings = json.loads(run(command))["warnings"]

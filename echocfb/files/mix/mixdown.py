@@ -93,7 +93,7 @@ class Mixdown:
             block = np.zeros((min(BLOCK_FRAMES, self.frames - start), self.channels), np.float32)
             block += self._cleaned.read(start, len(block))
             for index in np.flatnonzero((firsts + offsets < start + len(block)) & (stops + offsets > start)):
-                first, stop, offset = spans[index]
+                first, stop, offset = spans[int(index)]
                 places = np.arange(len(block)) + (start - offset)
                 fade = np.clip(np.minimum(places + 1 - first, stop - places) / (FADE_S * self._rate), 0, 1)
                 block += self._played.read(start - offset, len(block)) * fade[:, None]
