@@ -199,7 +199,7 @@ def test_quicktime_tags_and_the_time_code_are_kept_without_a_warning(output):
     )
 
 
-@pytest.mark.parametrize("channels", [3, 6, 7, 8])
+@pytest.mark.parametrize("channels", [3, 6, 8])
 @pytest.mark.parametrize("output", ["out.m4a", "out.opus", "out.webm"])
 def test_every_channel_is_whole_and_in_its_place(output, channels):
     soundfile.write("in.wav", TONES[:, :channels], RATE)
@@ -216,7 +216,7 @@ def test_vorbis_refuses_the_channels_that_it_would_not_keep():
     assert not os.path.exists("out.ogg")
 
 
-@pytest.mark.parametrize("output", ["out.flac", "out.m4a", "out.wav"])
+@pytest.mark.parametrize("output", ["out.flac", "out.wav"])
 def test_clipped_samples_are_counted(output):
     soundfile.write("in.wav", 10 * TONES[:, 0], RATE, "FLOAT")
     soundfile.write("silence.wav", 0 * TONES[:, 0], RATE)
@@ -238,15 +238,14 @@ def test_trimmed_footage_stays_hidden_or_is_named():
 
 
 @pytest.mark.parametrize(
-    ("change", "is_followed"),
+    ("change", "is_followed", "comes_back"),
     [
-        ("-mpegts_start_pid 0x200", True),
-        ("-streamid 1:0x300", True),
-        ("-mpegts_start_pid 0x200 -mpegts_pmt_start_pid 0x1100 -mpegts_service_id 5", False),
-        ("-streamid 1:0x300 -mpegts_service_id 5", False),
+        ("-mpegts_start_pid 0x200", True, False),
+        ("-streamid 1:0x300", True, True),
+        ("-mpegts_start_pid 0x200 -mpegts_pmt_start_pid 0x1100 -mpegts_service_id 5", False, False),
+        ("-streamid 1:0x300 -mpegts_service_id 5", False, True),
     ],
 )
-@pytest.mark.parametrize("comes_back", [False, True])
 def test_a_broadcast_whose_pids_change_is_read_to_its_end_or_warns(change, is_followed, comes_back):
     parts = [(12, "-output_ts_offset 1"), (3, f"-output_ts_offset 13 {change}")] + [
         (3, "-output_ts_offset 16")

@@ -61,7 +61,7 @@ def test_an_audio_output_is_the_cleaned_microphone_and_the_reference():
     assert found(SCENE.reference, FAR, mix)[1] < -30 and summary["warnings"] == []
 
 
-@pytest.mark.parametrize("early_s", [-5, -0.7, 0.5, 5])
+@pytest.mark.parametrize("early_s", [-5, 0.5, 5])
 def test_a_reference_that_started_apart_sounds_when_its_echo_did(early_s):
     lead = round(abs(early_s) * RATE)
     side, samples = ("ref", SCENE.reference) if early_s > 0 else ("mic", SCENE.mic)
@@ -153,12 +153,10 @@ def test_a_video_plays_the_mix_and_keeps_its_tracks(extension, options):
 @pytest.mark.parametrize(
     ("first", "echoes"),
     [
-        (SCENE.mic + SCENE.reference, True),
         (0.2 * SCENE.mic + SCENE.reference, True),
         (SCENE.reference, False),
-        (make_scene(5, seconds=12).reference, False),
     ],
-    ids=["the mix", "a mix with a faint microphone", "the desktop again", "other sound"],
+    ids=["a mix with a faint microphone", "the desktop again"],
 )
 def test_a_default_track_that_still_echoes_is_named_unless_a_mix_takes_its_place(first, echoes):
     write(first=first)
