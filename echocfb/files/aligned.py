@@ -30,7 +30,8 @@ Tap = Callable[[EchoCanceller, Callable[[], int]], Process]
 
 REPLAY_S = 20
 KEPT_S = REPLAY_S + 8  # a new piece may also go back a little in the reference
-REHEARSED_S, REHEARSED_WITHIN_S = 4, 32
+REHEARSED_CROSSTALK_S, REHEARSED_WITHIN_S = 4, 32
+REHEARSED_ECHO_S = 1.5  # longer, and the filters would settle on a path that has drifted from the opening's
 CROSSTALK_MARGIN_S = 2
 
 
@@ -173,19 +174,22 @@ class AlignedCancellation:
         passages = [passage for passage in self._scout.passages if passage.start_s < until_s]
         spans = [span for passage in passages for span in passage.crosstalk_spans]
         expect_crosstalk(self._canceller, bool(spans))
-        if not spans and self._pieces[0].shift_s:
-            spans = [(passage.start_s, passage.end_s) for passage in passages[:1]]
+        if is_echo := not spans and self._pieces[0].shift_s != 0:
+            spans = [(passage.start_s, passage.start_s + REHEARSED_ECHO_S) for passage in passages[:1]]
         if not spans:
             return
-        start_s, end_s = max(spans, key=lambda span: min(span[1] - span[0], REHEARSED_S))
+        start_s, end_s = max(spans, key=lambda span: min(span[1] - span[0], REHEARSED_CROSSTALK_S))
         start, stop = (
-            round(time_s * self._rate) for time_s in (start_s, min(end_s, start_s + REHEARSED_S, until_s))
+            round(time_s * self._rate)
+            for time_s in (start_s, min(end_s, start_s + REHEARSED_CROSSTALK_S, until_s))
         )
         sides = (
             self._mic_tape.read(start, max(stop - start, 0)),
             self._lined_up.read_as(0, start, max(stop - start, 0)),
         )
         self._canceller.process(*(ended_softly(side, self._rate) for side in sides))
+        if is_echo:
+            self._canceller.expect_delay_change()
 
     def _enter_piece(self, position: int, frames: int) -> bool:
         """Prepare for a piece that begins in this call. True if the engine is on its shift already."""

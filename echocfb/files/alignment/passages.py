@@ -106,6 +106,13 @@ class PassageFinder:
         if is_ordinary and not rivals and not (remembered and remembered.is_backward):
             return None  # as it would be to a stream
         direction = find_direction(self._listener, arrival)
+        if (
+            direction.is_brief
+            and direction.is_backward
+            and not (rivals or remembered)
+            and self._is_new_piece(arrival)
+        ):
+            return None  # a short reply in a loopback, on too little evidence against it
         if direction.is_decided:
             self._judged.append((arrival, direction))
         else:
@@ -134,6 +141,11 @@ class PassageFinder:
             return False
         own_db, other_db = (self._listener.gain_db(trial_spans(a), a.lag_s) for a in (arrival, later))
         return own_db > other_db + TWO_TALKERS_DB
+
+    def _is_new_piece(self, arrival: Arrival) -> bool:
+        """Whether an echo was heard lately, and all at lags that this one could not be the crosstalk of."""
+        gaps_s = [echo.lag_s - arrival.lag_s for echo, direction in self._judged if direction.is_forward]
+        return bool(gaps_s) and not any(0 < gap_s < LONGEST_LAG_S for gap_s in gaps_s)
 
     def _remembered(self, arrival: Arrival) -> Direction | None:
         now_s = arrival.times_s[0]
