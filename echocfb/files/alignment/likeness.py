@@ -33,7 +33,7 @@ def likeness_at(windows: np.ndarray, start: int, reference: Sketch, lags: range)
 def best_places(
     windows: np.ndarray, reference: Sketch, first: int, stop: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For each window and each 7 s of the reference from `first` to `stop`: the best likeness, and where."""
+    """For each window and each second of the reference from `first` to `stop`: the best likeness, and where."""
     first = max(first, -WINDOW_FRAMES)
     heard = np.ascontiguousarray(np.fft.rfft(windows, TRANSFORM_FRAMES, axis=1).conj().transpose(1, 0, 2))
     likeness, places = [np.zeros((len(windows), 1), np.float32)], [np.full((len(windows), 1), first)]
@@ -46,8 +46,9 @@ def best_places(
         played = np.fft.rfft(sliding_window_view(tile, TRANSFORM_FRAMES, axis=0)[::STRIDE_FRAMES])
         products = heard @ np.ascontiguousarray(played.T)
         sums = np.fft.irfft(products.transpose(1, 2, 0))[..., :STRIDE_FRAMES]
+        sums = sums.reshape(len(windows), -1, WINDOW_FRAMES)
         likeness.append(sums.max(axis=2) / CHANCE_DEVIATION)
-        places.append(start + STRIDE_FRAMES * np.arange(strides) + sums.argmax(axis=2))
+        places.append(start + WINDOW_FRAMES * np.arange(sums.shape[1]) + sums.argmax(axis=2))
     return np.hstack(likeness), np.hstack(places)
 
 

@@ -20,7 +20,8 @@ DELAY_FRAMES = round(MAX_DELAY_MS / 1000 / HOP_S) + 2
 CHANCE, CANDIDATE, CERTAIN = 3.5, 5.0, 11.0
 SMALL_JUMP_COST, LEAP_COST = 2.0, 5.0  # there are more places to leap to, so more of them match by chance
 TIE_BREAK = 1e-3
-PLACES_PER_WINDOW, BEAM_LAGS = 2, 12
+REPLAY_COST = 3.0  # for each window of the reference that is used twice, after the first
+PLACES_PER_WINDOW, BEAM_LAGS = 3, 12
 # A window may overhang its piece at either end, and crosstalk comes at another lag than the echo.
 OVERLAP_FRAMES = 2 * WINDOW_FRAMES + DELAY_FRAMES
 
@@ -157,4 +158,5 @@ def _cost(lags: np.ndarray, frame: int, last_lags: np.ndarray, played_until: np.
     jump, skipped = np.abs(lags - last_lags), frame - lags - played_until
     is_small = (jump <= DELAY_FRAMES) | (np.abs(skipped) <= OVERLAP_FRAMES)
     cost = np.where(is_small, SMALL_JUMP_COST, LEAP_COST) * (jump > 1) + TIE_BREAK * jump**0.5
+    cost += REPLAY_COST * np.maximum(-skipped / WINDOW_FRAMES - 1, 0)
     return np.where(skipped < -OVERLAP_FRAMES, np.inf, cost)

@@ -18,8 +18,8 @@ from echocfb.files.alignment.sketch import HOP_S, Sketch
 HEADROOM_S = 0.06  # the lag after a shift, unless there is a reason for another
 DRIFT_ROOM_S = 0.02  # the engine corrects a shrinking lag by giving up delay, so it needs some left
 STEP_S = 0.07  # the engine finds a smaller change of the lag at once
-CUT_MARGIN_S = 0.08  # playback that is missing costs more than playback that is extra
-LONGEST_CUT_SEARCH_S = 60
+CUT_MARGIN_S = 0.04  # playback that is missing costs more than playback that is extra
+LONGEST_CUT_SEARCH_S, UNCLEAR_LIKENESS = 60, 1.5
 
 
 @dataclass(frozen=True)
@@ -138,12 +138,16 @@ def cut_between(mic: Sketch, reference: Sketch, before: Held, after: Held) -> tu
     old, new = round(before.lag_s / HOP_S), round(after.lag_s / HOP_S)
     kept = frame_likeness(mic, reference, first, frames, old)
     given_up = frame_likeness(mic, reference, first + max(new - old, 0), frames, new)
-    cut_s = (first + int(np.cumsum(kept - given_up).argmax()) + 0.5) * HOP_S
+    worth = np.cumsum(kept - given_up)
     if not gap_s:
+        cut_s = (first + int(worth.argmax()) + 0.5) * HOP_S
         return cut_s, cut_s
-    # In a loop both can match the same stretch of the reference, and then neither gives it up.
-    resumed_s = min(cut_s + gap_s, after.start_s + WINDOW_S)
-    return min(max(cut_s, before.end_s - WINDOW_S), resumed_s), resumed_s
+    # Where it is unclear whose a stretch of the reference is, as in a held vowel or a loop, both get it.
+    earliest_s, latest_s = (
+        first + np.flatnonzero(worth > worth.max() - UNCLEAR_LIKENESS)[[0, -1]] + 0.5
+    ) * HOP_S
+    resumed_s = float(min(earliest_s + gap_s, after.start_s + WINDOW_S))
+    return min(max(float(latest_s), before.end_s - WINDOW_S), resumed_s), resumed_s
 
 
 def _held(passage: Passage, lag_s: float | None) -> Held:
