@@ -198,7 +198,9 @@ class AlignedCancellation:
             return False
         self._piece_number = number
         if not self._pieces[number].is_continued:
-            self._canceller.expect_delay_change()
+            # After a gap the shift has taken the whole step, and a search for one could only go astray.
+            if self._pieces[number].shift_s < self._pieces[number - 1].shift_s:
+                self._canceller.expect_delay_change()
             return False
         # Relearning from audio already cancelled hides the step that the reference takes.
         self._canceller.reset()
