@@ -33,7 +33,7 @@ def likeness_at(windows: np.ndarray, start: int, reference: Sketch, lags: range)
 def best_places(
     windows: np.ndarray, reference: Sketch, first: int, stop: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For each window and each second of the reference from `first` to `stop`: the best likeness, and where."""
+    """For each window, the best likeness and its place in each second of the reference from `first` on."""
     first = max(first, -WINDOW_FRAMES)
     heard = np.ascontiguousarray(np.fft.rfft(windows, TRANSFORM_FRAMES, axis=1).conj().transpose(1, 0, 2))
     likeness, places = [np.zeros((len(windows), 1), np.float32)], [np.full((len(windows), 1), first)]

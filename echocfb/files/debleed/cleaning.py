@@ -188,7 +188,7 @@ class Cleaning:
             )
             times_s = np.arange(position - latency, position - latency + frames) / self._rate
             clean = engines.process(mic[latency:], reference, _at(self._is_in_speech, times_s))
-            self._count(mic[:frames], clean, reference.any(axis=1), times_s)
+            self._count(mic[:frames], clean, np.count_nonzero(reference, axis=1) > 0, times_s)
             position += frames
             yield clean
 
