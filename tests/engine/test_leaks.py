@@ -14,6 +14,7 @@ import echocfb
 from echocfb import EchoCanceller
 from echocfb.files.aligned import AlignedCancellation
 from echocfb.files.arrays import array_source
+from echocfb.study.evaluation import podcasts
 from echocfb.study.evaluation.field_cases import faults
 from echocfb.study.evaluation.field_cases.crosstalk import podcast, taking_turns
 from echocfb.study.evaluation.levels import ratio_db, voice_loss_db
@@ -168,3 +169,12 @@ def test_one_signal_given_twice_is_kept_and_named(caplog):
         output = echocfb.cancel(scene.mic, scene.mic, RATE)
     assert scene.voice_loss_db(output) < 0.5
     assert "same signal" in caplog.text
+
+
+@pytest.mark.parametrize("has_room", [False, True])
+@pytest.mark.parametrize("person", range(3))
+def test_a_quiet_track_that_is_cleaned_against_two_others_keeps_its_voice(person, has_room):
+    gains_db = [-22 * (other == person) for other in range(3)]
+    show = podcasts.make_podcast(person, podcasts.taking_turns(3), gains_db=gains_db, has_room=has_room)
+    output = echocfb.cancel(show.mics[person], np.delete(show.mics, person, axis=0).T, RATE)
+    assert show.voice_loss_db(person, output) < 3

@@ -84,9 +84,9 @@ def _probe(state: PlayedCrosstalk, model: EchoModel, observers: Observers) -> No
     loop_samples = peak_delay(model) - detector.lookahead_samples + detector.lag_samples
     _note_crosstalk(state, observers)
     advance(reference, model.reference.delay_samples, 0)
-    if not (observers.content.is_only_crosstalk and detector.is_spoken) or loop_samples < NEAR_BLOCKS * len(
-        pair.echo
-    ):
+    can_loop = loop_samples >= NEAR_BLOCKS * len(pair.echo)
+    state.is_played &= can_loop
+    if not (can_loop and observers.content.is_only_crosstalk and detector.is_spoken):
         return
     probe, mic = state.probe, pair.emphasised_mic
     blend(probe, slow_filter(pair), 1.0, 0.0)

@@ -70,11 +70,12 @@ class Listener:
         return any(verdicts[-1:])
 
     def forward_db(self, spans: Sequence[Span], lag_s: float) -> np.ndarray:
-        """How much of the microphone the engine's filters explain by the reference, at this lag."""
-        mic = _loudest(_spliced(self._mic, spans, 0))
-        return _explained_db(
-            mic, _spliced(self._reference, spans, lag_s - FILTER_LEAD_S), tail_ms=FILTER_TAIL_MS
-        )
+        """How much of the microphone the engine's filters explain by the reference, at this lag.
+
+        Each direction gets one channel: with more sources, this one would always do better.
+        """
+        reference = _loudest(_spliced(self._reference, spans, lag_s - FILTER_LEAD_S))
+        return _explained_db(_loudest(_spliced(self._mic, spans, 0)), reference, tail_ms=FILTER_TAIL_MS)
 
     def backward_db(self, spans: Sequence[Span], lag_s: float) -> np.ndarray:
         """How much of the reference they explain by the microphone."""

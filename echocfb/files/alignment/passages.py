@@ -117,13 +117,15 @@ class PassageFinder:
             self._judged.append((arrival, direction))
         else:
             direction = remembered or direction
-        if direction.is_forward or direction.is_backward:
-            return direction if direction.is_backward else None
-        if (direction.is_copy or not is_ordinary) and any(
-            self._converses(arrival, other) for other in rivals
+        is_mic_first = LATEST_CROSSTALK_S <= arrival.lag_s <= ZERO_LAG_S
+        # A close microphone in a lively room can give the wrong direction, so time and turns overrule it.
+        is_open = not direction.is_forward and (direction.is_copy or not is_ordinary)
+        if direction.is_backward or (
+            (is_open or is_mic_first) and any(self._converses(arrival, other) for other in rivals)
         ):
             return direction
-        is_mic_first = LATEST_CROSSTALK_S <= arrival.lag_s <= ZERO_LAG_S
+        if direction.is_forward:
+            return None
         is_plausible = is_mic_first or (direction.is_copy and not is_ordinary and self._misses_playback(path))
         return (
             direction
@@ -178,6 +180,8 @@ class PassageFinder:
         echoes = [
             a for a, direction in judged if not direction and (crosstalk_s is None or a.lag_s > crosstalk_s)
         ]
+        if crosstalk:  # A third talker's two bleeds give a brief peak, which must not crowd the crosstalk.
+            echoes[1:] = [arrival for arrival in echoes[1:] if len(arrival.lags_s) >= LEAST_SIGHTINGS]
         lags_s = [lag_s for arrival in echoes for lag_s in arrival.lags_s]
         if echoes and not crosstalk:
             lags_s += self._earlier_loudspeaker(matches, echoes[0])
