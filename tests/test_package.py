@@ -10,7 +10,7 @@ PACKAGE = Path(echocfb.__file__).parent
 LAYERS = [
     {"cli", "integrations", "__main__"},
     {"offline", "theory", "erle_log", "evaluation"},
-    {"live", "study"},
+    {"live", "study", "stream", "export"},
     {"files"},
     {"push_canceller", "canceller"},
     {"engine"},

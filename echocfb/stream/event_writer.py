@@ -1,0 +1,55 @@
+"""Writes events as lines of JSON, from a thread of its own, so that their reader cannot hold the audio up."""
+
+import json
+import os
+import queue
+import threading
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from echocfb.stream.pipes import open_place, write_all
+
+FORMAT_VERSION = 1
+MAX_WAITING_EVENTS = 10_000
+PATIENCE_S = 2.0  # At the end, for a reader that takes nothing.
+
+
+class EventWriter:
+    def __init__(self, place: str, warn: Callable[[str], None]) -> None:
+        self._place, self._warn = place, warn
+        # Opening a named pipe waits for its reader.
+        self._descriptor = None if not place.isdecimal() and Path(place).is_fifo() else self._open()
+        self._lines: queue.SimpleQueue[bytes] = queue.SimpleQueue()
+        self._has_dropped = False
+        self._thread = threading.Thread(target=self._drain, daemon=True)
+        self._thread.start()
+
+    def write(self, event: str, time_s: float, **fields: Any) -> None:
+        if self._lines.qsize() < MAX_WAITING_EVENTS:
+            record = {"format_version": FORMAT_VERSION, "event": event, "time_s": round(time_s, 4), **fields}
+            self._lines.put(json.dumps(record).encode() + b"\n")
+        elif not self._has_dropped and self._thread.is_alive():
+            self._has_dropped = True
+            self._warn("the events are not being read, so some are dropped")
+
+    def close(self) -> None:
+        """Wait for as long as the reader makes progress."""
+        self._lines.put(b"")
+        waiting = -1
+        while self._thread.is_alive() and waiting != self._lines.qsize():
+            waiting = self._lines.qsize()
+            self._thread.join(PATIENCE_S)
+        if self._thread.is_alive():
+            self._warn("the last events were not read")
+
+    def _open(self) -> int:
+        return open_place(self._place, os.O_WRONLY | os.O_CREAT | os.O_TRUNC)
+
+    def _drain(self) -> None:
+        try:
+            descriptor = self._open() if self._descriptor is None else self._descriptor
+            while line := self._lines.get():
+                write_all(descriptor, line)
+        except OSError as error:
+            self._warn(f"no more events can be written ({error.strerror}); the audio goes on")

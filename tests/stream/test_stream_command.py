@@ -1,0 +1,225 @@
+"""`echocfb stream`, as a child process on real pipes."""
+
+import io
+import json
+import os
+import re
+import shutil
+import subprocess
+import sys
+import sysconfig
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import pytest
+import soundfile
+import soxr
+from click.testing import CliRunner
+from hypothesis import given
+from hypothesis import strategies as st
+
+from echocfb import EchoCanceller, PushCanceller
+from echocfb.cli.main import main
+from echocfb.stream.framing import Framer, Layout
+from echocfb.study.evaluation.scenes import make_scene
+
+RATE = 16000
+COMMAND = [sys.executable, "-m", "echocfb", "stream", "--rate", str(RATE)]
+needs_named_pipes = pytest.mark.skipif(not hasattr(os, "mkfifo"), reason="they are POSIX's")
+
+
+def int16(samples):
+    return np.rint(samples * 32768).clip(-32768, 32767).astype("<i2")
+
+
+def stream(data, *flags):
+    return subprocess.run([*COMMAND, *map(str, flags)], input=data, capture_output=True, timeout=600)
+
+
+@contextmanager
+def started(*flags):
+    pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
+    with subprocess.Popen([*COMMAND, *map(str, flags)], **pipes) as child:
+        try:
+            yield child
+        finally:
+            child.kill()
+
+
+def ask(child, frames):
+    """For one microphone. It would hang if the command waited for more."""
+    child.stdin.write(frames.tobytes())
+    child.stdin.flush()
+    return np.frombuffer(child.stdout.read(2 * len(frames)), "<i2")
+
+
+def as_wav(frames):
+    soundfile.write(file := io.BytesIO(), frames, RATE, format="WAV")
+    return file.getvalue()
+
+
+@pytest.fixture(scope="module")
+def scene():
+    return make_scene(seconds=10, near_talk=[(6, 8)])
+
+
+@pytest.fixture(scope="module")
+def frames(scene):
+    return int16(np.column_stack([scene.mic, scene.reference]))
+
+
+@pytest.fixture(scope="module")
+def expected(frames):
+    return EchoCanceller(RATE).process(frames[:, 0], frames[:, 1])
+
+
+def test_whatever_is_written_is_answered_at_once_as_the_api_would(frames, expected):
+    pieces = np.split(frames, [1, 2, 9, 170, 171, *range(600, len(frames), 777)])
+    with started() as child:
+        answers = [ask(child, piece) for piece in pieces]
+        assert child.communicate() == (b"", b"") and child.returncode == 0
+    assert np.array_equal(np.concatenate(answers), expected)
+
+
+def test_floats_channels_and_the_cancellers_flags():
+    scene = make_scene(seconds=2, stereo="independent")
+    mic = np.column_stack([scene.mic, scene.mic / 2, -scene.mic])
+    flags = "--format f32 --mic-channels 3 --reference-channels 2 --no-suppress --mic-delay-ms 30"
+    done = stream(np.hstack([mic, scene.reference]).tobytes(), *flags.split())
+    canceller = EchoCanceller(RATE, mic_channels=3, reference_channels=2, suppress=False, mic_delay_ms=30)
+    assert done.stdout == canceller.process(mic, scene.reference).tobytes()
+
+
+def test_events_follow_the_voice_and_the_status(frames, tmp_path):
+    stream(frames.tobytes(), "--events", tmp_path / "events", "--stats-every-s", 2)
+    events = [json.loads(line) for line in (tmp_path / "events").read_text().splitlines()]
+
+    def named(name, key):
+        return [event[key] for event in events if event["event"] == name]
+
+    assert {event["format_version"] for event in events} == {1}
+    assert (events[0]["event"], events[-1]["event"]) == ("ready", "end")
+    assert events[0]["latency_samples"] == EchoCanceller(RATE).latency_samples
+    assert named("status", "status") == ["starting", "cancelling"]
+    assert named("stats", "time_s") == [2, 4, 6, 8, 10]
+    assert named("stats", "delay_ms")[-1] == pytest.approx(60, abs=2)
+    assert 6 < named("voice_start", "time_s")[0] < 6.7 and 7.5 < named("voice_stop", "since_s")[-1] < 8.5
+
+
+def test_a_torn_last_frame_is_an_error_after_all_whole_frames(frames, expected):
+    done = stream(frames[:5000].tobytes() + b"abc")
+    assert done.stdout == expected[:5000].tobytes()
+    assert done.returncode == 1 and b"3 byte(s) into a frame" in done.stderr
+
+
+def test_a_closed_reader_ends_it_with_one_line(frames):
+    with started() as child:
+        ask(child, frames[:160])
+        child.stdout.close()
+        child.stdin.write(frames[:160].tobytes())
+        child.stdin.flush()
+        assert child.wait(60) == 1
+        assert child.stderr.read().splitlines() == [b"Error: the output's reader has gone"]
+
+
+@pytest.mark.parametrize("channels", [[0], [0, 0], [1, 0], [0, 1, 1], [0, 0, 1, 1]], ids=str)
+def test_wrong_channels_get_a_warning(frames, channels):
+    said = stream(frames[:, channels].tobytes(), "--events", 2).stderr.decode()
+    assert '"event": "warning"' in said and re.search("^Warning: .*check the number of channels", said, re.M)
+
+
+def test_a_wav_header_must_agree_with_the_flags(frames):
+    done = stream(as_wav(frames[:100, 0]))
+    assert (done.returncode, done.stdout) == (1, b"") and b"header for 1 channel(s)" in done.stderr
+
+
+@given(st.booleans(), st.lists(st.integers(0, 130)))
+def test_frames_do_not_depend_on_where_reads_end(has_header, cuts):
+    frames = np.arange(60, dtype="<i2").reshape(-1, 3)
+    data, framer = as_wav(frames) if has_header else frames.tobytes(), Framer(Layout(RATE, 3, "s16"), "it")
+    pieces = np.split(np.frombuffer(data, np.uint8), sorted(cuts))
+    assert np.array_equal(np.concatenate([framer.cut(piece.tobytes()) for piece in pieces]), frames)
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--control 3", "need --reference"),
+        ("--reference -", "give another pipe"),
+        ("--reference 987", "descriptor 987 is not open"),
+        ("--reference missing.raw", "missing.raw: No such file"),
+        ("--mic-channels 0", "mic_channels must be"),
+        ("--stats-every-s nan", "number of seconds"),
+    ],
+)
+def test_bad_flags_are_named(flags, message, monkeypatch):
+    monkeypatch.setattr(os, "isatty", lambda _: False)
+    result = CliRunner().invoke(main, [*COMMAND[3:], *flags.split()])
+    assert result.exit_code in (1, 2) and message in result.stderr
+
+
+@pytest.fixture
+def pushed(tmp_path):
+    """The child, its reference's pipe and its control pipe."""
+    reference, control = tmp_path / "reference", tmp_path / "control"
+    os.mkfifo(reference), os.mkfifo(control)
+    with started("--reference", reference, "--reference-rate", 24000, "--control", control) as child:
+        yield child, reference, control
+
+
+@needs_named_pipes
+def test_the_references_writers_may_come_and_go(pushed, scene, frames):
+    (child, reference, _), canceller = pushed, PushCanceller(RATE, reference_rate=24000)
+    playback, answers = int16(soxr.resample(scene.reference, RATE, 24000)), []
+    for played, mic in zip(np.split(playback, 5), np.split(frames[:, 0], 5), strict=True):
+        reference.write_bytes(played.tobytes())  # More than a pipe holds, and before the microphone.
+        canceller.push_reference(played)
+        for piece in np.split(mic, 200):
+            answers.append(ask(child, piece))
+            assert np.array_equal(answers[-1], canceller.process(piece))
+    assert scene.erle_db(np.concatenate(answers) / 32768, 4, 6) > 30
+
+
+@needs_named_pipes
+@pytest.mark.parametrize("order", ["in turn", "the command comes late", "the command comes early"])
+def test_a_flush_drops_what_was_not_played_and_keeps_what_follows(pushed, scene, frames, order):
+    child, reference, control = pushed
+    playback = int16(soxr.resample(scene.reference, RATE, 24000)).tobytes()
+    heard, unheard, following = playback[:192000], playback[:20000], playback[192000:]
+    reference.write_bytes(heard)
+    answers = [ask(child, piece) for piece in np.split(frames[: 4 * RATE, 0], 8)]
+    command = f"flush {len(heard + unheard)}\n".encode()
+    for pipe, data in {
+        "in turn": [(reference, unheard), (control, b"flush\n"), (None, None), (reference, following)],
+        "the command comes late": [(reference, unheard + following), (control, command)],
+        "the command comes early": [(control, command), (reference, unheard + following)],
+    }[order]:
+        if pipe:
+            pipe.write_bytes(data)
+        else:  # With no position, the command must have been taken before more is written.
+            answers.append(ask(child, frames[4 * RATE : 4 * RATE + 1, 0]))
+    rest = frames[sum(map(len, answers)) : 6 * RATE, 0]
+    answers += [ask(child, piece) for piece in np.array_split(rest, 4)]
+    assert scene.erle_db(np.concatenate(answers) / 32768, 4.2, 6) > 25
+
+
+@needs_named_pipes
+def test_events_that_nobody_reads_do_not_hold_the_audio_up(frames, expected, tmp_path):
+    os.mkfifo(tmp_path / "events")
+    with started("--events", tmp_path / "events", "--stats-every-s", 0.01) as child:
+        answers = [ask(child, piece) for piece in np.split(frames, 100)]
+    assert np.array_equal(np.concatenate(answers), expected)
+
+
+@pytest.mark.skipif(not shutil.which("node") and "CI" not in os.environ, reason="Node is not installed")
+def test_the_node_example_removes_the_echo_and_hears_the_voice(scene, tmp_path):
+    int16(scene.mic).tofile(tmp_path / "mic.raw")
+    int16(soxr.resample(scene.reference, RATE, 24000)).tofile(tmp_path / "playback.raw")
+    example = Path(__file__).parents[2] / "examples/node/clean.mjs"
+    path = os.pathsep.join([sysconfig.get_path("scripts"), os.environ["PATH"]])
+    command = ["node", example, "mic.raw", "playback.raw", "clean.raw"]
+    printed = subprocess.check_output(command, cwd=tmp_path, env=os.environ | {"PATH": path}, text=True)
+    clean = np.fromfile(tmp_path / "clean.raw", "<i2") / 32768
+    assert len(clean) == len(scene.mic) and scene.erle_db(clean, 4, 6) > 30
+    assert "cancelling" in printed and "voice_start" in printed
