@@ -5,8 +5,8 @@
 
 LLVM maps lanes to whatever vector registers the CPU has. Its own vectoriser gives up on loops over
 this many arrays, because it cannot prove that they do not overlap. Lanes take + - * / with each
-other and with scalars. Nothing checks bounds. A complex array keeps its real and imaginary parts
-in separate rows, shape (..., 2, bins), and is indexed as if the 2 were not there.
+other and with scalars. Only NUMBA_BOUNDSCHECK=1 checks bounds. A complex array keeps its real and
+imaginary parts in separate rows, shape (..., 2, bins), and is indexed as if the 2 were not there.
 """
 
 from functools import cached_property

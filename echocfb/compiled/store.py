@@ -1,11 +1,16 @@
-"""Keeps machine code on disk, for as long as the source that it was built from stays the same."""
+"""Keeps machine code on disk, for as long as its source and its compiler stay the same."""
 
 import hashlib
 import os
 import sys
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
+from importlib import import_module
+from importlib.util import find_spec
 from pathlib import Path
+
+from echocfb.compiled.trust import doubt_about
 
 PACKAGE = Path(__file__).parent.parent
 # All that can end up in a kernel.
@@ -33,6 +38,28 @@ def source_digest() -> str:
     return digest.hexdigest()
 
 
+@cache
+def build_digest() -> str:
+    """Of the source and the compiler."""
+    versions = b"".join(map(_version_of, ("numba", "llvmlite")))
+    return hashlib.sha256(source_digest().encode() + versions).hexdigest()
+
+
+def _version_of(package: str) -> bytes:
+    """Read from its file: importing numba, or even `importlib.metadata`, would slow every start."""
+    if (spec := find_spec(package)) and spec.origin:
+        with suppress(OSError):
+            return Path(spec.origin).with_name("_version.py").read_bytes()
+    return import_module(package).__version__.encode()
+
+
+def checks_bounds() -> bool:
+    """As numba reads its variable."""
+    with suppress(ValueError):
+        return bool(int(os.environ.get("NUMBA_BOUNDSCHECK", "0")))
+    return False
+
+
 def folders() -> list[Path]:
     """All are searched, and the first that can be written to is used."""
     chosen = [Path(folder, "echocfb") for folder in [os.environ.get("NUMBA_CACHE_DIR")] if folder]
@@ -45,17 +72,33 @@ def folders() -> list[Path]:
 
 
 def _file_name(name: str) -> str:
-    return f"{name}.{source_digest()[:16]}.kernel"
+    return f"{name}.{build_digest()[:16]}.kernel"
 
 
-def fetch(name: str) -> tuple[bytes, Path] | None:
-    """The code and its folder. A damaged file counts as missing: running it could crash."""
+def _checksum(name: str, code: bytes) -> bytes:
+    """It covers the name, so that one kernel cannot pass for another."""
+    return hashlib.sha256(_file_name(name).encode() + code).digest()
+
+
+def _open_at_once(path: str, flags: int) -> int:
+    """It does not wait on a named pipe, and whatever the umask, only the owner can write a new file."""
+    return os.open(path, flags | getattr(os, "O_NONBLOCK", 0), 0o644)
+
+
+def fetch(name: str, warn: Callable[[str], None]) -> tuple[bytes, Path] | None:
+    """The code and its folder. A damaged file counts as missing, and so does one that is not trusted."""
+    refusals = []
     for folder in folders():
-        with suppress(OSError):
-            stored = (folder / _file_name(name)).read_bytes()
-            checksum, code = stored[:CHECKSUM_BYTES], stored[CHECKSUM_BYTES:]
-            if hashlib.sha256(code).digest() == checksum:
+        path = folder / _file_name(name)
+        with suppress(OSError), open(path, "rb", opener=_open_at_once) as file:
+            if doubt := doubt_about(os.fstat(file.fileno())):
+                refusals.append(f"will not run {path}, because {doubt}.")
+                continue
+            checksum, code = file.read(CHECKSUM_BYTES), file.read()
+            if _checksum(name, code) == checksum:
                 return code, folder
+    for refusal in refusals:
+        warn(refusal)
     return None
 
 
@@ -75,7 +118,10 @@ def keep(name: str, code: bytes) -> Path | None:
         partial = path.with_suffix(f".{os.urandom(4).hex()}.part")  # Others may be compiling too.
         try:
             folder.mkdir(parents=True, exist_ok=True)
-            partial.write_bytes(hashlib.sha256(code).digest() + code)
+            with open(partial, "xb", opener=_open_at_once) as file:
+                file.write(_checksum(name, code) + code)
+            if doubt := doubt_about(partial.stat()):  # The drive sets owners or modes of its own.
+                raise PermissionError(doubt)
             partial.replace(path)
         except OSError:
             with suppress(OSError):

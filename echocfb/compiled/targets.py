@@ -16,8 +16,8 @@ def family() -> str:
     return binding.get_process_triple()
 
 
-def family_cpus() -> list[str]:
-    return list(X86_64_LEVELS) if family().startswith("x86_64") else ["generic"]
+def family_cpus(triple: str | None = None) -> list[str]:
+    return list(X86_64_LEVELS) if (triple or family()).startswith("x86_64") else ["generic"]
 
 
 def best_cpu() -> str:
@@ -39,3 +39,12 @@ def target_machine(cpu: str) -> Any:
     # As numba does: LLVM's loader takes static code on x86, and needs independent code on POWER.
     relocation = {"x86": "static", "ppc": "pic"}.get(_target().name[:3], "default")
     return _target().create_target_machine(cpu, opt=3, reloc=relocation, codemodel="jitdefault", jit=True)
+
+
+def linker_machine(triple: str, cpu: str) -> Any:
+    """For an object that a C compiler links, into a program or a shared library, on any machine."""
+    binding.initialize_all_targets()
+    binding.initialize_all_asmprinters()
+    return binding.Target.from_triple(triple).create_target_machine(
+        cpu, opt=3, reloc="pic", codemodel="default"
+    )

@@ -7,7 +7,7 @@ from typing import Any
 import numba
 
 from echocfb.compiled.compiler.routines import FAST_MATH
-from echocfb.compiled.store import source_digest
+from echocfb.compiled.store import build_digest, checks_bounds
 
 
 def cached_jit(function: Callable[..., Any]) -> Any:
@@ -16,5 +16,5 @@ def cached_jit(function: Callable[..., Any]) -> Any:
         dispatcher.enable_caching()
         # numba watches only the file that defines the function, not those of its callees.
         cache_file = dispatcher._cache._cache_file
-        cache_file._source_stamp = (cache_file._source_stamp, source_digest())
+        cache_file._source_stamp = (cache_file._source_stamp, build_digest(), checks_bounds())
     return dispatcher

@@ -9,6 +9,7 @@ from numba.core import cgutils, types
 from numba.core.imputils import lower_builtin
 from numba.extending import models, register_model, type_callable
 
+from echocfb.compiled.compiler.bounds import check_span
 from echocfb.compiled.compiler.routines import function_type
 from echocfb.compiled.lanes import BYTE_TERMS, LANES
 
@@ -105,6 +106,9 @@ def _pointers(context: Any, builder: Any, signature: Any, values: Any, planes: i
     dtype = types.uint32 if to is _INTEGERS else types.float32
     if array_type.dtype != dtype or array_type.layout != "C" or len(indices[0]) != array_type.ndim:
         raise TypeError(f"lanes cannot index {array_type} with {index_type}")
+    counts = [1] * (array_type.ndim - 1) + [getattr(to, "count", 1)]
+    for span in zip(indices[-1], counts, cgutils.unpack_tuple(builder, array.shape), strict=True):
+        check_span(context, builder, *span)
     elements = [cgutils.get_item_pointer(context, builder, array_type, array, index) for index in indices]
     return [builder.bitcast(element, to.as_pointer()) for element in elements]
 
@@ -193,15 +197,17 @@ def _join_halves(builder: Any, first: Any, second: Any) -> list[Any]:
 def _byte_products(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     """Written so that LLVM finds x86's instruction that multiplies and adds pairs of 16-bit integers."""
 
-    def start(at: int, holding: ir.Type) -> Any:
+    def start(at: int, count: int, holding: ir.Type) -> Any:
         array = context.make_array(signature.args[at])(context, builder, values[at])
         index = context.cast(builder, values[at + 1], signature.args[at + 1], types.intp)
+        check_span(context, builder, index, count, array.nitems)
         return builder.bitcast(builder.gep(array.data, [index]), holding.as_pointer())
 
     def of_pairs(bits: int) -> ir.VectorType:
         return ir.VectorType(ir.IntType(bits), 2 * LANES)
 
-    weights, inputs, sums = start(0, of_pairs(8)), start(2, ir.IntType(32)), _INTEGERS(None)
+    weights, inputs = start(0, BYTE_TERMS * LANES, of_pairs(8)), start(2, BYTE_TERMS, ir.IntType(32))
+    sums = _INTEGERS(None)
     for pair in map(ir.IntType(32), range(BYTE_TERMS // 2)):
         weight = builder.sext(builder.load(builder.gep(weights, [pair]), align=1), of_pairs(32))
         both = builder.load(builder.gep(inputs, [pair]), align=2)

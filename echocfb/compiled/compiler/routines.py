@@ -9,11 +9,13 @@ from collections.abc import Callable
 from functools import cache
 from typing import Any
 
-from numba.core import compiler, cpu, types
+from numba.core import cgutils, compiler, cpu, types
 from numba.core.codegen import JITCodeLibrary
-from numba.core.imputils import lower_builtin
+from numba.core.imputils import fix_returning_optional, lower_builtin
 from numba.core.registry import cpu_target
 from numba.core.typing.templates import AbstractTemplate
+
+from echocfb.compiled.compiler.bounds import blame_if_failed
 
 # Not fastmath=True: that would turn every test for NaN or infinity into a constant.
 FAST_MATH = {"reassoc", "contract", "arcp", "nsz"}
@@ -58,6 +60,10 @@ def routine_type(function: Callable[..., Any], is_inlined: bool) -> types.Functi
     def call(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         compiled = compile_routine(function, signature.args, is_inlined)
         context.add_linking_libs([compiled.library])
-        return context.call_internal(builder, compiled.fndesc, signature, arguments)
+        status, result = context.call_internal_no_propagate(builder, compiled.fndesc, signature, arguments)
+        blame_if_failed(context, builder, status, function)
+        with cgutils.if_unlikely(builder, status.is_error):
+            context.call_conv.return_status_propagate(builder, status)
+        return fix_returning_optional(context, builder, signature, status, result)
 
     return function_type(function, lambda kinds: compile_routine(function, kinds, is_inlined).signature, call)

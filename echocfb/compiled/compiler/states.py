@@ -12,6 +12,7 @@ from numba.extending import NativeValue, models, register_model, type_callable, 
 from numba.np.arrayobj import populate_array
 from numba.np.numpy_support import from_dtype
 
+from echocfb.compiled.compiler.bounds import check_span
 from echocfb.compiled.state import ArrayKind, Kind, ListKind
 
 _WORD = ir.IntType(64)
@@ -127,4 +128,5 @@ def _type_item(context: Any) -> Any:
 @lower_builtin(operator.getitem, StateListType, types.Integer)
 def _item(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     index = context.cast(builder, arguments[1], signature.args[1], types.int64)
+    check_span(context, builder, index, 1, _load_fixed(builder, arguments[0], 0))
     return _load_fixed(builder, arguments[0], builder.add(index, _WORD(1)), _WORD.as_pointer())
