@@ -205,3 +205,8 @@ def expect_crosstalk(canceller: EchoCanceller, is_expected: bool = True) -> None
     """Say, from having heard more of the recording, that a peak with the microphone first is crosstalk."""
     for engine in canceller._engines:
         engine.controller.expects_crosstalk = is_expected
+
+
+def kernel_of(canceller: EchoCanceller) -> tuple[Any, Any]:
+    """The precompiled function that `process` calls, and the state that it passes."""
+    return canceller._process_short.precompiled, canceller._process_short.state
