@@ -10,7 +10,7 @@ import click
 
 from echocfb.errors import EchoCfbError
 
-COMMAND_NAMES = ("demo", "cancel", "debleed", "batch", "live", "service", "devices", "stream", "eval", "compile")
+COMMAND_NAMES = ("demo", "cancel", "debleed", "batch", "live", "service", "devices", "stream", "export", "eval", "compile")
 EXIT_INTERRUPTED = 128 + signal.SIGINT  # the shell's convention
 
 

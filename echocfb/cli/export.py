@@ -1,0 +1,49 @@
+"""`echocfb export`: write the canceller as a C library."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from echocfb.cli.options import canceller_options
+from echocfb.export.platforms import TRIPLES, own_target
+
+
+@click.command("export")
+@click.argument("folder", type=click.Path(file_okay=False, path_type=Path))
+@click.option("--rate", "rates", type=int, multiple=True, required=True, help="In Hz. It may be repeated.")
+@click.option(
+    "--target", type=click.Choice(list(TRIPLES)), help="Where it is to run.  [default: this system]"
+)
+@click.option(
+    "--cpu",
+    "cpus",
+    metavar="LEVEL",
+    multiple=True,
+    help="For a smaller program, only this of x86-64, x86-64-v3 and x86-64-v4. It may be repeated.",
+)
+@click.option("--mic-channels", type=int, default=1, show_default=True, help="Each is cancelled on its own.")
+@click.option(
+    "--reference-channels", type=int, default=1, show_default=True, help="One for each loudspeaker."
+)
+@canceller_options
+def command(
+    folder: Path,
+    rates: tuple[int, ...],
+    target: str | None,
+    cpus: tuple[str, ...],
+    options: dict[str, Any],
+    **channels: int,
+) -> None:
+    """Write a C library to FOLDER, which needs no Python at run time.
+
+    The flags fix its settings. Include echocfb.h, and build with:
+
+    \b
+      cc -I FOLDER app.c FOLDER/*.[coa] -lm
+    """
+    from echocfb.export.library import export_library
+
+    target = target or own_target()
+    names = export_library(folder, rates, target, cpus, channels | options)
+    click.echo(f"Wrote to {click.format_filename(folder)}, for {target}: {', '.join(names)}")

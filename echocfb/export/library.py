@@ -1,0 +1,41 @@
+"""Writes the folder that a C compiler builds."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from echocfb.compiled.targets import family_cpus
+from echocfb.errors import EchoCfbError
+from echocfb.export import c_source
+from echocfb.export.image import Tables
+from echocfb.export.model import model_of
+from echocfb.export.platforms import TRIPLES
+from echocfb.files.atomic import replacing
+
+KERNEL_PREFIX = "echocfb_kernel_"
+
+
+def export_library(
+    folder: Path, rates: Sequence[int], target: str, cpus: Sequence[str], options: dict[str, Any]
+) -> list[str]:
+    """`options` are EchoCanceller's keywords. No `cpus` means all. Returns the names of the files."""
+    triple, offered = TRIPLES[target], family_cpus(TRIPLES[target])
+    if unknown := [cpu for cpu in cpus if cpu not in offered]:
+        raise EchoCfbError(f"{target} has no CPU level {unknown[0]!r}, only {', '.join(offered)}")
+    tables = Tables()
+    models = [model_of(rate, options, tables) for rate in sorted(set(rates))]
+    folder.mkdir(parents=True, exist_ok=True)  # Before the wait for the compiler, in case it cannot be made.
+    symbols = {cpu: KERNEL_PREFIX + cpu.replace("-", "_") for cpu in offered if cpu in (cpus or offered)}
+    kernel = models[0].kernel
+    files = {f"{symbol}.o": kernel.linkable_object(triple, cpu, symbol) for cpu, symbol in symbols.items()}
+    settings = {"target": target, "rates": [model.sample_rate for model in models]} | options
+    files["echocfb_data.h"] = c_source.data(models, tables, symbols).encode()
+    files["echocfb.c"] = (c_source.WRITTEN_BY_HAND / "echocfb.c").read_bytes()
+    files["echocfb.h"] = c_source.header(settings).encode()
+    # An earlier export goes first: a kernel must never be linked with the state of another.
+    for earlier in [*folder.glob(f"{KERNEL_PREFIX}*.o"), folder / "echocfb_data.h"]:
+        earlier.unlink(missing_ok=True)
+    for name, content in files.items():
+        with replacing(folder / name) as file:
+            file.write(content)
+    return sorted(files)
