@@ -115,6 +115,6 @@ def assert_equal_but_for_rounding(result, expected):
     """Other instructions sum in another order, and the network's integer inputs then round the other way."""
     difference_db = 20 * np.log10((result.output - expected.output).std() / expected.output.std() + 1e-20)
     print(f"{result.cpu}: the difference from Python is {difference_db:.0f} dB")
-    assert difference_db < -50
+    assert difference_db < -60
     assert result.statuses == expected.statuses
     assert np.allclose(result.numbers, expected.numbers, rtol=0.01, atol=0.1, equal_nan=True)
