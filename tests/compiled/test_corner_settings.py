@@ -46,7 +46,9 @@ def check(name, rate, seconds=8, mic_channels=1, reference_channels=1, **options
     mic, reference = (side[: round(seconds * rate)] for side in signals(name, rate))
     mic = np.column_stack([np.roll(mic, channel) for channel in range(mic_channels)])
     reference = np.column_stack([np.roll(reference, 99 * channel) for channel in range(reference_channels)])
-    canceller = EchoCanceller(rate, mic_channels=mic_channels, reference_channels=reference_channels, **options)
+    canceller = EchoCanceller(
+        rate, mic_channels=mic_channels, reference_channels=reference_channels, **options
+    )
     cuts, outputs = [0, 1, 2, 17, *range(rate // 3, len(mic), rate * 7 // 8)], []
     for pieces in zip(np.split(mic, cuts), np.split(reference, cuts), strict=True):
         outputs.append(canceller.process(*pieces))

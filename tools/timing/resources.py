@@ -10,7 +10,7 @@ from statistics import median
 from typing import Any
 
 from tools.common.tables import print_table
-from tools.timing.clock import ENTRANTS, RATES, Effort, one_core
+from tools.timing.clock import ENTRANTS, RATES, Effort, Entrant, one_core
 
 MANY_STREAMS = 32  # their state does not fit in a core's own cache
 MANY_STREAMS_LONGEST_S = 5
@@ -22,14 +22,13 @@ RATE_COLUMNS = [f"{rate // 1000} kHz" for rate in RATES]
 
 def memory(effort: Effort) -> None:
     rows = []
-    for name in ENTRANTS:
+    for name, entrant in ENTRANTS.items():
         with ProcessPoolExecutor(1, SPAWN, max_tasks_per_child=1) as fresh:
-            rows.append([name, *(f"{fresh.submit(_stream_mb, name, rate).result():.2f}" for rate in RATES)])
+            rows.append([name, *(f"{fresh.submit(stream_mb, entrant, rate).result():.2f}" for rate in RATES)])
     print_table("Memory for each further stream (MB)", ["System", *RATE_COLUMNS], rows)
 
 
-def _stream_mb(name: str, sample_rate: int) -> float:
-    entrant = ENTRANTS[name]
+def stream_mb(entrant: Entrant, sample_rate: int) -> float:
     calls = entrant.calls(sample_rate, MEMORY_CALL_S)
     streams, resident_mb = [], []
     for _ in range(2 * MANY_STREAMS):
@@ -45,14 +44,17 @@ def _stream_mb(name: str, sample_rate: int) -> float:
 def streams_per_core(effort: Effort) -> None:
     seconds = min(effort.seconds, MANY_STREAMS_LONGEST_S)
     with one_core():
-        rows = [[name, *(f"{_carried(name, rate, seconds):.0f}" for rate in RATES)] for name in ENTRANTS]
+        rows = [
+            [name, *(f"{carried_streams(entrant, rate, seconds):.0f}" for rate in RATES)]
+            for name, entrant in ENTRANTS.items()
+        ]
     print_table("Real-time streams that fill one core", ["System", *RATE_COLUMNS], rows)
 
 
-def _carried(name: str, sample_rate: int, seconds: int) -> float:
+def carried_streams(entrant: Entrant, sample_rate: int, seconds: int) -> float:
     """Streams take turns every 10 ms, as on a server, so each finds the cache cold."""
-    streams = [ENTRANTS[name].system(sample_rate) for _ in range(MANY_STREAMS)]
-    calls = ENTRANTS[name].calls(sample_rate, seconds)
+    streams = [entrant.system(sample_rate) for _ in range(MANY_STREAMS)]
+    calls = entrant.calls(sample_rate, seconds)
     started = time.perf_counter()
     for call in calls:
         for stream in streams:

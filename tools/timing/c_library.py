@@ -1,0 +1,131 @@
+"""Benchmarks of the exported library. AEC3 is to be had only through Python, so all are called from there."""
+
+import ctypes
+import subprocess
+import time
+import weakref
+from collections.abc import Callable, Mapping
+from concurrent.futures import ProcessPoolExecutor
+from functools import cache, partial
+from importlib import import_module
+from pathlib import Path
+from statistics import median
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import numpy as np
+
+from echocfb.compiled.targets import best_cpu
+from echocfb.export.library import export_library
+from echocfb.export.platforms import own_target
+from tools.common.peers import _speexdsp
+from tools.common.tables import print_table
+from tools.timing.clock import ENTRANTS, RATES, Effort, Entrant, frame_us, one_core, time_in_turns
+from tools.timing.resources import MANY_STREAMS_LONGEST_S, RATE_COLUMNS, SPAWN, carried_streams, stream_mb
+
+EXAMPLE = Path(__file__).parents[2] / "examples/c/clean.c"
+FURTHER_INSTANCES = 20
+
+
+class Exported:
+    """Takes contiguous float32."""
+
+    def __init__(self, path: Path, sample_rate: int) -> None:
+        library = _load(path)
+        self._canceller, self._process = library.echocfb_create(sample_rate), library.echocfb_process
+        weakref.finalize(self, library.echocfb_destroy, self._canceller)
+        self.latency_samples = library.echocfb_latency_samples(self._canceller)
+
+    def process(self, mic: Any, reference: Any) -> Any:
+        output, first = np.empty_like(mic), ctypes.c_float.from_buffer  # Far quicker than `.ctypes`.
+        self._process(self._canceller, first(mic), first(reference), first(output), len(mic))
+        return output
+
+
+@cache
+def _load(path: Path) -> ctypes.CDLL:
+    library, samples = ctypes.PyDLL(str(path)), ctypes.POINTER(ctypes.c_float)
+    library.echocfb_create.restype = ctypes.c_void_p
+    library.echocfb_destroy.argtypes = library.echocfb_latency_samples.argtypes = [ctypes.c_void_p]
+    library.echocfb_process.argtypes = [ctypes.c_void_p, samples, samples, samples, ctypes.c_size_t]
+    return library
+
+
+def c_library(effort: Effort) -> None:
+    with TemporaryDirectory() as name:
+        folder = Path(name)
+        _sizes(folder)
+        shared = _build(folder, RATES, (), "-shared", "-fPIC")
+        entrants = ENTRANTS | {"echocfb": Entrant(partial(Exported, shared))}
+        _start(entrants, shared, effort)
+        _speed(entrants, effort)
+        rows = [
+            [name, *(f"{_fresh(stream_mb, one, rate):.2f}" for rate in RATES)]
+            for name, one in entrants.items()
+        ]
+        print_table("C library: memory for each further stream (MB)", ["System", *RATE_COLUMNS], rows)
+
+
+def _build(folder: Path, rates: tuple[int, ...], cpus: tuple[str, ...], *arguments: str | Path) -> Path:
+    export_library(folder, rates, own_target(), cpus, {"mic_channels": 1, "reference_channels": 1})
+    sources = folder.glob("*.[coa]")
+    subprocess.run(
+        ["cc", "-O2", "-s", "-I", folder, *arguments, *sources, "-lm", "-o", folder / "built"], check=True
+    )
+    return folder / "built"
+
+
+def _sizes(folder: Path) -> None:
+    exports = {
+        "16 kHz": (RATES[:1], ()),
+        "16 and 48 kHz": (RATES, ()),
+        "16 kHz, one CPU level": (RATES[:1], (best_cpu(),)),
+    }
+    rows = [
+        [name, f"{_build(folder, *flags, EXAMPLE).stat().st_size / 1e6:.2f}"]
+        for name, flags in exports.items()
+    ]
+    print_table("C library: the example program, stripped", ["Exported", "MB"], rows)
+
+
+def _start(entrants: Mapping[str, Entrant], shared: Path, effort: Effort) -> None:
+    rows = []
+    for name, entrant in entrants.items():
+        runs = ([_fresh(_start_us, entrant, rate, shared) for _ in range(effort.rounds)] for rate in RATES)
+        rows.append([name, *(f"{time_us:.0f}" for run in runs for time_us in np.median(run, axis=0))])
+    columns = [f"{rate}, {which}" for rate in RATE_COLUMNS for which in ("first instance", "each further")]
+    print_table("C library: creating and the first frame (µs)", ["System", *columns], rows)
+
+
+def _start_us(entrant: Entrant, sample_rate: int, shared: Path) -> tuple[float, float]:
+    _load(shared), import_module("pywebrtc_audio"), _speexdsp()  # A C program has them when it starts.
+    call, streams, times_us = entrant.calls(sample_rate, 1)[50], [], []
+    with one_core():
+        for _ in range(1 + FURTHER_INSTANCES):
+            started = time.perf_counter()
+            streams.append(entrant.system(sample_rate))
+            streams[-1].process(*call)
+            times_us.append(1e6 * (time.perf_counter() - started))
+    return times_us[0], median(times_us[1:])
+
+
+def _speed(entrants: Mapping[str, Entrant], effort: Effort) -> None:
+    pair, alone, many = {name: entrants[name] for name in ("echocfb", "AEC3")}, [], []
+    for rate in RATES:
+        ours_us, theirs_us = (
+            frame_us(times_s, effort) for times_s in time_in_turns(pair, rate, effort).values()
+        )
+        alone.append(f"{theirs_us / ours_us:.2f}")
+        seconds = min(effort.seconds, MANY_STREAMS_LONGEST_S)
+        with one_core():
+            rounds = [
+                [carried_streams(one, rate, seconds) for one in pair.values()] for _ in range(effort.rounds)
+            ]
+        many.append(f"{median(ours / theirs for ours, theirs in rounds):.2f}")
+    rows = [["One stream", *alone], ["32 streams on a core", *many]]
+    print_table("C library: times AEC3's speed, in 10 ms calls", ["", *RATE_COLUMNS], rows)
+
+
+def _fresh(measure: Callable[..., Any], *arguments: Any) -> Any:
+    with ProcessPoolExecutor(1, SPAWN) as process:
+        return process.submit(measure, *arguments).result()
