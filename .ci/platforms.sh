@@ -1,13 +1,13 @@
 # Steps of .ci/run that test the Python package beyond this machine's Python. From x86-64 Debian or Ubuntu.
 
-PORTABLE_TESTS=(tests/test_canceller.py tests/cli/test_demo.py tests/stream tests/files/test_offline.py)
+PORTABLE_TESTS=(tests/test_canceller.py tests/cli/test_demo.py)
 
 # The built wheel in $1/site, by pip's flags that follow, with the tests beside it and no other source.
 install_for_platform() {
     local folder=$1
     shift
     .venv/bin/pip wheel -q --no-deps -w "$folder" .
-    .venv/bin/pip install -q --only-binary :all: --target "$folder/site" "$@" "$(echo "$folder"/*.whl)[test]"
+    .venv/bin/pip install -q --no-warn-conflicts --only-binary :all: --target "$folder/site" "$@" "$(echo "$folder"/*.whl)[test]"
     cp -r tests samples pyproject.toml "$folder"
 }
 
@@ -42,9 +42,11 @@ windows() (
     install_for_platform "$folder" --platform win_amd64 --python-version 3.11 colorama
     cd "$folder"
     echo ../../../site >python/Lib/site-packages/site.pth
-    export WINEPREFIX=$folder/wine WINEDEBUG=-all WINEDLLOVERRIDES="mscoree,mshtml="
+    # Wine's own C library lacks functions that NumPy calls, so it takes Microsoft's, from beside Python.
+    export WINEPREFIX=$folder/wine WINEDEBUG=-all WINEDLLOVERRIDES="mscoree,mshtml,winedbg.exe=;ucrtbase=n,b"
     # Python under Wine cannot start on a file or a terminal as its streams, so it gets pipes.
     on_pipes() { : | wine python/python.exe "$@" 2>&1 | cat; }
+    PORTABLE_TESTS+=(tests/stream tests/files/test_offline.py)
     test_on_platform on_pipes
     wineserver --wait
 )

@@ -27,4 +27,4 @@ def test_a_folder_that_cannot_be_made_gets_one_line(tmp_path):
     (tmp_path / "file").touch()
     result = CliRunner().invoke(main, ["demo", "-o", str(tmp_path / "file" / "demo")])
     assert result.exit_code == 1
-    assert re.fullmatch(r"Error: .*demo: .*", result.output.splitlines()[-1])
+    assert re.fullmatch(r"Error: .*file(/demo)?: .*", result.output.splitlines()[-1])

@@ -159,6 +159,29 @@ def test_bad_flags_are_named(flags, message, monkeypatch):
     assert result.exit_code in (1, 2) and message in result.stderr
 
 
+def test_the_reference_may_be_a_file(frames, expected, tmp_path):
+    (tmp_path / "played.wav").write_bytes(as_wav(frames[:, 1]))
+    done = stream(frames[:, 0].tobytes(), "--reference", tmp_path / "played.wav")
+    assert done.stdout == expected.tobytes()
+
+
+@pytest.mark.skipif(os.name != "nt", reason="such pipes are Windows's")
+def test_the_reference_may_be_a_pipe_that_the_parent_serves(frames, expected):
+    import _winapi
+
+    name = rf"\\.\pipe\echocfb-{os.getpid()}"
+    pipe = _winapi.CreateNamedPipe(name, _winapi.PIPE_ACCESS_DUPLEX, 0, 1, 8192, 8192, 0, _winapi.NULL)
+    with started("--reference", name) as child:
+        _winapi.ConnectNamedPipe(pipe)
+        answers = []
+        for piece in np.split(frames, 10):  # Each is more than the pipe holds.
+            _winapi.WriteFile(pipe, piece[:, 1].tobytes())
+            answers += [ask(child, mic) for mic in np.split(piece[:, 0], 20)]
+        _winapi.CloseHandle(pipe)
+        assert len(ask(child, frames[:160, 0])) == 160
+    assert np.array_equal(np.concatenate(answers), expected)
+
+
 @pytest.fixture
 def pushed(tmp_path):
     """The child, its reference's pipe and its control pipe."""
