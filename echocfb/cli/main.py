@@ -11,11 +11,18 @@ import click
 from echocfb.errors import EchoCfbError
 
 COMMAND_NAMES = ("demo", "cancel", "debleed", "batch", "live", "service", "devices", "stream", "export", "eval", "compile")
+WINDOWS_PIPES = "\\\\.\\pipe\\"
 EXIT_INTERRUPTED = 128 + signal.SIGINT  # the shell's convention
 
 
 class CommandGroup(click.Group):
     """Imports only the command that runs: `command` in the module `echocfb.cli.NAME`."""
+
+    def main(self, *arguments: Any, **keywords: Any) -> Any:  # type: ignore[override]
+        # On Windows, click looks every argument up as a file, which would use up a pipe's one connection.
+        names_pipe = any(WINDOWS_PIPES in argument.replace("/", "\\").lower() for argument in sys.argv[1:])
+        keywords.setdefault("windows_expand_args", not names_pipe)
+        return super().main(*arguments, **keywords)
 
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(COMMAND_NAMES)

@@ -18,8 +18,9 @@ PATIENCE_S = 2.0  # At the end, for a reader that takes nothing.
 class EventWriter:
     def __init__(self, place: str, warn: Callable[[str], None]) -> None:
         self._place, self._warn = place, warn
-        # Opening a named pipe waits for its reader.
-        self._descriptor = None if not place.isdecimal() and Path(place).is_fifo() else self._open()
+        # Opening a named pipe waits for its reader. On Windows it does not, and a look at one connects.
+        would_wait = os.name != "nt" and not place.isdecimal() and Path(place).is_fifo()
+        self._descriptor = None if would_wait else self._open()
         self._lines: queue.SimpleQueue[bytes] = queue.SimpleQueue()
         self._has_dropped = False
         self._thread = threading.Thread(target=self._drain, daemon=True)

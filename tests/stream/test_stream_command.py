@@ -166,13 +166,17 @@ def test_the_reference_may_be_a_file(frames, expected, tmp_path):
 
 
 @pytest.mark.skipif(os.name != "nt", reason="such pipes are Windows's")
-def test_the_reference_may_be_a_pipe_that_the_parent_serves(frames, expected):
+def test_the_reference_and_the_events_may_be_pipes_that_the_parent_serves(frames, expected):
     import _winapi
 
     name = rf"\\.\pipe\echocfb-{os.getpid()}"
-    pipe = _winapi.CreateNamedPipe(name, _winapi.PIPE_ACCESS_DUPLEX, 0, 1, 8192, 8192, 0, _winapi.NULL)
-    with started("--reference", name) as child:
-        _winapi.ConnectNamedPipe(pipe)
+    pipe, events = (
+        _winapi.CreateNamedPipe(each, _winapi.PIPE_ACCESS_DUPLEX, 0, 1, 8192, 8192, 0, _winapi.NULL)
+        for each in (name, f"{name}-events")
+    )
+    with started("--reference", name, "--events", f"{name}-events") as child:
+        _winapi.ConnectNamedPipe(events)
+        assert b'"ready"' in _winapi.ReadFile(events, 8192)[0]
         answers = []
         for piece in np.split(frames, 10):  # Each is more than the pipe holds.
             _winapi.WriteFile(pipe, piece[:, 1].tobytes())
