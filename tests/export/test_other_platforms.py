@@ -83,8 +83,12 @@ def test_the_per_sample_engine(tmp_path):
 
 
 @pytest.mark.every_target
-@pytest.mark.parametrize("target", [target for target in TRIPLES if not target.endswith("msvc")])
+@pytest.mark.parametrize("target", TRIPLES)
 def test_it_links_against_the_targets_c_library(target, tmp_path):
-    """Zig's compiler brings each system's headers and symbols. On Linux, it is musl."""
-    compiler = [sys.executable, "-m", "ziglang", "cc", "-target", target.replace("arm64", "aarch64")]
-    assert build(export(tmp_path / "lib", f"{RATES} --target {target}"), *STRICT, compiler=compiler).is_file()
+    """Zig's compiler brings each system's headers and symbols: musl's for Linux, MinGW's for Windows."""
+    system = target.replace("arm64", "aarch64").removesuffix("-msvc")
+    compiler = [sys.executable, "-m", "ziglang", "cc", "-target", system]
+    library = export(tmp_path / "lib", f"{RATES} --target {target}")
+    if target == "x86_64-windows-msvc":  # A marker that only Microsoft's C library defines.
+        (library / "marker.c").write_text("int _fltused;\n")
+    assert build(library, *STRICT, compiler=compiler).is_file()
