@@ -20,7 +20,7 @@ test_on_platform() {
     cp samples/conversation/{mic,reference}.flac calls
     "$@" -m echocfb cancel calls/mic.flac calls/reference.flac -o clean.wav
     "$@" -m echocfb batch calls -o cleaned --jobs 2
-    "$checkout/.venv/bin/echocfb" cancel -q calls/mic.flac calls/reference.flac -o native.wav
+    PYTHONPATH=$checkout "$checkout/.venv/bin/echocfb" cancel -q calls/mic.flac calls/reference.flac -o native.wav
     "$checkout/.venv/bin/python" - <<'PYTHON'
 import soundfile
 
