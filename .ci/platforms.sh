@@ -1,6 +1,7 @@
 # Steps of .ci/run that test the Python package beyond this machine's Python. From x86-64 Debian or Ubuntu.
 
 PORTABLE_TESTS=(tests/test_canceller.py tests/cli/test_demo.py)
+LEFT_OUT=node # Words in the names of tests.
 
 # The built wheel in $1/site, by pip's flags that follow, with the tests beside it and no other source.
 install_for_platform() {
@@ -15,7 +16,7 @@ install_for_platform() {
 test_on_platform() {
     unset PYTHONPATH NUMBA_CACHE_DIR
     "$@" -c 'import platform; print(platform.system(), platform.machine(), platform.python_version())'
-    "$@" -m pytest -q -p no:cacheprovider -k "not node" "${PORTABLE_TESTS[@]}"
+    "$@" -m pytest -q -p no:cacheprovider -k "not ($LEFT_OUT)" "${PORTABLE_TESTS[@]}"
     mkdir calls
     cp samples/conversation/{mic,reference}.flac calls
     "$@" -m echocfb cancel calls/mic.flac calls/reference.flac -o clean.wav
@@ -73,6 +74,8 @@ export PYTHONHOME=$folder/root/usr PYTHONPATH=$folder/site
 exec qemu-aarch64 -cpu cortex-a72 -L $folder/root -0 $folder/python $folder/root/usr/bin/python3 "\$@"
 SCRIPT
     chmod +x python
+    # These cancel much audio, which is too slow under emulation.
+    LEFT_OUT+=" or stream_is_cut or unrelated or as_if_it_were_alone or does_not_screen or per_sample"
     test_on_platform ./python
 )
 
