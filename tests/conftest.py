@@ -7,6 +7,7 @@ settings.load_profile("seeded")
 
 # What `pytest -m "not slow"` leaves out besides the tests in real time: folders, files or single tests.
 SLOW = (
+    "compiled/test_corner_settings.py",
     "compiled/test_start_up.py",
     "engine/test_engine.py::test_no_sequence_of_levels",
     "engine/test_engine.py::test_silence_leaves_no_denormal",

@@ -10,7 +10,19 @@ import click
 
 from echocfb.errors import EchoCfbError
 
-COMMAND_NAMES = ("demo", "cancel", "debleed", "batch", "live", "service", "devices", "stream", "export", "eval", "compile")
+COMMAND_NAMES = (
+    "demo",
+    "cancel",
+    "debleed",
+    "batch",
+    "live",
+    "service",
+    "devices",
+    "stream",
+    "export",
+    "eval",
+    "compile",
+)
 WINDOWS_PIPES = "\\\\.\\pipe\\"
 EXIT_INTERRUPTED = 128 + signal.SIGINT  # the shell's convention
 
