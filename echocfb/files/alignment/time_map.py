@@ -13,13 +13,14 @@ from echocfb.files.alignment.passages import (
     ZERO_LAG_S,
     Passage,
 )
-from echocfb.files.alignment.sketch import HOP_S, Sketch
+from echocfb.files.alignment.sketch import HOP_S, HOP_SAMPLES, Sketch
 
 HEADROOM_S = 0.06  # the lag after a shift, unless there is a reason for another
 DRIFT_ROOM_S = 0.02  # the engine corrects a shrinking lag by giving up delay, so it needs some left
 STEP_S = 0.07  # the engine finds a smaller change of the lag at once
 CUT_MARGIN_S = 0.04  # playback that is missing costs more than playback that is extra
-LONGEST_CUT_SEARCH_S, UNCLEAR_LIKENESS = 60, 1.5
+LONGEST_CUT_SEARCH_S, UNCLEAR_LIKENESS = 60, 0.5
+SOUNDING_SHARE = 0.1  # of the loudest frame's amplitude
 
 
 @dataclass(frozen=True)
@@ -136,8 +137,8 @@ def cut_between(mic: Sketch, reference: Sketch, before: Held, after: Held) -> tu
     first_s = max(first_s - 2 * WINDOW_S, before.start_s - WINDOW_S, last_s - LONGEST_CUT_SEARCH_S)
     first, frames = round(first_s / HOP_S), max(round((last_s + WINDOW_S - first_s) / HOP_S), 1)
     old, new = round(before.lag_s / HOP_S), round(after.lag_s / HOP_S)
-    kept = frame_likeness(mic, reference, first, frames, old)
-    given_up = frame_likeness(mic, reference, first + max(new - old, 0), frames, new)
+    kept = _sounding_likeness(mic, reference, first, frames, old)
+    given_up = _sounding_likeness(mic, reference, first + max(new - old, 0), frames, new)
     worth = np.cumsum(kept - given_up)
     if not gap_s:
         cut_s = (first + int(worth.argmax()) + 0.5) * HOP_S
@@ -148,6 +149,13 @@ def cut_between(mic: Sketch, reference: Sketch, before: Held, after: Held) -> tu
     ) * HOP_S
     resumed_s = float(min(earliest_s + gap_s, after.start_s + WINDOW_S))
     return min(max(float(latest_s), before.end_s - WINDOW_S), resumed_s), resumed_s
+
+
+def _sounding_likeness(mic: Sketch, reference: Sketch, start: int, frames: int, lag: int) -> np.ndarray:
+    """Quiet frames count for little: the features hold no level, and one pause is much like another."""
+    levels = mic.sound.read(start * HOP_SAMPLES, frames * HOP_SAMPLES).reshape(frames, -1).std(axis=1)
+    sounding = np.minimum(levels / (SOUNDING_SHARE * levels.max() + 1e-20), 1)
+    return sounding * frame_likeness(mic, reference, start, frames, lag)
 
 
 def _held(passage: Passage, lag_s: float | None) -> Held:
