@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from streaming import cancelled, few_scenes
 
@@ -49,6 +49,7 @@ def assert_kept_and_removed(scene, turns, removed_db):
 
 @few_scenes(10)
 @given(SEEDS, st.floats(0, 300), st.floats(0.1, 1), TURNS_S, FIRST, st.booleans())
+@example(442, 263.41, 0.95, 2.4135, "near", True)  # At half a sample of the sketches' rate.
 def test_a_recorders_copy_of_the_voice_does_no_harm(seed, lag_ms, gain, turn_s, first, headphones):
     turns = taking_turns(first, turn_s)
     scene = make_scene(seed, echo_dbfs=-np.inf if headphones else -26, **turns)

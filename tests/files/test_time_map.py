@@ -11,6 +11,8 @@ from hypothesis import strategies as st
 from streaming import few_scenes
 
 from echocfb.files.aligned import AlignedCancellation
+from echocfb.files.alignment.search import Search
+from echocfb.files.alignment.sketch import HOP_S, Sketch
 from echocfb.files.arrays import array_source
 from echocfb.files.spool import Spool
 from echocfb.study.evaluation.field_cases import faults
@@ -165,3 +167,19 @@ def test_a_spool_reads_the_same_however_the_stream_was_cut(cuts, start, rows):
     np.testing.assert_array_equal(
         spool.read(start, rows), np.pad(stream, ((20, 60), (0, 0)))[start + 20 :][:rows]
     )
+
+
+@pytest.mark.parametrize("seed", range(3, 6))
+def test_scenes_that_come_again_and_again_do_not_pull_the_reference_ahead(seed):
+    """A faint echo matches any of its repeats, and some of them better, for how they fall on the frames."""
+    rng = np.random.default_rng(seed)
+    scenes = [scene_with(number, delay_ms=20 + 70 * number, noise_dbfs=-24) for number in range(4)]
+    parts = []
+    for number in rng.integers(len(scenes), size=20):
+        scene = scenes[number]
+        parts += [np.array([scene.mic, scene.reference])[:, rng.integers(256) :]] * 2
+    mic, reference = (Sketch(iter([side[:, None]]), RATE, 1) for side in np.concatenate(parts, axis=1))
+    search = Search(mic, reference, 1800)
+    while search.advance():
+        pass
+    assert max(abs(match.lag) for match in search.matches()) * HOP_S < 1

@@ -120,8 +120,11 @@ class PassageFinder:
         is_mic_first = LATEST_CROSSTALK_S <= arrival.lag_s <= ZERO_LAG_S
         # A close microphone in a lively room can give the wrong direction, so time and turns overrule it.
         is_open = not direction.is_forward and (direction.is_copy or not is_ordinary)
-        if direction.is_backward or (
-            (is_open or is_mic_first) and any(self._converses(arrival, other) for other in rivals)
+        is_late_copy = direction.is_copy and direction.backward_db > direction.forward_db
+        if (
+            direction.is_backward
+            or (is_mic_first and is_late_copy and arrival.lag_s < -ZERO_LAG_S)
+            or ((is_open or is_mic_first) and any(self._converses(arrival, other) for other in rivals))
         ):
             return direction
         if direction.is_forward:

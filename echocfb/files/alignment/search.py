@@ -5,7 +5,7 @@ back in the reference and pays for every jump, found by Viterbi's algorithm over
 keeps a repeated bar of music, or a phrase that is said again, from being lined up.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +21,10 @@ CHANCE, CANDIDATE, CERTAIN = 3.5, 5.0, 11.0
 SMALL_JUMP_COST, LEAP_COST = 2.0, 5.0  # there are more places to leap to, so more of them match by chance
 TIE_BREAK = 1e-3
 REPLAY_COST = 3.0  # for each window of the reference that is used twice, after the first
-PLACES_PER_WINDOW, BEAM_LAGS = 3, 12
+PLACES_PER_WINDOW, BEAM_LAGS, NEARBY_LAGS = 3, 12, 8
+# A repeat further on may match better for a while, and there is no way back from it. So a chain with fewer
+# cuts is followed too, until it is this far behind.
+LARGEST_DEFICIT = 200.0
 # A window may overhang its piece at either end, and crosstalk comes at another lag than the echo.
 OVERLAP_FRAMES = 2 * WINDOW_FRAMES + DELAY_FRAMES
 
@@ -39,6 +42,7 @@ class _Chain:
     played_until: float  # the frame of the reference at which the last match ends
     matches: list[Match]  # of the last section
     earlier: "tuple[list[Match], ...]" = ()
+    cuts: int = 0  # jumps that no change of the delay explains
 
 
 class Search:
@@ -57,12 +61,7 @@ class Search:
 
     def settle(self, until_frame: int) -> None:
         """Leave the matches before this frame out of later answers."""
-        self._beam = [
-            _Chain(
-                chain.score, chain.lag, chain.played_until, chain.matches, _from(chain.earlier, until_frame)
-            )
-            for chain in self._beam
-        ]
+        self._beam = [replace(chain, earlier=_from(chain.earlier, until_frame)) for chain in self._beam]
 
     def advance(self) -> bool:
         """Search one more section. False at the microphone's end."""
@@ -84,13 +83,19 @@ class Search:
         is_open = np.max([rows[lag] for lag in _around(self._beam[0].lag)], axis=0) < CERTAIN
         for lag in self._candidates(windows, start, np.flatnonzero(is_open & windows.any(axis=(1, 2)))):
             try_lag(lag)
+        for lag in {chain.lag for chain in _steadiest(self._beam)}:
+            # A faint echo shows only over many windows. A short loop hides the nearest lag behind a further one.
+            near = range(lag - DELAY_FRAMES, lag + DELAY_FRAMES + 1)
+            gains = _gain(likeness_at(windows, start, self._reference, near)).sum(axis=1)
+            for index in np.argsort(-gains)[:NEARBY_LAGS]:
+                try_lag(near[index])
         rows = {lag: row for lag, row in rows.items() if row.max() > CHANCE}
         if rows:
             self._extend(start, np.array(list(rows)), np.array(list(rows.values())))
         return True
 
     def _candidates(self, windows: np.ndarray, start: int, numbers: np.ndarray) -> set[int]:
-        """The best lags of these windows: anywhere, near the last lag, and where the reference left off."""
+        """The best lags of these windows: anywhere, but rather near the last lag or where the reference left off."""
         if not len(numbers):
             return set()
         best, starts = self._beam[0], start + WINDOW_FRAMES * numbers[:, None]
@@ -106,18 +111,12 @@ class Search:
         )
         chosen = np.argsort(-worth, axis=1)[:, :PLACES_PER_WINDOW]
         is_good = np.take_along_axis(worth, chosen, axis=1) > 0
-        # A faint echo shows only over many windows. A short loop hides the nearest lag behind a further one.
-        near = range(best.lag - DELAY_FRAMES, best.lag + DELAY_FRAMES + 1)
-        gains = _gain(likeness_at(windows, start, self._reference, near)).sum(axis=1)
-        nearby = {near[index] for index in np.argsort(-gains)[:4]}
-        return nearby | set(np.take_along_axis(lags, chosen, axis=1)[is_good].tolist())
+        return set(np.take_along_axis(lags, chosen, axis=1)[is_good].tolist())
 
     def _extend(self, start: int, lags: np.ndarray, likeness: np.ndarray) -> None:
         """One chain for each lag, which is the best of those whose last match is at it."""
         old = [
-            _Chain(chain.score, chain.lag, chain.played_until, [], (*chain.earlier, chain.matches))
-            if chain.matches
-            else chain
+            replace(chain, matches=[], earlier=(*chain.earlier, chain.matches)) if chain.matches else chain
             for chain in self._beam
         ]
         chains = old + [self._unmatched] * len(lags)
@@ -130,14 +129,25 @@ class Search:
                 lag, score = int(lags[row]), float(total + _gain(column[row]))
                 if score > chains[len(old) + row].score:
                     matches = [*parent.matches, Match(frame, lag, float(column[row]))]
+                    cuts = parent.cuts + (abs(lag - parent.lag) > DELAY_FRAMES)
                     chains[len(old) + row] = _Chain(
-                        score, lag, frame - lag + WINDOW_FRAMES, matches, parent.earlier
+                        score, lag, frame - lag + WINDOW_FRAMES, matches, parent.earlier, cuts
                     )
-        self._beam = []
-        for chain in sorted(chains, key=lambda chain: -chain.score):
+        chains.sort(key=lambda chain: -chain.score)
+        self._beam, steadiest = [], _steadiest(chains)
+        for chain in chains:
             is_new = all(abs(chain.lag - other.lag) > 1 for other in self._beam)
-            if is_new and len(self._beam) < BEAM_LAGS:
+            if (is_new and len(self._beam) < BEAM_LAGS) or any(chain is other for other in steadiest):
                 self._beam.append(chain)
+
+
+def _steadiest(chains: list[_Chain]) -> list[_Chain]:
+    """Of chains in order of score: the best, and each that has fewer cuts than all better ones."""
+    kept = chains[:1]
+    for chain in chains:
+        if chain.cuts < kept[-1].cuts and chain.score > kept[0].score - LARGEST_DEFICIT:
+            kept.append(chain)
+    return kept
 
 
 def _from(sections: tuple[list[Match], ...], frame: int) -> tuple[list[Match], ...]:
