@@ -9,8 +9,10 @@ from streaming import cancelled
 from echocfb import EchoCanceller
 from echocfb.engine.control import states
 from echocfb.engine.control.crosstalk_odds import weigh_odds
+from echocfb.engine.control.extensions import _next_stage
 from echocfb.engine.control.reference import DISMISSED_DB, PROVEN_DB
 from echocfb.engine.control.states import CROSSTALK, FAR_END_ONLY, PLAYED_CROSSTALK, SUSPECTED_CROSSTALK
+from echocfb.engine.models.extension import IDLE, IN_USE
 from echocfb.study.evaluation.field_cases import faults
 from echocfb.study.evaluation.field_cases.closed_loop import run_loop
 from echocfb.study.evaluation.scenes import ALWAYS, make_scene
@@ -100,3 +102,12 @@ def test_a_reference_that_is_far_too_late_is_never_gated():
 def test_with_the_delay_given_an_arrival_that_moves_within_the_tail_is_learned_again():
     scene = make_scene(seconds=8, delay_ms=180, delay_step=(4, -160))
     assert scene.erle_db(cancelled(scene, delay_ms=20, suppress=False), 6) > 15
+
+
+@pytest.mark.parametrize("heard_share, stage", [(1.0, IN_USE), (0.0, IDLE)])
+def test_an_extension_that_only_cancels_another_model_is_dropped(heard_share, stage):
+    """It removes nearly all of its target either way, but only a real echo is in the microphone too."""
+    slot = EchoCanceller(RATE)._engines[0].extensions.slots[0]
+    slot.stage, slot.target_energy, slot.error_energy, slot.mic_energy = IN_USE, 0.5, 0.005, 1.0
+    slot.excess_energy = 0.5 * (1 - 2 * heard_share)
+    assert _next_stage(slot) == stage

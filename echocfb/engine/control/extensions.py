@@ -19,6 +19,9 @@ from echocfb.engine.observers.residual_watch import ResidualWatch, ignore_arriva
 
 MAX_STRETCHES = 3
 HELPFUL_ERLE, HARMFUL_ERLE = 1.3, 0.7
+# Two models that overlap can learn to cancel each other, and each then seems to help. Alone, such a one
+# would add this share to the microphone's energy.
+PHANTOM_EXCESS = 0.15
 SHORTEST_TRIAL_S, LONGEST_TRIAL_S = 0.3, 3.0  # Of playback.
 # A room counts as a hall once the filters put this share of its echo after these blocks, about 56 ms.
 EARLY_BLOCKS, HALL_LATE_SHARE = 7, 0.04
@@ -104,7 +107,8 @@ def _judge(
 def _next_stage(extension: Extension) -> int:
     erle = extension.target_energy / extension.error_energy
     if extension.stage == IN_USE:
-        return IN_USE if erle > HARMFUL_ERLE else IDLE
+        is_phantom = extension.excess_energy > PHANTOM_EXCESS * extension.mic_energy
+        return IN_USE if erle > HARMFUL_ERLE and not is_phantom else IDLE
     if extension.played_s > SHORTEST_TRIAL_S and erle > HELPFUL_ERLE:
         return IN_USE
     return ON_TRIAL if extension.played_s < LONGEST_TRIAL_S else IDLE

@@ -30,6 +30,8 @@ class Extension(State):
     target_energy: float
     error_energy: float
     echo_energy: float
+    mic_energy: float
+    excess_energy: float  # What subtracting this model alone would add to the microphone.
 
     def __init__(self, model: EchoModel) -> None:
         block = len(model.pair.echo)
@@ -53,6 +55,7 @@ def begin_trial(extension: Extension, running: EchoModel, delay_samples: float, 
     go_back(model, delay_samples, -1)
     extension.stage, extension.stretch, extension.played_s = ON_TRIAL, stretch, 0.0
     extension.target_energy = extension.error_energy = extension.echo_energy = TINY_POWER
+    extension.mic_energy, extension.excess_energy = TINY_POWER, 0.0
 
 
 @routine
@@ -66,7 +69,7 @@ def forecast(extension: Extension) -> None:
 
 
 @routine
-def learn(extension: Extension, heard: Floats1, running_echo: Floats1) -> None:
+def learn(extension: Extension, mic: Floats1, heard: Floats1, running_echo: Floats1) -> None:
     """`heard` is the microphone's block less the forecasts of the extensions in use."""
     model, target, own_share = extension.model, extension.target, 1.0 * (extension.stage == IN_USE)
     target[0] = target[len(heard)]
@@ -81,3 +84,6 @@ def learn(extension: Extension, heard: Floats1, running_echo: Floats1) -> None:
     )
     extension.error_energy += smoothing * (error_energy + TINY_POWER - extension.error_energy)
     extension.echo_energy += smoothing * (dot(echo, echo) + TINY_POWER - extension.echo_energy)
+    extension.mic_energy += smoothing * (dot(mic, mic) + TINY_POWER - extension.mic_energy)
+    excess_energy = dot(echo, echo) - 2 * dot(echo, mic) + TINY_POWER
+    extension.excess_energy += smoothing * (excess_energy - extension.excess_energy)

@@ -68,7 +68,7 @@ def add_estimates(state: Extensions, running: EchoModel, signals: Signals) -> No
     for index in range(len(state.slots) if state.running else 0):
         extension = state.slots[index]
         if extension.stage != IDLE and not is_muted(state.mic[len(echo) :]):
-            learn(extension, held_mic(signals, len(echo), 0), running.pair.echo)
+            learn(extension, state.mic[len(echo) :], held_mic(signals, len(echo), 0), running.pair.echo)
         if extension.stage == IN_USE:
             for n in range(0, len(echo), LANES):
                 store(echo, n, load(echo, n) + load(extension.model.pair.echo, n))

@@ -84,7 +84,7 @@ class Search:
         for lag in self._candidates(windows, start, np.flatnonzero(is_open & windows.any(axis=(1, 2)))):
             try_lag(lag)
         for lag in {chain.lag for chain in _steadiest(self._beam)}:
-            # A faint echo shows only over many windows. A short loop hides the nearest lag behind a further one.
+            # A faint echo shows only over many windows. A short loop hides the nearest lag behind another.
             near = range(lag - DELAY_FRAMES, lag + DELAY_FRAMES + 1)
             gains = _gain(likeness_at(windows, start, self._reference, near)).sum(axis=1)
             for index in np.argsort(-gains)[:NEARBY_LAGS]:
@@ -95,7 +95,7 @@ class Search:
         return True
 
     def _candidates(self, windows: np.ndarray, start: int, numbers: np.ndarray) -> set[int]:
-        """The best lags of these windows: anywhere, but rather near the last lag or where the reference left off."""
+        """These windows' best lags, by preference near the last one or where the reference left off."""
         if not len(numbers):
             return set()
         best, starts = self._beam[0], start + WINDOW_FRAMES * numbers[:, None]
