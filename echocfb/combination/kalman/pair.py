@@ -17,7 +17,7 @@ from echocfb.combination.kalman.filter import (
     predict,
     update,
 )
-from echocfb.combination.kalman.prior import Prior, inflate_covariance
+from echocfb.combination.kalman.prior import Prior
 from echocfb.combination.rules import Supervisor
 from echocfb.combination.supervisor import SupervisorState, make_supervisor
 from echocfb.combination.topology import (
@@ -54,11 +54,12 @@ STRONG_PARTITIONS = 4
 CONVINCING_ADVANTAGE = 0.12
 ADVANTAGE_SMOOTHING = 0.5  # Per cycle.
 LEAST_TRUST = 0.02
-# A greater advantage shows that the room has changed, and beyond doubt at this one. The filters take their
-# own error for noise then, and would learn slowly. So the fast one is made uncertain where it has moved away
-# from the slow one, by these multiples of that distance and of a blank filter's uncertainty.
-CHANGE_ADVANTAGE = 0.42
-DISTANCE_UNCERTAINTY, CHANGE_UNCERTAINTY = 60.0, 6.0
+# With the coefficients comes some of the fast filter's uncertainty: the room is evidently changing.
+UNCERTAINTY_FEEDBACK = 0.4
+# At this advantage it has changed beyond doubt. The filters take their own error for noise then, and learn
+# slowly. So the fast one is made uncertain where it has moved away from the slow one, by this multiple of the
+# squared distance. Making it uncertain everywhere would gain more, but cost words in double talk.
+CHANGE_ADVANTAGE, DISTANCE_UNCERTAINTY = 0.42, 60.0
 
 
 def modelled_bins(partitions: int, block_samples: int) -> Counts:
@@ -202,8 +203,6 @@ def _feed_back(pair: KalmanPair) -> None:
     trust = min(max(pair.advantage / CONVINCING_ADVANTAGE, LEAST_TRUST), 1.0)
     change = (pair.advantage - CONVINCING_ADVANTAGE) / (CHANGE_ADVANTAGE - CONVINCING_ADVANTAGE)
     if change > 0:
-        share = min(change, 1.0) * pair.mean_weight
-        add_distance(fast, slow, DISTANCE_UNCERTAINTY * share)
-        inflate_covariance(fast, pair.prior, CHANGE_UNCERTAINTY * share, 0)
+        add_distance(fast, slow, DISTANCE_UNCERTAINTY * min(change, 1.0) * pair.mean_weight)
     blend(fast, slow, 1 - pair.mean_weight, 0.0)
-    blend(slow, fast, trust, trust * pair.mean_weight)  # With the coefficients comes their uncertainty.
+    blend(slow, fast, trust, UNCERTAINTY_FEEDBACK * trust * pair.mean_weight)
