@@ -59,8 +59,11 @@ class Recording:
         return float(np.mean(np.array(self.times_s)[reads]))
 
 
-def measure_lags_ms(room: PulseRoom, count: int) -> np.ndarray:
-    """Each burst's lag, or NaN if it was lost. The virtual microphone must be running in the room."""
+def measure_lags_ms(room: PulseRoom, count: int, matched_frames: int = BURST_FRAMES) -> np.ndarray:
+    """Each burst's lag, or NaN if it was lost. The virtual microphone must be running in the room.
+
+    A burst that was stretched, as while the jitter buffer catches up, matches only over fewer frames.
+    """
     band = signal.butter(4, (300, 3500), "bandpass", fs=SAMPLE_RATE)
     bursts = signal.lfilter(*band, np.random.default_rng(0).standard_normal((count, BURST_FRAMES)))
     bursts *= BURST_RMS / bursts.std()
@@ -71,7 +74,7 @@ def measure_lags_ms(room: PulseRoom, count: int) -> np.ndarray:
         start_s = time.monotonic() + SETTLING_S
         real, virtual = _record(room, ("microphone", SOURCE_NAME), room.play(path, "air"))
     lags_ms = []
-    for index, burst in enumerate(bursts):
+    for index, burst in enumerate(bursts[:, :matched_frames]):
         due_s = start_s + index * PERIOD_FRAMES / SAMPLE_RATE
         span_s = due_s - SETTLING_S, due_s + SETTLING_S + 2 * LONGEST_LAG_S
         lags_ms.append(1000 * (virtual.arrival_s(burst, *span_s) - real.arrival_s(burst, *span_s)))

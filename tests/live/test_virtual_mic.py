@@ -77,7 +77,7 @@ def test_after_a_stall_the_microphone_goes_on_and_soon_catches_up(open_lab):
     time.sleep(2)
 
     def check():
-        assert np.median(measure_lags_ms(lab.room, 3)) < 400
+        assert np.median(measure_lags_ms(lab.room, 3, matched_frames=480)) < 400
 
     repeat_if_stalled(check)
     assert stop(lab, run)["dropouts"] > 0
