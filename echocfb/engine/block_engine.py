@@ -200,7 +200,7 @@ def _align(engine: BlockEngine) -> None:
         follow_peak(controller, observers, models, signals, engine.schedule.awaits_arrival)
     else:
         drop_chance_peak(controller, observers, models.checkpoint.erle > 0)
-    follow_step(observers, engine.onset, models, signals)
+    follow_step(controller, observers, engine.onset, models, signals)
 
 
 @routine

@@ -29,3 +29,9 @@ def test_a_needless_warning_costs_nothing_in_double_talk():
     scene = make_scene(seconds=10, far_talk=[(0, 6.6), (7, 10)], near_talk=[(6.5, 8)])
     warned_db, unwarned_db = (scene.erle_db(resumed(scene, warned), 8.6, 9.9) for warned in (True, False))
     assert warned_db > unwarned_db - 1
+
+
+def test_a_second_step_soon_after_a_warning_is_followed_at_once():
+    turns = {"seconds": 8, "far_talk": [(0, 6.6), (7, 8)]}
+    scene = make_scene(**turns, delay_step=(7.3, -5.2))
+    assert scene.erle_db(resumed(scene, warned=True), 7.36, 7.5) > 15

@@ -106,19 +106,24 @@ def expect_step(
     if controller.expects_step or (observers.meters.resumes and can_move):
         start_afresh(observers.delay, True)
         if can_move:
+            is_ongoing = controller.was_warned and search.blocks_left > 0
+            controller.was_warned = controller.expects_step or is_ongoing
             plan_search(search, foreground(models))
     controller.expects_step = False
 
 
 @routine
-def follow_step(observers: Observers, search: OnsetSearch, models: EchoModels, signals: Signals) -> None:
+def follow_step(
+    controller: Controller, observers: Observers, search: OnsetSearch, models: EchoModels, signals: Signals
+) -> None:
     """Move the foreground as soon as another delay fits clearly better."""
     if search.blocks_left == 0 or models.checkpoint.erle == 0:
         search.blocks_left = 0
         return
     if search_onset(search, models, signals):
         restore_checkpoint(models, search.peak_samples)
-    if search.confirmations >= CONFIRMATIONS_OF_ONSET:
+    # A player that has just started often stumbles once more, so a search that was asked for runs on.
+    if search.confirmations >= CONFIRMATIONS_OF_ONSET and not controller.was_warned:
         search.blocks_left, observers.delay.jumped = 0, False
 
 

@@ -16,6 +16,7 @@ class Controller(State):
     # What the caller has said.
     expects_crosstalk: bool
     expects_step: bool
+    was_warned: bool  # Of the step that is being searched for.
     # Orders for this block.
     mutes_reference: bool
     subtracts_crosstalk: bool
