@@ -21,6 +21,8 @@ GAP_S = 0.06  # a block that is this much overdue was held up, or lost
 CATCH_UP_S = 0.2  # blocks that were only held up have all come by then
 LONGEST_HOLD_UP_S = 2.0
 HEADROOM_S = 0.02  # a virtual device's echo can seem to come this long before its time
+# A sound card's own buffer bridges a chunk that is this late, so the reference must have no gap there either.
+BRIDGED_S = 0.02
 ECHO_S = 1.0  # how long after it sounds a voice may come back
 SMALLEST_SKIP_S = 0.02
 
@@ -65,7 +67,7 @@ class CallCanceller:
         self._is_paused = self._is_stopped = self._may_be_flushed = False
         self._buffer_s = 0.0
         self._start(mic_format, USUAL_FORMAT)
-        self._mic_clock = ArrivalClock()
+        self._mic_clock, self._waiting_mic = ArrivalClock(), b""
         self._gap_ended_at_s: float | None = None
         self._least_overdue_s = math.inf  # since then
 
@@ -109,7 +111,7 @@ class CallCanceller:
         if not self._is_paused:
             self._forget_played()
             now_s = self._clock()
-            is_start = self._is_stopped or self._silent_at_s <= now_s
+            is_start = not self._may_go_on(now_s)
             if now_s - self._mic_clock.arrived_at_s > LONGEST_HOLD_UP_S:
                 self._skip_what_has_died_away(now_s)
                 if is_start:  # Twice, as the microphone's first block may be as late. It is trimmed then.
@@ -117,7 +119,7 @@ class CallCanceller:
             elif is_start:
                 self._wait_for_mic(now_s + buffer_s)
             self.canceller.push_reference(audio)
-            starts_at_s = now_s + buffer_s if is_start else self._silent_at_s
+            starts_at_s = now_s + buffer_s if is_start else max(self._silent_at_s, now_s)
             self._silent_at_s, self._is_stopped = starts_at_s + played_format.seconds(audio), False
         self._unplayed += audio
 
@@ -157,25 +159,36 @@ class CallCanceller:
         del self._unplayed[: max(len(self._unplayed) - self._played_format.size(self.unplayed_s), 0)]
 
     def process(self, mic: bytes, mic_format: Format, *, is_enabled: bool = True) -> Cleaned:
-        """The output is as long as the input in all, but `FirstEcho` may hand some of it on later."""
+        """The output is as long as the input in all, but some of it may be handed on later."""
         if mic_format != self._mic_format:
+            self._waiting_mic = b""
             self._start(mic_format, self._played_format)
         now_s, block_s = self._clock(), mic_format.seconds(mic)
         gap_s = now_s - self._mic_clock.arrived_at_s - block_s
         held = Cleaned() if is_enabled else self.canceller.first_echo.end()
         if gap_s > LONGEST_HOLD_UP_S:
             held += self._catch_up_in_silence(now_s - block_s)
-        cleaned = self.canceller.clean(mic)  # even while disabled, to stay in step with the reference
         self._mic_clock.note(block_s, now_s)
         if gap_s > GAP_S:
             self._gap_ended_at_s, self._least_overdue_s = now_s, math.inf
+        mic, self._waiting_mic = self._waiting_mic + mic, b""
+        lacking_s = mic_format.seconds(mic) - self.canceller.queued_ms / 1000
+        if is_enabled and 0 < lacking_s <= HEADROOM_S + BRIDGED_S and self._may_go_on(now_s):
+            self._waiting_mic = mic
+            return held
+        cleaned = self.canceller.clean(mic)  # even while disabled, to stay in step with the reference
         self._make_up_for_gap(now_s)
         return held + (cleaned if is_enabled else Cleaned(mic, cleaned.voice_probability))
+
+    def _may_go_on(self, now_s: float) -> bool:
+        """Whether a chunk that came now would follow the last one without a gap."""
+        return not self._is_stopped and now_s < self._silent_at_s + BRIDGED_S
 
     def _wait_for_mic(self, starts_at_s: float) -> None:
         """Queue silence for the microphone's blocks that are on their way: they predate what starts then."""
         mic = self._mic_clock
-        silence_s = starts_at_s - HEADROOM_S - mic.origin_s - mic.stream_s - self.canceller.queued_ms / 1000
+        cleaned_until_s = mic.origin_s + mic.stream_s - self._mic_format.seconds(self._waiting_mic)
+        silence_s = starts_at_s - HEADROOM_S - cleaned_until_s - self.canceller.queued_ms / 1000
         self.canceller.push_reference(bytes(self._played_format.size(silence_s)))
 
     def _catch_up_in_silence(self, now_s: float) -> Cleaned:

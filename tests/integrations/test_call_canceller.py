@@ -94,6 +94,20 @@ def test_a_microphone_that_stops_for_a_while_finds_the_reference_in_step(muted_s
     assert call.erle_db(call.run(2)) > ECHO_FLOOR_DB
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_chunks_that_come_a_little_late_leave_no_gap_in_the_reference_as_they_leave_none_in_the_sound(seed):
+    call, (first, second) = Call(seed, delay_s=0.03), sentences(seed, 2, 4)
+    call.say(first)
+    start = call.run(4.53).stop
+    call.queued, late_s = second, 0.0
+    for index, chunk in enumerate(np.split(second, 100)):
+        call.canceller.play(pcm(chunk), FORMAT)
+        late_s, was_late_s = 0.01 * (index % 9 == 8), late_s
+        call.run(0.04 + late_s - was_late_s)
+    assert call.erle_db(slice(start, call.run(0.2).start)) > ECHO_FLOOR_DB + 15
+    assert len(call.heard) == len(call.mic)
+
+
 def test_an_agent_may_talk_for_longer_than_the_queue_holds_before_a_microphone_comes():
     call = Call(1)
     for _ in range(70):

@@ -2,7 +2,6 @@
 
 import asyncio
 import os
-import warnings
 
 import numpy as np
 import pytest
@@ -13,6 +12,7 @@ from echocfb import EchoCanceller
 from echocfb.study.evaluation.levels import ratio_db
 from echocfb.study.evaluation.scenes import make_scene
 from tools.servers.pulse_room import missing_software
+from tools.timing.stalls import repeat_if_stalled
 
 if not os.environ.get("CI"):
     pytest.importorskip("pipecat")
@@ -36,12 +36,7 @@ def test_on_the_local_transport_the_bot_hears_its_user_and_not_itself():
         if missing := missing_software():
             pytest.skip(f"not installed: {', '.join(missing)}")
     EchoCanceller(RATE)  # fills the kernel cache
-    for _ in range(3):  # A known fault fails one call in four: see docs/testing.md.
-        try:
-            return check(pipecat_call.local_take(SEED))
-        except AssertionError as error:
-            warnings.warn(f"trying again: {error}", stacklevel=1)
-    check(pipecat_call.local_take(SEED))
+    repeat_if_stalled(lambda: check(pipecat_call.local_take(SEED)))
 
 
 @pytest.mark.parametrize("seed, client_drops", [(1, True), (2, True), (1, False), (2, False)])

@@ -67,7 +67,7 @@ def confer(reference, mics, joins_s=None, frames_at_s=None):
         conference = Conference(echo_filter := RecordingFilter(Take(RATE, None)))
         async with running_bot(conference, echo_filter, (RATE, RATE), [conference], settles=False) as worker:
             await worker.queue_frame(OutputAudioRawFrame(pcm(reference), RATE, 1))
-            for start in range(0, len(reference), TICK):
+            for start in range(0, max(map(len, mics.values())), TICK):
                 if frame := frames_at_s.get(start / RATE):
                     await worker.queue_frame(frame)
                 await asyncio.sleep(TICK / RATE)
@@ -87,8 +87,10 @@ def test_each_participant_keeps_their_own_voice_and_loses_their_own_echo(joins_s
     talker = make_scene(1, seconds=7, near_talk=[(5, 7)])
     listener = make_scene(1, seconds=7, delay_ms=210)
     assert np.array_equal(talker.reference, listener.reference)
-    heard = confer(talker.reference, {"talker": talker.mic, "listener": listener.mic}, {"listener": joins_s})
-    assert len(heard["talker"]) == len(heard["listener"]) == 7 * RATE
+    # The call outlasts the playback, at whose end a block may wait for one more chunk.
+    played, *mics = talker.reference, *(np.pad(scene.mic, (0, RATE)) for scene in (talker, listener))
+    heard = confer(played, dict(zip(("talker", "listener"), mics, strict=True)), {"listener": joins_s})
+    assert len(heard["talker"]) == len(heard["listener"]) == 8 * RATE
     echo, talk = slice(3 * RATE, 5 * RATE), slice(5 * RATE, 7 * RATE - LATENCY)
     assert ratio_db(talker.mic[echo], heard["talker"][echo]) > ECHO_FLOOR_DB
     assert voice_loss_db(talker.near[talk], heard["talker"][LATENCY:][talk], RATE) < VOICE_LOSS_DB
