@@ -1,29 +1,42 @@
-"""Programs keep working. The tests of `eval` and `batch` open the baseline and the journal in this folder."""
+"""Programs keep working. The tests of `eval` and `batch` open the baseline and the journal in this folder.
+
+PROGRAM-COMMIT.json is what PROGRAM.py printed with that release.
+"""
 
 import json
+import os
 import subprocess
 import sys
+from functools import cache
 from pathlib import Path
 
 import pytest
 
 FOLDER = Path(__file__).parent
-THEN = json.loads((FOLDER / "program-2815064.json").read_text())
 
 
-@pytest.fixture(scope="module")
-def now():
-    return json.loads(
-        subprocess.run([sys.executable, FOLDER / "program.py"], stdout=subprocess.PIPE, check=True).stdout
-    )
+@cache
+def run(program):
+    if program == "second_program" and not os.environ.get("CI"):
+        pytest.importorskip("pipecat")
+        pytest.importorskip("livekit.agents")
+    command = [sys.executable, FOLDER / f"{program}.py"]
+    return json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
 
 
-def test_a_released_program_gets_the_same_answers_and_as_little_echo(now):
-    assert now["same"] == THEN["same"]
-    for name, removed_db in THEN["removed_db"].items():
+@pytest.fixture(params=["program-2815064", "program-26e34bb", "second_program-26e34bb"])
+def then_and_now(request):
+    return json.loads((FOLDER / f"{request.param}.json").read_text()), run(request.param.split("-")[0])
+
+
+def test_a_released_program_gets_the_same_answers_and_as_little_echo(then_and_now):
+    then, now = then_and_now
+    assert now["same"] == then["same"]
+    for name, removed_db in then["removed_db"].items():
         assert now["removed_db"][name] > removed_db - 1, name
 
 
-def test_every_released_name_argument_flag_column_and_key_is_still_there(now):
-    missing = {place: set(names) - set(now["names"].get(place, ())) for place, names in THEN["names"].items()}
+def test_every_released_name_argument_flag_column_and_key_is_still_there(then_and_now):
+    then, now = then_and_now
+    missing = {place: set(names) - set(now["names"].get(place, ())) for place, names in then["names"].items()}
     assert not any(missing.values()), missing
