@@ -161,6 +161,12 @@ def test_an_ogg_file_cut_short_is_warned_of(name, options, kept_share):
     assert "truncated" in read(content[: int(len(content) * kept_share)])[1][0]
 
 
+@pytest.mark.parametrize("name", ["b.ogg", "b.opus"])
+def test_a_whole_ogg_file_of_one_page_is_not_warned_of(name):
+    samples, warnings = read(made(name, "-t 0.3"))
+    assert len(samples) == pytest.approx(0.3 * RATE, abs=1) and warnings == []
+
+
 @pytest.mark.parametrize(
     ("name", "options"), [("b.webm", "-cluster_time_limit 500"), ("b.m4a", ""), ("b.opus", "")]
 )

@@ -13,7 +13,7 @@ from echocfb.files.source import BLOCK_FRAMES, LOSSLESS, Blocks, NotAudioError, 
 
 UNKNOWN_FRAMES = 2**62  # libsndfile reports more than this when a stream does not state its length
 # Of a file that ends early, libsndfile says nothing except in its log.
-TRUNCATION_IN_LOG = re.compile(r"(SSND|data|Data Size|riff) *: \d+ \(should be|without an End-Of-Stream")
+TRUNCATION_IN_LOG = re.compile(r"(SSND|data|Data Size|riff) *: \d+ \(should be")
 EXACT_SUBTYPES = ("PCM", "FLOAT", "DOUBLE", "ALAC")
 
 

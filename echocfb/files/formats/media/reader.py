@@ -8,7 +8,7 @@ import av
 import numpy as np
 
 from echocfb.errors import EchoCfbError
-from echocfb.files.formats.joins import find_parts, read_at
+from echocfb.files.formats.joins import find_parts, is_cut_short_ogg, read_at
 from echocfb.files.formats.media.container import (
     BARE_STREAMS,
     channel_mask_of,
@@ -42,7 +42,8 @@ UNFINISHED_MP4 = "an MP4 file has no index if it was cut short, or if its record
 
 def is_one_unbroken_ogg(path: str) -> bool:
     """libsndfile reads the first stream of the first file, and takes no notice of its timestamps."""
-    if len(find_parts(path, "ogg")) > 1:
+    first, *others = find_parts(path, "ogg")
+    if others or is_cut_short_ogg(path, first):
         return False
     try:
         with open_container(path) as container:
