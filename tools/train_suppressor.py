@@ -8,7 +8,7 @@ import numpy as np
 
 from echocfb.suppression.network import WEIGHTS_FILE
 from tools.common.material import FOLDER
-from tools.training.examples import make_example
+from tools.training.examples import make_examples
 from tools.training.sources import load_sources
 
 CALLS_A_FILE = 100
@@ -25,10 +25,9 @@ def main() -> None:
 @click.option("--noise", type=FOLDER, required=True, help="Everyday sounds with no speech in them.")
 @click.option("--rooms", type=FOLDER, required=True, help="Measured impulse responses.")
 @click.option("--first", default=0, show_default=True, help="The first file's number, which seeds it.")
-@click.option("--files", default=50, show_default=True, help=f"Of {CALLS_A_FILE} calls and 420 MB each.")
-@click.option("--torn", is_flag=True, help="Calls whose playback drops out, as on a busy machine.")
+@click.option("--files", default=50, show_default=True, help=f"Of {CALLS_A_FILE} calls and 550 MB each.")
 def generate(
-    folder: Path, speech: Sequence[Path], noise: Path, rooms: Path, first: int, files: int, torn: bool
+    folder: Path, speech: Sequence[Path], noise: Path, rooms: Path, first: int, files: int
 ) -> None:
     """Write examples into FOLDER."""
     sources = load_sources(speech, noise, rooms)
@@ -38,7 +37,7 @@ def generate(
         if not path.exists():
             seeds = range(number * CALLS_A_FILE, (number + 1) * CALLS_A_FILE)
             with path.with_suffix(".part").open("wb") as file:
-                np.save(file, np.stack([make_example(seed, sources, torn) for seed in seeds]))
+                np.save(file, np.stack(list(make_examples(seeds, sources))))
             path.with_suffix(".part").replace(path)
             click.echo(f"wrote {path}")
 

@@ -28,6 +28,8 @@ from echocfb.suppression.layers import (
 WEIGHTS_FILE = Path(__file__).with_name("weights.npz")
 CORE = 160
 CODE, DIGEST, ADVICE, MEMORY = 48, 12, 16, 32  # Units for each group.
+# For each band it says how much of the linear output is of each of these parts. The rest is echo.
+VOICE, SOUNDS, BACKGROUND = PARTS = range(3)
 
 # Where each part begins in `Network.units`. A layer's signals are neighbours there.
 _CODE_AT = GROUPS * CODE  # The last block's code comes before it.
@@ -89,7 +91,7 @@ class Network(State):
     plan: Floats1  # The decoder's bias, for two blocks.
     scratch: Floats1
     rounded: Shorts
-    logits: Floats1  # One a band.
+    logits: Floats1  # Part by part, one a band.
     voice_logit: float
 
     def __init__(self) -> None:
@@ -98,7 +100,7 @@ class Network(State):
         self.core_cell, self.memory_cell = zeros(CORE), zeros(GROUPS * MEMORY)
         self.plan, self.scratch = zeros(GROUPS * CODE), zeros(len(self.weights.memory.bias))
         self.rounded = zeros(self.weights.core.weights.shape[1] // GROUPS, dtype=np.int16)
-        self.logits = zeros(BANDS)
+        self.logits = zeros(len(PARTS) * BANDS)
 
 
 @routine

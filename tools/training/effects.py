@@ -1,7 +1,10 @@
 """Random versions of what rooms, loudspeakers and microphones do to sound."""
 
+import io
+
 import numpy as np
-from scipy import fft, signal
+import soundfile
+from scipy import fft, ndimage, signal
 
 from tools.training.sources import RATE, Sources
 
@@ -138,26 +141,53 @@ def hall(rng: Rng) -> np.ndarray:
     return response / np.linalg.norm(response)
 
 
+def coded(rng: Rng, samples: np.ndarray) -> np.ndarray:
+    """Through Opus at 8 to 45 kbit/s, as over a radio link or a network."""
+    peak, file = 2 * np.abs(samples).max() + 1e-9, io.BytesIO()
+    soundfile.write(file, samples / peak, RATE, "OPUS", format="OGG", compression_level=rng.uniform(0.84, 0.99))
+    file.seek(0)
+    return soundfile.read(file, dtype="float32")[0][: len(samples)] * np.float32(peak)
+
+
 def device_gains(rng: Rng, parts: list[np.ndarray]) -> list[np.ndarray]:
-    """A device's own noise gate or half-working canceller, applied to (echo, near, noise).
+    """A device's own noise gate or half-working canceller, applied to (echo, near, sounds, noise).
 
     A canceller tells the voice from the echo, more or less, so it may spare the voice.
     """
     frames, spares_voice = len(parts[0]), rng.random() < 0.5
-    echo, near, noise = spectra = [_frames(part) for part in parts]
-    heard = np.abs(echo + noise if spares_voice else echo + near + noise) ** 2 + np.float32(1e-20)
+    echo, near, sounds, noise = spectra = [_frames(part) for part in parts]
+    heard = np.abs(echo + sounds + noise + near * (not spares_voice)) ** 2 + np.float32(1e-20)
     unwanted = np.mean(np.abs(noise) ** 2, axis=0) * np.float32(rng.uniform(1, 8))
     unwanted = unwanted + heard.mean() * gain(2 * rng.uniform(-35, 0))
     if rng.random() < 0.6:
-        long, wide = rng.choice([2, 4, 12]), rng.choice([4, 16, 64])
-        patches = 10 ** (3 * rng.random((len(heard) // long + 1, GATE_HOP // wide + 1), np.float32) - 1)
-        unwanted = (
-            unwanted
-            + np.abs(echo) ** 2 * patches.repeat(long, 0).repeat(wide, 1)[: len(heard), : GATE_HOP + 1]
-        )
-    gains = np.maximum((heard / (heard + unwanted)) ** rng.choice([1, 2]), gain(rng.uniform(-60, -12)))
-    echo, near, noise = (_samples(part * gains.astype(np.float32), frames) for part in spectra)
-    return [echo, parts[1] if spares_voice else near, noise]
+        unwanted = unwanted + np.abs(echo) ** 2 * _patches(rng, len(heard))
+    gains = _wiener_gains(rng, heard, unwanted)
+    return [
+        part if spectrum is near and spares_voice else _samples(spectrum * gains, frames)
+        for part, spectrum in zip(parts, spectra, strict=True)
+    ]
+
+
+def suppress_ahead(rng: Rng, parts: list[np.ndarray], whole_echo: np.ndarray) -> list[np.ndarray]:
+    """Another canceller's suppressor, which goes by the whole echo and so chops the voice under it."""
+    spectra = [_frames(part) for part in parts]
+    heard, echo = (np.abs(part) ** 2 + np.float32(1e-20) for part in (sum(spectra), _frames(whole_echo)))
+    size = rng.choice([1, 2, 6]), rng.choice([3, 9, 33])
+    heard, echo = (np.abs(ndimage.uniform_filter(part, size)) + np.float32(1e-20) for part in (heard, echo))
+    gains = _wiener_gains(rng, heard, echo * gain(2 * rng.uniform(-28, -4)) * _patches(rng, len(heard)))
+    return [_samples(spectrum * gains, len(whole_echo)) for spectrum in spectra]
+
+
+def _patches(rng: Rng, frames: int) -> np.ndarray:
+    """How wrongly a device judges the echo's power, by frame and bin."""
+    long, wide = rng.choice([2, 4, 12]), rng.choice([4, 16, 64])
+    patches = 10 ** (3 * rng.random((frames // long + 1, GATE_HOP // wide + 1), np.float32) - 1)
+    return patches.repeat(long, 0).repeat(wide, 1)[:frames, : GATE_HOP + 1]
+
+
+def _wiener_gains(rng: Rng, heard: np.ndarray, unwanted: np.ndarray) -> np.ndarray:
+    gains = np.maximum((heard / (heard + unwanted)) ** int(rng.choice([1, 2])), gain(rng.uniform(-60, -12)))
+    return gains.astype(np.float32)
 
 
 def _frames(samples: np.ndarray) -> np.ndarray:

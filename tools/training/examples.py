@@ -1,6 +1,6 @@
 """Runs the real canceller over a call, and keeps what the network saw and what it should have made of it."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable, Iterator
 
 import numpy as np
 import soxr
@@ -13,7 +13,7 @@ from echocfb.dsp.high_pass import high_pass_coefficients
 from echocfb.suppression.bands import BANDS
 from echocfb.suppression.features import PLANES, SCALARS
 from tools.training.effects import active_rms
-from tools.training.scenes import SCENE_S, make_call
+from tools.training.scenes import SCENE_S, Call, make_call
 from tools.training.sources import RATE, Sources
 
 BLOCKS, BLOCK_SAMPLES = round(SCENE_S / BLOCK_S), Framing(RATE).block_samples
@@ -22,14 +22,17 @@ FEATURE_STEP = 1 / 32  # Features are stored in a byte each.
 TALKING_DB, HANGOVER_BLOCKS = -20.0, 25
 # The loss hears a call at its voice's level, unless the linear output is this much louder.
 LOUDEST_ERROR = 4.0
+FOLLOWING_SHARE = 0.2  # Of the calls: they reach a canceller that has just heard another.
+LOCAL_PARTS = ("voice", "sounds", "background")
 
 BLOCK = np.dtype(
     [
         ("scalars", np.int8, SCALARS),
         ("talking", np.int8),
+        ("follows", np.int8),
         ("planes", np.int8, (PLANES, BANDS)),
         ("error", "f2", BLOCK_SAMPLES),  # The linear output.
-        ("wanted", "f2", BLOCK_SAMPLES),
+        *((part, "f2", BLOCK_SAMPLES) for part in LOCAL_PARTS),
     ],
     align=True,
 )
@@ -64,31 +67,45 @@ def _talking(dry_voice: np.ndarray) -> np.ndarray:
     return ndimage.maximum_filter1d(np.roll(loud, 1), HANGOVER_BLOCKS, origin=HANGOVER_BLOCKS // 2)
 
 
-def make_example(seed: int, sources: Sources, is_torn: bool) -> np.ndarray:
-    """A call, as an array of BLOCK."""
-    rng = np.random.default_rng(seed)
-    call = make_call(rng, sources, is_torn)
+def _draw_canceller(rng: np.random.Generator) -> tuple[EchoCanceller, bool]:
+    """And whether it has a high-pass filter."""
     rate = 8000 if rng.random() < 0.09 else RATE
-    mic, reference, wanted = (
-        part if rate == RATE else soxr.resample(part, RATE, rate)
-        for part in (call.mic, call.reference, call.wanted)
-    )
-    options: dict = {"tail_ms": (None, 128, 64, 512)[rng.choice(4, p=[0.93, 0.03, 0.02, 0.02])]}
     if rng.random() < 0.03:
-        options = {"components": "nlms", "tail_ms": rng.choice([64, 128, 256])}
-    else:
-        wanted = signal.lfilter(*high_pass_coefficients(rate), wanted)
-    canceller = EchoCanceller(rate, **options)
+        return EchoCanceller(rate, components="nlms", tail_ms=rng.choice([64, 128, 256])), False
+    return EchoCanceller(rate, tail_ms=(None, 128, 64, 512)[rng.choice(4, p=[0.93, 0.03, 0.02, 0.02])]), True
+
+
+def _example(call: Call, canceller: EchoCanceller, has_high_pass: bool) -> np.ndarray:
+    rate = canceller.sample_rate
+    mic, reference, *local = (
+        part if rate == RATE else soxr.resample(part, RATE, rate)
+        for part in (call.mic, call.reference, *call.local)
+    )
+    if has_high_pass:
+        local = [signal.lfilter(*high_pass_coefficients(rate), part) for part in local]
     scalars, planes, error = listen(
         canceller, mic, reference, {at // BLOCK_SAMPLES for at in call.announced_jumps}
     )
-    wanted = np.pad(wanted, (view_of(canceller).lookahead_samples, 0))[: len(wanted)]
-    error, wanted = (
-        part if rate == RATE else soxr.resample(part, rate, RATE) for part in (error.ravel(), wanted)
+    local = [np.pad(part, (view_of(canceller).lookahead_samples, 0))[: len(part)] for part in local]
+    error, *local = (
+        part if rate == RATE else soxr.resample(part, rate, RATE) for part in (error.ravel(), *local)
     )
-    level = max(active_rms(wanted), active_rms(error) / LOUDEST_ERROR)
+    level = max(active_rms(local[0]), active_rms(error) / LOUDEST_ERROR)
     example = np.zeros(BLOCKS, BLOCK)
     example["scalars"], example["planes"] = np.rint(scalars / FEATURE_STEP), np.rint(planes / FEATURE_STEP)
-    example["error"], example["wanted"] = (part.reshape(BLOCKS, -1) / level for part in (error, wanted))
+    for name, part in zip(("error", *LOCAL_PARTS), (error, *local), strict=True):
+        example[name] = part.reshape(BLOCKS, -1) / level
     example["talking"] = _talking(call.dry_voice)
     return example
+
+
+def make_examples(seeds: Iterable[int], sources: Sources) -> Iterator[np.ndarray]:
+    """A call for each seed, as an array of BLOCK."""
+    listener = None
+    for seed in seeds:
+        rng = np.random.default_rng(seed)
+        follows = listener is not None and rng.random() < FOLLOWING_SHARE
+        listener = listener if listener and follows else _draw_canceller(rng)
+        example = _example(make_call(rng, sources), *listener)
+        example["follows"] = follows
+        yield example

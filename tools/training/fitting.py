@@ -9,14 +9,17 @@ import numpy as np
 import torch
 
 from echocfb.suppression.bands import GROUPS
-from tools.training.examples import BLOCK, BLOCKS, FEATURE_STEP
-from tools.training.listening import Heard, spectrogram
-from tools.training.loss import costs, weigh_echo
-from tools.training.model import Carried, GainNetwork
+from tools.training.examples import BLOCK, BLOCKS, FEATURE_STEP, LOCAL_PARTS
+from tools.training.listening import Heard
+from tools.training.loss import Target, costs
+from tools.training.model import Carried, GainNetwork, gains_from
+from tools.training.recogniser import Recogniser
 
 CALLS_A_BATCH, UNROLLED_BLOCKS = 30, 250
 WARM_UP_STEPS, COOLING_SHARE = 100, 0.7  # The learning rate falls to zero over that last share of the steps.
 CHECKPOINT_STEPS = 100
+RECOGNISED_SHARE = 0.5  # The recogniser joins for this last share of the steps.
+DENOISED_SHARE, LEAST_BACKGROUND = 0.25, 0.15  # Other calls keep their background at a gain from that to 1.
 SMALLEST_MATRIX = 24  # Muon fits the matrices, and Adam the rest.
 # It is about twice as fast as float32 on a CPU that has it, and far slower on one that has not.
 HAS_BFLOAT16 = bool(torch.cpu.get_capabilities().get("avx512_bf16"))
@@ -32,14 +35,20 @@ def _stretches(folder: Path, seed: int) -> Iterator[tuple[np.ndarray, np.ndarray
             if position == 0 or not len(playing[index]):
                 calls = np.load(paths[rng.integers(len(paths))], mmap_mode="r")
                 playing[index] = calls[rng.integers(len(calls))].view(np.uint8).reshape(count, -1).copy()
-        yield (
-            np.stack([call[at] for call, at in zip(playing, positions, strict=True)]).view(BLOCK),
-            positions > 0,
-        )
+        blocks = np.stack([call[at] for call, at in zip(playing, positions, strict=True)]).view(BLOCK)
+        yield blocks, (positions > 0) | (blocks["follows"][:, 0] > 0)
         positions = (positions + 1) % count
 
 
-def _costs(network: GainNetwork, blocks: np.ndarray, carried: Carried) -> tuple[torch.Tensor, Carried]:
+def _draw_kept(calls: int) -> torch.Tensor:
+    """The share (call, part) to keep. The network is not told, so each of its answers must stand alone."""
+    keeps_room = torch.rand(calls) > DENOISED_SHARE
+    return torch.stack([torch.ones(calls), keeps_room, keeps_room * LEAST_BACKGROUND ** torch.rand(calls)], 1)
+
+
+def _costs(
+    network: GainNetwork, blocks: np.ndarray, carried: Carried, recogniser: Recogniser | None
+) -> tuple[torch.Tensor, Carried]:
     def field(name: str) -> torch.Tensor:
         return torch.from_numpy(blocks[name])
 
@@ -50,9 +59,12 @@ def _costs(network: GainNetwork, blocks: np.ndarray, carried: Carried) -> tuple[
     planes = field("planes").view(*blocks.shape, -1, GROUPS).transpose(2, 3)
     with torch.autocast("cpu", torch.bfloat16, enabled=HAS_BFLOAT16):
         logits, voice_logits, carried = network(by_block(field("scalars")), by_block(planes), carried)
-    error, wanted = (field(name).float().flatten(1) for name in ("error", "wanted"))
-    output, talking = Heard.apply(torch.sigmoid(logits), error), field("talking")[:, ::2].float()
-    return costs(output, spectrogram(wanted), weigh_echo(error, wanted), voice_logits, talking), carried
+    error, *parts = (field(name).float().flatten(1) for name in ("error", *LOCAL_PARTS))
+    kept = _draw_kept(len(blocks))
+    voice, sounds, background = (part * share[:, None] for part, share in zip(parts, kept.T, strict=True))
+    output = Heard.apply(gains_from(logits, kept), error)
+    target = Target(voice, sounds, background, field("talking").float())
+    return costs(output, error, voice_logits, target, recogniser), carried
 
 
 def fit_network(
@@ -65,7 +77,7 @@ def fit_network(
 ) -> None:
     torch.manual_seed(0)
     torch.set_flush_denormal(True)
-    network = GainNetwork()
+    network, recogniser = GainNetwork(), Recogniser()
     if start_from:
         network.load(start_from)
     matrices = [
@@ -88,7 +100,8 @@ def fit_network(
         coming = reader.submit(next, stretches)
         for step in range(done + 1, steps + 1):
             (blocks, goes_on), coming = coming.result(), reader.submit(next, stretches)
-            terms, carried = _costs(network, blocks, carried.kept_for(torch.from_numpy(goes_on)))
+            carried = carried.kept_for(torch.from_numpy(goes_on))
+            terms, carried = _costs(network, blocks, carried, recogniser if 1 - step / steps < RECOGNISED_SHARE else None)
             network.zero_grad()
             terms.sum().backward()
             torch.nn.utils.clip_grad_norm_(network.parameters(), 0.1)

@@ -77,9 +77,19 @@ def _analyse_backwards(window: Window, taper: Floats1, spectrum_slopes: Floats4,
 
 def spectrogram(samples: Tensor) -> Tensor:
     """(call, frame, re/im, bin), leaving out the ends, which the gains of one stretch do not cover."""
-    spectra = torch.empty(len(samples), (samples.shape[1] - FRAME - LATE) // HOP - 1, 2, BINS)
+    spectra = torch.empty(len(samples), _frame_count(samples.shape[1]), 2, BINS)
     _analyse(_WINDOW, _TAPER, samples.numpy(), spectra.numpy())
     return spectra
+
+
+def by_frame(values: Tensor, samples: int) -> Tensor:
+    """The means of values (call, time), which span that many samples, over each frame of `spectrogram`."""
+    hops = values.view(len(values), samples // HOP, -1).mean(2)[:, FRAME // HOP :]
+    return ((hops[:, :-1] + hops[:, 1:]) / 2)[:, : _frame_count(samples)]
+
+
+def _frame_count(samples: int) -> int:
+    return (samples - FRAME - LATE) // HOP - 1
 
 
 def render(gains: Tensor, errors: Tensor) -> tuple[Tensor, Tensor]:

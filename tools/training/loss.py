@@ -1,10 +1,14 @@
-"""What the network is charged for, from spectrograms (call, frame, re/im, bin) of output and voice."""
+"""What the network is charged for, from spectrograms (call, frame, re/im, bin) of output and target."""
+
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from echocfb.suppression.bands import BANDED_BINS
+from tools.training.listening import by_frame, spectrogram
+from tools.training.recogniser import Recogniser
 from tools.training.sources import RATE
 
 LOUDNESS_EXPONENT = 0.35  # Of magnitudes.
@@ -19,21 +23,31 @@ SYLLABLES_FRAMES, SYLLABLES_STEP_FRAMES = 24, 8
 THIRDS_EDGES_HZ = 150 * 2 ** ((np.arange(17) - 0.5) / 3)
 SPOKEN_ENERGY = 2.0  # Of a third over those frames: about 23 dB under the voice.
 LEAST_POWER = 1e-8
+RECOGNISER_WEIGHT, RECOGNISED_CALLS = 0.7, 6  # It is slow, so it hears only calls with much talk.
 
 _BIN_HZ = (np.arange(BANDED_BINS)[:, None] + 0.5) * RATE / 2 / BANDED_BINS
 _TO_THIRDS = torch.from_numpy((THIRDS_EDGES_HZ[:-1] <= _BIN_HZ) & (THIRDS_EDGES_HZ[1:] > _BIN_HZ)).float()
 
 
+class Target(NamedTuple):
+    """What should be kept of each part, as samples (call, sample), and whether someone talks (call, block)."""
+
+    voice: Tensor
+    sounds: Tensor
+    background: Tensor
+    talking: Tensor
+
+
 @torch.compile
 def _compare_bins(
-    output: Tensor, wanted: Tensor, echo_weights: Tensor
+    output: Tensor, wanted: Tensor, loss_weights: Tensor, echo_weights: Tensor
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     (a, b), (c, d) = output.unbind(2), wanted.unbind(2)
     power, wanted_power = a * a + b * b + LEAST_POWER, c * c + d * d + LEAST_POWER
     loudness, wanted_loudness = (torch.exp(LOUDNESS_EXPONENT / 2 * p.log()) for p in (power, wanted_power))
     excess = loudness - wanted_loudness
     cosine = (a * c + b * d) * torch.rsqrt(power * wanted_power)
-    magnitude = (excess * excess * torch.where(excess < 0, VOICE_WEIGHT, echo_weights[:, None, None])).mean()
+    magnitude = (excess * excess * torch.where(excess < 0, loss_weights, echo_weights)).mean()
     return magnitude, (2 * loudness * wanted_loudness * (1 - cosine)).mean(), power, wanted_power
 
 
@@ -48,20 +62,34 @@ def _compare_envelopes(power: Tensor, wanted_power: Tensor) -> Tensor:
     return (energy / (energy + SPOKEN_ENERGY) * (1 - (heard * said).sum(-1) * scale)).mean()
 
 
-def weigh_echo(error: Tensor, wanted: Tensor) -> Tensor:
-    """Each call's weight for what is left of echo and noise, from samples (call, sample)."""
-    voice, rest = (part.square().mean(1) + LEAST_POWER for part in (wanted, error - wanted))
-    clearness = (10 * torch.log10(voice / rest) - FAINT_DB) / (CLEAR_DB - FAINT_DB)
-    return VOICE_WEIGHT ** clearness.clamp(0, 1)
+def _weigh_echo(error: Tensor, voice: Tensor) -> Tensor:
+    """Each call's weight for what is left of echo and noise."""
+    clear, rest = (part.square().mean(1) + LEAST_POWER for part in (voice, error - voice))
+    clearness = (10 * torch.log10(clear / rest) - FAINT_DB) / (CLEAR_DB - FAINT_DB)
+    return (VOICE_WEIGHT ** clearness.clamp(0, 1))[:, None, None]
+
+
+def _weigh_losses(target: Target) -> Tensor:
+    """Each frame's weight for what is taken from the target. Background alone is worth no more than echo."""
+    parts = (target.voice + target.sounds).square(), target.background.square(), target.talking
+    foreground, background, talking = (by_frame(part, target.voice.shape[1]) for part in parts)
+    presence = torch.maximum(talking, foreground / (foreground + background + LEAST_POWER))
+    return (1 + (VOICE_WEIGHT - 1) * presence)[:, :, None]
 
 
 def costs(
-    output: Tensor, wanted: Tensor, echo_weights: Tensor, voice_logits: Tensor, talking: Tensor
+    output: Tensor, error: Tensor, voice_logits: Tensor, target: Target, recogniser: Recogniser | None
 ) -> Tensor:
-    """Of the magnitudes, the phases, the envelopes and the detection. The loss is their sum."""
-    magnitude, phase, power, wanted_power = _compare_bins(output, wanted, echo_weights)
+    """Of the magnitudes, the phases, the envelopes, the detection and the words. The loss is their sum."""
+    wanted = spectrogram(target.voice + target.sounds + target.background)
+    weights = _weigh_losses(target), _weigh_echo(error, target.voice)
+    magnitude, phase, power, wanted_power = _compare_bins(output, wanted, *weights)
     envelope = _compare_envelopes(power, wanted_power)
-    detection = nn.functional.binary_cross_entropy_with_logits(voice_logits, talking)
+    detection = nn.functional.binary_cross_entropy_with_logits(voice_logits, target.talking[:, ::2])
+    words = torch.zeros(())
+    if recogniser:
+        chosen = (target.talking.mean(1) + torch.rand(len(power))).topk(RECOGNISED_CALLS).indices
+        words = RECOGNISER_WEIGHT * recogniser.difference(power[chosen], wanted_power[chosen])
     return torch.stack(
-        [magnitude, PHASE_WEIGHT * phase, ENVELOPE_WEIGHT * envelope, DETECTION_WEIGHT * detection]
+        [magnitude, PHASE_WEIGHT * phase, ENVELOPE_WEIGHT * envelope, DETECTION_WEIGHT * detection, words]
     )

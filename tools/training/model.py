@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from echocfb.suppression.bands import GROUPS, MEMBERS
+from echocfb.suppression.bands import BANDS, GROUPS, MEMBERS
 from echocfb.suppression.features import PLANES, SCALARS
-from echocfb.suppression.network import ADVICE, CODE, CORE, DIGEST, MEMORY
+from echocfb.suppression.network import ADVICE, CODE, CORE, DIGEST, MEMORY, PARTS
 
 
 class Carried(NamedTuple):
@@ -36,6 +36,13 @@ class Carried(NamedTuple):
         )
 
 
+@torch.compile
+def gains_from(logits: Tensor, kept: Tensor) -> Tensor:
+    """The gains (call, block, band) that keep a share (call, part) of each part."""
+    voice, sounds, background = (1 - torch.sigmoid(logits) * kept[:, None, :, None]).unbind(2)
+    return 1 - voice * sounds * background
+
+
 class GainNetwork(nn.Module):
     def __init__(self) -> None:
         super().__init__()
@@ -48,12 +55,12 @@ class GainNetwork(nn.Module):
         self.memory = nn.LSTM(CODE + ADVICE, MEMORY)
         self.planner = nn.Linear(MEMORY + ADVICE, CODE)
         self.decoder = nn.Linear(CODE, CODE, bias=False)
-        self.read_out = nn.Linear(CODE, MEMBERS)
+        self.read_out = nn.Linear(CODE, len(PARTS) * MEMBERS)
 
     def forward(self, scalars: Tensor, planes: Tensor, carried: Carried) -> tuple[Tensor, Tensor, Carried]:
         """From scalars (block, call, scalar) and planes (block, call, group, plane * member).
 
-        Returns the logits of the gains (call, block, band), and of the voice (call, every second block).
+        Returns the logits of the parts (call, block, part, band), and of the voice (call, every second block).
         """
         codes = torch.relu_(self.encoder(planes) + self.group_bias.to(planes.dtype)).flatten(1, 2)
         pairs = codes.unflatten(0, (-1, 2))
@@ -65,7 +72,7 @@ class GainNetwork(nn.Module):
         memory, memory_state = self.memory(torch.cat([even, advice], -1), carried[2:4])
         plan = self.planner(torch.cat([memory, advice], -1))
         logits = self.read_out(torch.relu_(self.decoder(pairs) + plan[:, None]))
-        logits = logits.view(*planes.shape[:3], MEMBERS).permute(1, 0, 3, 2).flatten(2)
+        logits = logits.view(*planes.shape[:3], -1).permute(1, 0, 3, 2).reshape(len(planes[0]), -1, len(PARTS), BANDS)
         return (
             logits.float(),
             self.detector(core)[..., 0].T.float(),

@@ -44,9 +44,9 @@ def knocks(rng: Rng, frames: int) -> np.ndarray:
     return at_level(sound, 0)
 
 
-def everyday(rng: Rng, sources: Sources, frames: int) -> np.ndarray:
+def everyday(rng: Rng, sources: Sources, frames: int, unbroken: bool) -> np.ndarray:
     """Recorded sounds at another speed and colour: one without a break, or a few now and then."""
-    sound, unbroken = np.zeros(frames, np.float32), rng.random() < 0.45
+    sound = np.zeros(frames, np.float32)
     for _ in range(1 if unbroken else rng.integers(1, 5)):
         recorded = sources.noises[rng.integers(len(sources.noises))]
         piece = soxr.resample(recorded, RATE * np.exp(rng.uniform(-0.5, 0.5)), RATE, "LQ")
@@ -59,6 +59,35 @@ def everyday(rng: Rng, sources: Sources, frames: int) -> np.ndarray:
     if rng.random() < 0.5:
         shape = convolve(effects.room(rng, sources, rng.uniform(-8, 10)), shape)
     return at_level(convolve(sound, shape), 0)
+
+
+def music(rng: Rng, sources: Sources, frames: int) -> np.ndarray:
+    """From another program or a radio: recorded, or a synthesiser's notes. It may begin and end."""
+    if rng.random() < 0.7:
+        speed, recorded = np.exp(rng.uniform(-0.4, 0.4)), sources.draw_music(rng)
+        piece = recorded.take(rng.integers(len(recorded)) + np.arange(int(frames * speed) + 8), mode="wrap")
+        sound = soxr.resample(piece, RATE * speed, RATE, "LQ")[:frames]
+    else:
+        sound = sum(_melody(rng, frames) for _ in range(rng.integers(2, 5)))
+    start = rng.choice([0, rng.integers(frames * 3 // 4)])
+    sound[:start] = sound[rng.choice([frames, start + int(rng.uniform(1, 8) * RATE)]) :] = 0
+    shape = colouring(rng, 4, rng.uniform(40, 400), tilt_db=rng.uniform(-2, 3))
+    return at_level(convolve(sound, convolve(effects.room(rng, sources, rng.uniform(-8, 25)), shape)), 0)
+
+
+def _melody(rng: Rng, frames: int) -> np.ndarray:
+    sound, start, beat = np.zeros(frames, np.float32), 0, int(rng.uniform(0.12, 0.6) * RATE)
+    harmonics = np.arange(1, rng.integers(2, 12), dtype=np.float32)
+    timbre = gain(rng.normal(0, 4, len(harmonics))) / harmonics ** np.float32(rng.uniform(0.5, 2))
+    key_hz, decay, attack_s = np.exp(rng.uniform(4.4, 6.2)), rng.uniform(0, 6), np.exp(rng.uniform(-6, -2))
+    while start < frames:
+        time_s = np.arange(min(beat * rng.choice([1, 2, 4]), frames - start), dtype=np.float32) / RATE
+        pitches_hz = np.float32(key_hz * 2 ** (rng.integers(13) / 12)) * harmonics
+        note = (timbre * (pitches_hz < RATE / 2)) @ np.sin(2 * np.pi * np.outer(pitches_hz, time_s))
+        shape = np.minimum(np.minimum(time_s / attack_s, time_s[::-1] / 0.01), 1) * np.exp(-decay * time_s)
+        sound[start : start + len(note)] = note * shape
+        start += len(note)
+    return sound
 
 
 def chime(rng: Rng, frames: int) -> np.ndarray:

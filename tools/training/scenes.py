@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import soxr
 
+from echocfb import EchoCanceller
 from tools.training import effects, noises
 from tools.training.effects import Rng, at_level, colouring, convolve, gain, wander, white
 from tools.training.sources import RATE, Sources
@@ -13,13 +14,15 @@ SCENE_S = 20
 FRAMES = SCENE_S * RATE
 # A device's faults come together. Its roughness multiplies the chance of each.
 ROUGHNESSES, ROUGHNESS_SHARES = (0.0, 1.0, 3.0), (0.18, 0.66, 0.16)
+# Over this range, against the echo, a local sound comes to stand out from the background.
+FAINT_SOUND_DB, CLEAR_SOUND_DB = -20.0, -8.0
 
 
 @dataclass(frozen=True)
 class Call:
     mic: np.ndarray
     reference: np.ndarray
-    wanted: np.ndarray  # The local voice as it is in `mic`.
+    local: list[np.ndarray]  # The voice, the sounds that stand out and the background, as they are in `mic`.
     dry_voice: np.ndarray
     announced_jumps: list[int]  # The frames at which the canceller is told that the delay may change.
 
@@ -48,7 +51,7 @@ def _speak(rng: Rng, voice: np.ndarray, turns: list[slice]) -> np.ndarray:
 
 def _far_end(rng: Rng, sources: Sources, turns: list[slice], chimes: bool) -> np.ndarray:
     kind = rng.random()
-    source = sources.music if kind < 0.05 else white(rng, FRAMES) if kind < 0.08 else sources.draw_voice(rng)
+    source = sources.draw_music(rng) if kind < 0.05 else white(rng, FRAMES) if kind < 0.08 else sources.draw_voice(rng)
     far = at_level(_speak(rng, source, turns), 0)
     if rng.random() < 0.4:
         far = convolve(far, effects.room(rng, sources, rng.uniform(0, 15)))
@@ -95,6 +98,8 @@ def _through_room(rng: Rng, sources: Sources, played: np.ndarray, roughness: flo
 
 def _through_device(rng: Rng, far: np.ndarray, roughness: float) -> np.ndarray:
     played = far * effects.compression(rng, far) if rng.random() < 0.25 * roughness else far
+    if rng.random() < 0.05 * roughness:
+        played = effects.coded(rng, played)
     if rng.random() < 0.55 * roughness:
         played = effects.distort(rng, played)
     if rng.random() < 0.3:
@@ -182,21 +187,51 @@ def _near_end(rng: Rng, sources: Sources, first_s: float) -> tuple[np.ndarray, n
     return at_level(convolve(dry, response), 0), dry
 
 
-def _noise(rng: Rng, sources: Sources, near_db: float) -> np.ndarray:
-    """Levels are relative to the echo. Real microphones are often noisier than a faint voice is loud."""
+def _noises(rng: Rng, sources: Sources, near_db: float, is_quiet: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The sounds that stand out, and the background. Levels are relative to the echo."""
+    # Real microphones are often noisier than a faint voice is loud.
     steady_db = min(rng.choice([rng.uniform(-60, -25), rng.uniform(-32, -6)]) + max(near_db, 0), near_db + 4)
-    noise = noises.background(rng, FRAMES) * gain(steady_db)
+    noise, sounds = noises.background(rng, FRAMES) * gain(steady_db), np.zeros(FRAMES, np.float32)
     if rng.random() < 0.3:
         noise += noises.rumble(rng, FRAMES) * gain(steady_db + rng.uniform(-5, 12))
-    if rng.random() < 0.4:
-        noise += noises.knocks(rng, FRAMES) * gain(min(max(near_db, 0) + rng.uniform(-30, 0), near_db + 10))
-    if rng.random() < 0.25:
-        noise += noises.everyday(rng, sources, FRAMES) * gain(near_db + rng.uniform(-25, 3))
-    return noise
+    if rng.random() < 0.1:
+        noise += noises.everyday(rng, sources, FRAMES, unbroken=True) * gain(near_db + rng.uniform(-25, 0))
+    if rng.random() < 0.35:
+        sounds += noises.knocks(rng, FRAMES) * gain(min(max(near_db, 0) + rng.uniform(-30, 5), near_db + 14))
+    if rng.random() < 0.2:
+        sounds += noises.everyday(rng, sources, FRAMES, unbroken=False) * gain(rng.uniform(-22, 6))
+    if rng.random() < 0.14:
+        sounds += noises.music(rng, sources, FRAMES) * gain(rng.uniform(-20, 5))
+    level_db = 20 * np.log10(effects.envelope(sounds, 0.005, 0.3) + 1e-9)
+    share = np.clip((np.roll(level_db, -RATE // 100) - FAINT_SOUND_DB) / (CLEAR_SOUND_DB - FAINT_SOUND_DB), 0, 1)
+    return sounds * share, (noise + sounds * (1 - share)) * gain(-15 * is_quiet)
 
 
-def make_call(rng: Rng, sources: Sources, is_torn: bool) -> Call:
-    pushed, has_echo, chimes = rng.random(3) < (0.06, 0.88, 0.16)
+def _cancelled_ahead(rng: Rng, parts: list[np.ndarray], far: np.ndarray) -> list[np.ndarray]:
+    """The device has a canceller of its own, with comfort noise."""
+    echo, *local = parts
+    linear = EchoCanceller(RATE, suppress=False)
+    left = _delayed(linear.process(echo / 30, far / 30), -linear.latency_samples) * 30
+    *parts, noise = effects.suppress_ahead(rng, [left, *local], echo)
+    return [*parts, noise + local[-1][::-1] * gain(rng.uniform(-30, -3))]
+
+
+def _through_microphone(rng: Rng, parts: list[np.ndarray], far: np.ndarray, roughness: float) -> list[np.ndarray]:
+    """Of the echo, the voice, the sounds and the background."""
+    if rng.random() < 0.06 * roughness:
+        parts = effects.overload(rng, parts)
+    if rng.random() < 0.08 and parts[0].any():
+        parts = _cancelled_ahead(rng, parts, far)
+    elif rng.random() < 0.22 * roughness:
+        parts = effects.device_gains(rng, parts)
+    if rng.random() < 0.13 * roughness:
+        automatic_gain = effects.compression(rng, np.sum(parts, axis=0))
+        parts = [part * automatic_gain for part in parts]
+    return parts
+
+
+def make_call(rng: Rng, sources: Sources) -> Call:
+    pushed, has_echo, chimes, is_torn = rng.random(4) < (0.06, 0.9, 0.14, 0.12)
     roughness = rng.choice(ROUGHNESSES, p=ROUGHNESS_SHARES)
     if is_torn and rng.random() < 0.5:  # A tear stands out most on a good device.
         roughness = 0.0
@@ -211,33 +246,29 @@ def make_call(rng: Rng, sources: Sources, is_torn: bool) -> Call:
     torn_at = _underruns(rng, far, played) if is_torn else []
     if has_echo:
         echo = _echo(rng, sources, played, jumps, roughness)
-    near_db = float(np.clip(rng.normal(-9 if chimes else -2, 10), -24, 25))
+    near_db = float(np.clip(rng.normal(-9 if chimes else -3, 10), -24, 25))
     if not has_echo or rng.random() < 0.88:
         at_once = rng.random() < (0.25 if has_echo and not chimes else 0.7)
         later_s = rng.uniform(1, rng.choice([6, SCENE_S - 5]))
         near, dry = _near_end(rng, sources, rng.uniform(0, first_s + 1) if at_once else later_s)
         near *= gain(near_db)
-    noise = _noise(rng, sources, near_db) * gain(-15 * (not roughness or (chimes and rng.random() < 0.6)))
+    sounds, noise = _noises(rng, sources, near_db, not roughness or (chimes and rng.random() < 0.6))
     if not has_echo and rng.random() < 0.6:  # The far end is silent but for its line noise.
         far = noises.background(rng, FRAMES) * rng.choice([0, 0.02])
         if rng.random() < 0.2:
             far = far + noises.knocks(rng, FRAMES) * gain(-20)
 
-    parts = [echo, near, noise]
+    parts = _through_microphone(rng, [echo, near, sounds, noise], far, roughness)
+    mic = np.sum(parts, axis=0)
     if rng.random() < 0.06 * roughness:
-        parts = effects.overload(rng, parts)
-    if rng.random() < 0.22 * roughness:
-        parts = effects.device_gains(rng, parts)
-    if rng.random() < 0.13 * roughness:
-        automatic_gain = effects.compression(rng, parts[0] + parts[1] + parts[2])
-        parts = [part * automatic_gain for part in parts]
-    mic = parts[0] + parts[1] + parts[2]
+        mic = effects.coded(rng, mic)
     level_db = rng.uniform(-15, 1) if rng.random() < 0.12 else rng.uniform(-42, -16)
     scale = np.float32(gain(level_db) / effects.active_rms(mic))
-    wanted = np.clip(parts[1] * scale, -1, 1)
+    local = [np.clip(part * scale, -1, 1) for part in parts[1:]]
     mic = np.tanh(mic * scale) if rng.random() < 0.1 else np.clip(mic * scale, -1, 1)
     if rng.random() < 0.3:  # A stream that opens with digital silence.
         opening = int(RATE * np.exp(rng.uniform(-4, 0.5)))
-        mic[:opening] = wanted[:opening] = dry[:opening] = 0
+        for part in (mic, dry, *local):
+            part[:opening] = 0
     reference = (far * gain(rng.uniform(-40, -16))).astype(np.float32)
-    return Call(mic.astype(np.float32), reference, wanted, dry, jumps + torn_at)
+    return Call(mic.astype(np.float32), reference, local, dry, jumps + torn_at)

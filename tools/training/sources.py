@@ -19,7 +19,7 @@ SHARE = Path("/usr/share")
 DEBIAN_PACKAGES = (
     "espeak-ng ffmpeg asterisk-core-sounds-en-g722 asterisk-core-sounds-es-g722 asterisk-core-sounds-fr-g722 "
     "asterisk-core-sounds-it-g722 asterisk-core-sounds-ru-g722 asterisk-moh-opsound-g722 festvox-ru "
-    "fillets-ng-data-cs fillets-ng-data-nl klettres-data ktuberling-data"
+    "fillets-ng-data fillets-ng-data-cs fillets-ng-data-nl klettres-data ktuberling-data"
 )
 ESPEAK_VARIANTS = ("m1", "m2", "m3", "m5", "m7", "f1", "f2", "f3", "f4", "f5", "klatt", "klatt3")
 ESPEAK_TEXT = SHARE / "common-licenses/Apache-2.0"  # Any long text will do.
@@ -29,7 +29,7 @@ ESPEAK_TEXT = SHARE / "common-licenses/Apache-2.0"  # Any long text will do.
 class Sources:
     corpora: list[list[np.ndarray]]  # Each holds one long recording a voice.
     corpus_shares: list[float]
-    music: np.ndarray
+    music: list[np.ndarray]
     noises: list[np.ndarray]
     rooms: list[np.ndarray]
 
@@ -37,27 +37,30 @@ class Sources:
         corpus = self.corpora[rng.choice(len(self.corpora), p=self.corpus_shares)]
         return corpus[rng.integers(len(corpus))]
 
+    def draw_music(self, rng: np.random.Generator) -> np.ndarray:
+        return self.music[rng.integers(len(self.music))]
+
 
 def load_sources(speech: Sequence[Path], noise: Path, rooms: Path) -> Sources:
     fillets = SHARE / "games/fillets-ng/sound"
     words = [*sorted((SHARE / "klettres").glob("*/")), *sorted((SHARE / "ktuberling/sounds").glob("*/"))]
     corpora = [
-        (0.66, [voice for folder in speech for voice in _resampled(folder)]),
+        (0.76, [voice for folder in speech for voice in _resampled(folder)]),
         (
-            0.07,
+            0.05,
             [_g722(folder.glob("*.g722")) for folder in sorted((SHARE / "asterisk/sounds").glob("*_*_*"))],
         ),
         (0.02, [_joined(SHARE.glob("festival/voices/russian/*/wav/*.wav"), 150)]),
         (
-            0.11,
+            0.08,
             [
                 _joined(fillets.glob(f"*/{tongue}/*-{role}-*.ogg"), 300)
                 for tongue in ("cs", "nl")
                 for role in "mv"
             ],
         ),
-        (0.08, [_joined(folder.rglob("*.ogg"), 60) for folder in words]),
-        (0.06, [_espeak(variant, index) for index, variant in enumerate(ESPEAK_VARIANTS)]),
+        (0.05, [_joined(folder.rglob("*.ogg"), 60) for folder in words]),
+        (0.04, [_espeak(variant, index) for index, variant in enumerate(ESPEAK_VARIANTS)]),
     ]
     usable = [[_unit_level(voice) for voice in voices if len(voice) > 3 * RATE] for _, voices in corpora]
     if not all(usable):
@@ -65,7 +68,10 @@ def load_sources(speech: Sequence[Path], noise: Path, rooms: Path) -> Sources:
     return Sources(
         corpora=usable,
         corpus_shares=[share for share, _ in corpora],
-        music=_unit_level(_g722((SHARE / "asterisk/moh").glob("*.g722"))),
+        music=[
+            _unit_level(_g722((SHARE / "asterisk/moh").glob("*.g722"))),
+            _unit_level(_joined((SHARE / "games/fillets-ng/music").glob("*.ogg"), 20)),
+        ],
         noises=[_unit_level(np.trim_zeros(sound)) for sound in _resampled(noise)],
         rooms=[measured_room(response, rate, RATE) for response, rate in read_recordings(rooms)],
     )
