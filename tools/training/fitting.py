@@ -13,6 +13,7 @@ from tools.training.examples import BLOCK, BLOCKS, FEATURE_STEP, LOCAL_PARTS
 from tools.training.listening import Heard
 from tools.training.loss import Target, costs
 from tools.training.model import Carried, GainNetwork, gains_from
+from tools.training.muon import Muon
 from tools.training.recogniser import Recogniser
 
 CALLS_A_BATCH, UNROLLED_BLOCKS = 30, 250
@@ -85,7 +86,7 @@ def fit_network(
     ]
     others = [array for array in network.parameters() if not any(array is matrix for matrix in matrices)]
     optimisers = [
-        torch.optim.Muon(matrices, rate, weight_decay=0.03, adjust_lr_fn="match_rms_adamw"),
+        Muon(matrices, rate),
         torch.optim.Adam(others, rate, fused=True),
     ]
     checkpoint, done = folder / "checkpoint.pt", 0

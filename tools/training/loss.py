@@ -23,7 +23,7 @@ SYLLABLES_FRAMES, SYLLABLES_STEP_FRAMES = 24, 8
 THIRDS_EDGES_HZ = 150 * 2 ** ((np.arange(17) - 0.5) / 3)
 SPOKEN_ENERGY = 2.0  # Of a third over those frames: about 23 dB under the voice.
 LEAST_POWER = 1e-8
-RECOGNISER_WEIGHT, RECOGNISED_CALLS = 0.7, 6  # It is slow, so it hears only calls with much talk.
+RECOGNISER_WEIGHT, RECOGNISED_CALLS = 0.5, 8  # It is slow, so it hears only calls with much talk.
 
 _BIN_HZ = (np.arange(BANDED_BINS)[:, None] + 0.5) * RATE / 2 / BANDED_BINS
 _TO_THIRDS = torch.from_numpy((THIRDS_EDGES_HZ[:-1] <= _BIN_HZ) & (THIRDS_EDGES_HZ[1:] > _BIN_HZ)).float()
