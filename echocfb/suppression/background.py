@@ -27,6 +27,8 @@ from echocfb.compiled.lanes import (
 from echocfb.dsp.framing import BLOCK_S
 from echocfb.dsp.noise_floor import SETTLING_BLOCKS, NoiseFloor, follow_noise
 from echocfb.dsp.vectors import TINY_POWER, dot
+from echocfb.suppression.echo_gate import EchoGate
+from echocfb.suppression.powers import ERROR, MIC, Powers
 
 SMOOTHING, WINDOW_BLOCKS = 0.1, 192
 MEAN_OVER_LEAST = 2.3  # Of white noise, with that smoothing and window.
@@ -35,6 +37,9 @@ MEAN_OVER_LEAST = 2.3  # Of white noise, with that smoothing and window.
 OPENING_POWER, OPENING_BLOCKS, FADE_IN_BLOCKS = 1e-9, round(1.5 / BLOCK_S), 12
 # Comfort noise rises by 8 dB a second, from no further under the background than can be heard.
 SWELL, SWELL_FROM_SHARE = 10 ** (8 * BLOCK_S / 10), 1e-4
+# A sound that goes on, such as a held note, must not sink into a background that is held lower.
+HELD_SWELL = 10 ** (0.3 * BLOCK_S / 10)
+COMFORT = 1.0
 DOUBTED_SHARE = 0.03  # A first estimate made during playback may be all echo.
 NOISE_TABLE_BINS = 4096
 # Powers up to this many times the background count as background; comfort noise stays within as
@@ -43,9 +48,9 @@ BACKGROUND_SPREAD = 5.0
 
 # At full strength the background is held this far under the echo, but lowered by no more than this.
 # Lowering it further would make the noise that passes under a voice stand out.
-UNDER_ECHO_DB, MOST_LOWERED_DB = 96.0, 36.0
+UNDER_ECHO_DB, MOST_LOWERED_DB = 96.0, 20.0
 ECHO_SMOOTHING = BLOCK_S / 3.0
-FALL_DB, RISE_DB = 100 * BLOCK_S, 1 * BLOCK_S
+FALL_DB, RISE_DB = 8 * BLOCK_S, 1 * BLOCK_S
 HOLD_S = 30.0
 
 
@@ -68,6 +73,9 @@ class Background(State):
     echo_weight: float  # Of all that `echo_energy` has averaged so far.
     quiet_s: float
     lowered_db: float
+    kept: float  # The same as a gain.
+    most_db: float
+    comfort: float
     phasors: Floats2  # Random phases, read from a new place in every block.
     random: int
 
@@ -75,11 +83,12 @@ class Background(State):
         self.noise = NoiseFloor(bins, SMOOTHING, WINDOW_BLOCKS)
         self.comfort_powers = zeros(bins)
         self.strength, self.noise_loss = strength, noise_loss
+        self.most_db, self.comfort = MOST_LOWERED_DB * strength, COMFORT
         self.phasors = _phasors(bins)
 
 
 @routine
-def _follow_noise(state: Background, mic: Floats1, error_powers: Floats1, playing: bool) -> None:
+def _follow_noise(state: Background, mic: Floats1, error_powers: Floats1, playing: bool, swell: float) -> None:
     state.blocks += 1
     is_opening = state.blocks < OPENING_BLOCKS and dot(mic, mic) < OPENING_POWER * len(mic)
     state.open_blocks = 0 if is_opening else state.open_blocks + 1
@@ -90,36 +99,30 @@ def _follow_noise(state: Background, mic: Floats1, error_powers: Floats1, playin
     for k in range(0, len(state.comfort_powers), LANES):
         background = load(state.noise.least, k) * MEAN_OVER_LEAST
         first = background * (DOUBTED_SHARE if playing else 1.0)
-        swollen = maximum(load(state.comfort_powers, k) * SWELL, background * SWELL_FROM_SHARE)
+        swollen = maximum(load(state.comfort_powers, k) * swell, background * SWELL_FROM_SHARE)
         store(state.comfort_powers, k, first if is_new else minimum(background, swollen))
 
 
 @routine
-def follow_background(
-    state: Background, mic: Floats1, mic_powers: Floats1, error_powers: Floats1, playing: bool
-) -> None:
-    _follow_noise(state, mic, error_powers, playing)
+def follow_background(state: Background, mic: Floats1, powers: Powers, gate: EchoGate, is_playing: bool) -> None:
+    playing, is_held = is_playing and gate.echo_expected, gate.echo_free > 0 and state.lowered_db > 0
+    _follow_noise(state, mic, powers.bins[ERROR], playing, HELD_SWELL if is_held else SWELL)
     state.quiet_s = 0.0 if playing else state.quiet_s + BLOCK_S
     if playing:
         heard = noise = splat(TINY_POWER)
         for k in range(0, len(state.noise.least), LANES):
-            heard += load(mic_powers, k)
+            heard += load(powers.bins, (MIC, k))
             noise += load(state.noise.least, k) * MEAN_OVER_LEAST
         state.echo_weight += ECHO_SMOOTHING * (1 - state.echo_weight)
         state.echo_energy += ECHO_SMOOTHING / state.echo_weight * (total(heard) - state.echo_energy)
         under_echo_db = 10 * math.log10(state.echo_energy / total(noise))
         wanted_db = max(
-            min(UNDER_ECHO_DB * state.strength - under_echo_db, MOST_LOWERED_DB * state.strength), 0.0
+            min(UNDER_ECHO_DB * state.strength - under_echo_db, state.most_db), 0.0
         )
         state.lowered_db = min(max(wanted_db, state.lowered_db - RISE_DB), state.lowered_db + FALL_DB)
-    elif state.quiet_s > HOLD_S:
-        state.lowered_db = max(state.lowered_db - RISE_DB, 0.0)
-
-
-@routine
-def release_background(state: Background) -> None:
-    """For a block in which there turns out to be no echo at all."""
-    state.lowered_db = max(state.lowered_db - FALL_DB, 0.0)
+    elif not gate.echo_expected or state.quiet_s > HOLD_S:
+        state.lowered_db = max(state.lowered_db - (RISE_DB if gate.echo_expected else FALL_DB), 0.0)
+    state.kept = math.exp(-state.lowered_db * math.log(10) / 20)
 
 
 @routine
@@ -127,18 +130,18 @@ def apply_gains(
     state: Background, gains: Floats1, echo_free: float, powers: Floats1, spectrum: Floats2
 ) -> None:
     """Scale a spectrum and fill it up. As `echo_free` reaches 1, only the background may be lowered."""
-    kept = math.exp(-state.lowered_db * math.log(10) / 20)
+    kept = state.kept
     state.random = (state.random * 1103515245 + 12345) & 0x7FFFFFFF
     offset = (state.random >> 12) % NOISE_TABLE_BINS
     for k in range(0, len(state.noise.least), LANES):
-        background, power = load(state.noise.least, k) * MEAN_OVER_LEAST, load(powers, k)
+        background, power = load(state.comfort_powers, k), load(powers, k)
         excess = (load(state.noise.smoothed, k) + power) / background
         # A bin counts as a sound only if its neighbourhood does too. Lone bins would twitter.
         sound = maximum(1 - BACKGROUND_SPREAD / excess, 0) * max(
             1 - BACKGROUND_SPREAD * LANES / total(excess), 0
         )
         gain = maximum(load(gains, k), (kept + sqrt(sound) * (1 - kept)) * echo_free)
-        comfort_power = minimum(load(state.comfort_powers, k), power * BACKGROUND_SPREAD)
+        comfort_power = minimum(background, power * BACKGROUND_SPREAD) * state.comfort
         missing = maximum(kept * kept - gain * gain, 0) * comfort_power
         # Under unbroken speech the background is overestimated. Never put back more than was taken.
         missing *= min(total(maximum(1 - gain * gain, 0) * power) / (total(missing) + TINY_POWER), 1.0)

@@ -1,17 +1,18 @@
 """The residual echo suppressor: features, then a gain for each band, then the background put back."""
 
 from echocfb.compiled import Floats1, State, routine, zeros
-from echocfb.compiled.lanes import LANES, load, load_complex, splat, store, store_complex, total
+from echocfb.compiled.lanes import LANES, load, load_complex, store, store_complex
 from echocfb.dsp.framing import Framing
 from echocfb.dsp.vectors import fill, is_muted, sigmoid
 from echocfb.dsp.windows import LONG_FRAME_BLOCKS, SHORT_FRAME_BLOCKS, Window
-from echocfb.suppression.background import Background, apply_gains, follow_background, release_background
+from echocfb.suppression.background import Background, apply_gains, follow_background
 from echocfb.suppression.bands import BANDED_BINS, BANDS, to_bins
 from echocfb.suppression.echo_gate import EchoGate, follow_playback
 from echocfb.suppression.echo_state import EchoState
 from echocfb.suppression.features import Features, extract
-from echocfb.suppression.network import Network, infer
-from echocfb.suppression.powers import ERROR, MIC, Powers, measure
+from echocfb.suppression.high_band import HighBand, extend_gains
+from echocfb.suppression.network import BACKGROUND, SOUNDS, VOICE, Network, infer
+from echocfb.suppression.powers import ERROR, Powers, measure
 from echocfb.suppression.reference_bands import ReferenceBands
 from echocfb.suppression.synthesis import Synthesis, synthesise
 from echocfb.suppression.tonality import Tonality, follow_tonality
@@ -25,7 +26,7 @@ VOICE_FLOOR = 0.03
 # A tone tells the filters nothing of the room, so the network is in doubt. Its echo is also less harmful
 # than that of speech. If there may be a voice under it, the logits rise by up to this much.
 TONE_LENIENCE = 3.5
-TOP_BINS = 4 * LANES  # 6 to 8 kHz. Whatever is above comes and goes with them.
+SOUND_SHIFT, BACKGROUND_SHIFT, PRESENT_SHIFT = 0.0, 0.0, 0.0
 
 
 class Suppressor(State):
@@ -39,6 +40,11 @@ class Suppressor(State):
     tonality: Tonality
     background: Background  # Not built with `denoise`.
     gate: EchoGate
+    high_band: HighBand
+    sound_shift: float
+    background_shift: float
+    present_shift: float
+    lenience: float
     logit_shift: float
     voice_floor: float
     denoise: bool
@@ -60,6 +66,8 @@ class Suppressor(State):
         self.logit_shift = DEFAULT_LOGIT_SHIFT + LOGIT_SPAN * (0.5 - strength)
         self.voice_floor = VOICE_FLOOR * 2 * (1 - strength)
         self.denoise = denoise
+        self.high_band = HighBand(bins)
+        self.sound_shift, self.background_shift, self.present_shift, self.lenience = SOUND_SHIFT, BACKGROUND_SHIFT, PRESENT_SHIFT, TONE_LENIENCE
         self.band_gains, self.gains = zeros(BANDS), zeros(max(bins, BANDED_BINS))
 
 
@@ -72,15 +80,13 @@ def suppress(state: Suppressor, mic: Floats1, error: Floats1, output: Floats1) -
     infer(state.network, features.scalars, features.planes)
     follow_voice(state.voice, state.network.voice_logit)
     follow_playback(gate, state.echo_state, features.playing, powers.reference_level)
-    _find_gains(state)
     if state.denoise:
+        _find_gains(state, 0.0, 0.0)
         for k in range(0, powers.error.shape[1], LANES):
             store_complex(powers.error, k, load_complex(powers.error, k) * load(state.gains, k))
     else:
-        echoing = features.playing > 0.5 and gate.echo_expected
-        follow_background(state.background, mic, powers.bins[MIC], powers.bins[ERROR], echoing)
-        if not gate.echo_expected:
-            release_background(state.background)
+        follow_background(state.background, mic, powers, gate, features.playing > 0.5)
+        _find_gains(state, 1.0, state.background.kept)
         apply_gains(state.background, state.gains, gate.echo_free, powers.bins[ERROR], powers.error)
     latest = powers.error_frame[len(powers.error_frame) - 2 * len(output) :]
     if is_muted(latest):  # The frame's older blocks must not smear into the silence.
@@ -90,16 +96,16 @@ def suppress(state: Suppressor, mic: Floats1, error: Floats1, output: Floats1) -
 
 
 @routine
-def _find_gains(state: Suppressor) -> None:
-    floor, gains = state.voice_floor * state.voice.presence, state.gains
+def _find_gains(state: Suppressor, sounds_kept: float, background_kept: float) -> None:
+    """Voices are kept whole, and the other parts at these gains."""
+    floor, logits = state.voice_floor * state.voice.presence, state.network.logits
     tonality = follow_tonality(state.tonality, state.features.arriving, state.features.playing)
-    shift = state.logit_shift + TONE_LENIENCE * tonality * state.voice.possibility
+    shift = state.logit_shift + state.lenience * tonality * state.voice.possibility + state.present_shift * state.voice.presence
     for b in range(0, BANDS, LANES):
-        gain = sigmoid(load(state.network.logits, b) + shift)
-        store(state.band_gains, b, gain * (1 - floor) + floor)
-    to_bins(state.band_gains, gains)
-    top = splat(0)
-    for k in range(BANDED_BINS - TOP_BINS, BANDED_BINS, LANES):
-        top += load(gains, k)
-    for k in range(BANDED_BINS, len(gains), LANES):
-        store(gains, k, splat(total(top) / TOP_BINS))
+        taken = (1 - sigmoid(load(logits, VOICE * BANDS + b) + shift)) * (1 - floor)
+        taken *= 1 - sigmoid(load(logits, SOUNDS * BANDS + b) + shift + state.sound_shift) * sounds_kept
+        taken *= 1 - sigmoid(load(logits, BACKGROUND * BANDS + b) + shift + state.background_shift) * background_kept
+        store(state.band_gains, b, 1 - taken)
+    to_bins(state.band_gains, state.gains)
+    if len(state.gains) > BANDED_BINS:
+        extend_gains(state.high_band, state.voice, state.powers.bins[ERROR], state.gains)

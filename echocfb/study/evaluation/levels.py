@@ -17,7 +17,7 @@ def level_dbfs(samples: np.ndarray) -> float:
     return float(10 * np.log10(np.mean(np.square(samples, dtype=np.float64)) + SILENCE_POWER))
 
 
-def voice_loss_db(voice: np.ndarray, output: np.ndarray, sample_rate: int) -> float:
+def voice_loss_db(voice: np.ndarray, output: np.ndarray, sample_rate: int, band_hz: tuple[float, float] = (VOICE_FROM_HZ, np.inf)) -> float:
     """The voice's energy over the part of it that is still in the output.
 
     That part is found by projecting the output on the voice at each frequency. So a fixed phase shift
@@ -28,7 +28,7 @@ def voice_loss_db(voice: np.ndarray, output: np.ndarray, sample_rate: int) -> fl
     power = np.sum(np.abs(voice_spectra) ** 2, axis=0) + SILENCE_POWER
     gain = np.abs(np.sum(output_spectra * voice_spectra.conj(), axis=0)) / power
     kept = power * np.minimum(gain, 1.0) ** 2 + SILENCE_POWER
-    band = frequency_hz >= VOICE_FROM_HZ
+    band = (frequency_hz >= band_hz[0]) & (frequency_hz < band_hz[1])
     return float(10 * np.log10(power[band].sum() / kept[band].sum()))
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from echocfb.study.evaluation.field_cases import checks, faults
 from echocfb.study.evaluation.field_cases.checks import FINITE, NO_DIVERGENCE, removed, voice_loses
 from echocfb.study.evaluation.field_cases.crosstalk import crosstalk_cases
+from echocfb.study.evaluation.field_cases.local_sounds import local_sound_cases
 from echocfb.study.evaluation.field_cases.long_calls import long_call_cases
 from echocfb.study.evaluation.field_cases.runner import Case
 from echocfb.study.evaluation.scenes import ALWAYS
@@ -144,6 +145,7 @@ _GROUPS = (
     _devices,
     _bad_input,
     _faint_voices,
+    local_sound_cases,
     crosstalk_cases,
     long_call_cases,
 )

@@ -50,6 +50,22 @@ def voice_loses(limit_db: float, start_s: float, end_s: float = END) -> Check:
     return Check(f"voice lost {_when(start_s, end_s)}", loss, "at most", limit_db)
 
 
+def band_loses(limit_db: float, band_hz: tuple[float, float], start_s: float) -> Check:
+    def loss(trial: Trial) -> float:
+        scene, span = trial.scene, trial.scene.span(start_s)
+        return levels.voice_loss_db(scene.near[span], trial.output[span], scene.sample_rate, band_hz)
+
+    return Check(f"voice lost from {band_hz[0]:g} to {band_hz[1]:g} Hz", loss, "at most", limit_db)
+
+
+def no_voice_reported(for_s: float) -> Check:
+    def alarms(trial: Trial) -> float:
+        is_over = [(stats.voice_probability or 0) > 0.5 for stats in trial.stats()]
+        return float(ndimage.label(ndimage.binary_erosion(is_over, np.ones(round(for_s / CALL_S) + 1)))[1])
+
+    return Check(f"times that a voice is reported for {for_s:g} s", alarms, "at most", 0, "")
+
+
 def no_howl(limit_db: float, start_s: float) -> Check:
     def loudest(trial: Trial) -> float:
         scene, span = trial.scene, trial.scene.span(start_s)
@@ -146,6 +162,16 @@ def background_steady(limit_db: float, start_s: float) -> Check:
         return float(np.median(gain_db[echo < noise / 10]) - gain_db.min())
 
     return Check("deepest half-second dip in the background", deepest_dip, "at most", limit_db)
+
+
+def background_never_steps(limit_db: float, within_s: float) -> Check:
+    def largest_step(trial: Trial) -> float:
+        scene, hops = trial.scene, round(within_s / HOP_S)
+        output, noise = (_moving_power(part, scene.sample_rate, 0.1) for part in (trial.output, scene.noise))
+        gain_db = 10 * np.log10(output / noise)
+        return float(np.abs(gain_db[hops:] - gain_db[:-hops]).max())
+
+    return Check(f"largest step of the background in {within_s:g} s", largest_step, "at most", limit_db)
 
 
 def never_louder(*, linear: bool = False) -> Check:
