@@ -1,4 +1,7 @@
-"""Run the field cases: `python -m tools.field_cases [NAME...]`. A name selects all that start with it."""
+"""Run the field cases: `python -m tools.field_cases [NAME...]`. A name selects all that start with it.
+
+`behind-aec3` needs the benchmark's peer, and runs only when named.
+"""
 
 import sys
 from collections.abc import Iterator, Sequence
@@ -7,18 +10,20 @@ import click
 import numpy as np
 
 from echocfb.study.evaluation.field_cases import CASES, Result, run_case
+from echocfb.study.evaluation.field_cases.runner import Case
 from echocfb.study.evaluation.material import Material
 from tools.common.material import material_options
 from tools.common.tables import print_table
+from tools.quality.behind_aec3 import BEHIND_AEC3
 
 
-def select(names: Sequence[str], skipped: Sequence[str]) -> list[str]:
+def select(names: Sequence[str], skipped: Sequence[str]) -> list[Case]:
+    cases = [*CASES.values(), *([BEHIND_AEC3] if BEHIND_AEC3.name in names else [])]
     for name in (*names, *skipped):
-        if not any(case.startswith(name) for case in CASES):
+        if not any(case.name.startswith(name) for case in cases):
             raise click.UsageError(f"no case starts with {name!r}; the cases are {', '.join(CASES)}")
-    return [
-        case for case in CASES if case.startswith(tuple(names) or "") and not case.startswith(tuple(skipped))
-    ]
+    chosen = (case for case in cases if case.name.startswith(tuple(names) or ""))
+    return [case for case in chosen if not case.name.startswith(tuple(skipped))]
 
 
 def describe(by_seed: Sequence[Result], seeds: Sequence[int]) -> list[str]:
@@ -49,8 +54,8 @@ def main(
     verdicts: list[bool] = []
 
     def rows() -> Iterator[list[str]]:
-        for name in chosen:
-            for by_seed in zip(*(run_case(CASES[name], seed, material) for seed in seeds), strict=True):
+        for case in chosen:
+            for by_seed in zip(*(run_case(case, seed, material) for seed in seeds), strict=True):
                 verdicts.append(all(result.passed for result in by_seed))
                 if not (failures and verdicts[-1]):
                     yield describe(by_seed, seeds)

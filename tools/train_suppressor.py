@@ -25,10 +25,8 @@ def main() -> None:
 @click.option("--noise", type=FOLDER, required=True, help="Everyday sounds with no speech in them.")
 @click.option("--rooms", type=FOLDER, required=True, help="Measured impulse responses.")
 @click.option("--first", default=0, show_default=True, help="The first file's number, which seeds it.")
-@click.option("--files", default=50, show_default=True, help=f"Of {CALLS_A_FILE} calls and 550 MB each.")
-def generate(
-    folder: Path, speech: Sequence[Path], noise: Path, rooms: Path, first: int, files: int
-) -> None:
+@click.option("--files", default=25, show_default=True, help=f"Of {CALLS_A_FILE} calls and 550 MB each.")
+def generate(folder: Path, speech: Sequence[Path], noise: Path, rooms: Path, first: int, files: int) -> None:
     """Write examples into FOLDER."""
     sources = load_sources(speech, noise, rooms)
     folder.mkdir(parents=True, exist_ok=True)
@@ -46,8 +44,8 @@ def generate(
 @click.argument("folder", type=FOLDER)
 @click.option("-o", "--output", type=click.Path(path_type=Path), default=WEIGHTS_FILE)
 @click.option("--start-from", type=click.Path(exists=True, path_type=Path), help="Weights to carry on from.")
-@click.option("--steps", default=22000, show_default=True)
-@click.option("--rate", default=2e-3, show_default=True, help="The largest learning rate.")
+@click.option("--steps", default=10500, show_default=True)
+@click.option("--rate", default=3e-3, show_default=True, help="The largest learning rate.")
 def fit(folder: Path, output: Path, start_from: Path | None, steps: int, rate: float) -> None:
     """Fit the network to the examples in FOLDER, where it also keeps a checkpoint."""
     from tools.training.fitting import fit_network

@@ -39,7 +39,6 @@ OPENING_POWER, OPENING_BLOCKS, FADE_IN_BLOCKS = 1e-9, round(1.5 / BLOCK_S), 12
 SWELL, SWELL_FROM_SHARE = 10 ** (8 * BLOCK_S / 10), 1e-4
 # A sound that goes on, such as a held note, must not sink into a background that is held lower.
 HELD_SWELL = 10 ** (0.3 * BLOCK_S / 10)
-COMFORT = 1.0
 DOUBTED_SHARE = 0.03  # A first estimate made during playback may be all echo.
 NOISE_TABLE_BINS = 4096
 # Powers up to this many times the background count as background; comfort noise stays within as
@@ -48,7 +47,7 @@ BACKGROUND_SPREAD = 5.0
 
 # At full strength the background is held this far under the echo, but lowered by no more than this.
 # Lowering it further would make the noise that passes under a voice stand out.
-UNDER_ECHO_DB, MOST_LOWERED_DB = 96.0, 20.0
+UNDER_ECHO_DB, MOST_LOWERED_DB = 96.0, 28.0
 ECHO_SMOOTHING = BLOCK_S / 3.0
 FALL_DB, RISE_DB = 8 * BLOCK_S, 1 * BLOCK_S
 HOLD_S = 30.0
@@ -73,9 +72,8 @@ class Background(State):
     echo_weight: float  # Of all that `echo_energy` has averaged so far.
     quiet_s: float
     lowered_db: float
+    most_lowered_db: float
     kept: float  # The same as a gain.
-    most_db: float
-    comfort: float
     phasors: Floats2  # Random phases, read from a new place in every block.
     random: int
 
@@ -83,12 +81,14 @@ class Background(State):
         self.noise = NoiseFloor(bins, SMOOTHING, WINDOW_BLOCKS)
         self.comfort_powers = zeros(bins)
         self.strength, self.noise_loss = strength, noise_loss
-        self.most_db, self.comfort = MOST_LOWERED_DB * strength, COMFORT
+        self.most_lowered_db, self.kept = MOST_LOWERED_DB * strength, 1.0
         self.phasors = _phasors(bins)
 
 
 @routine
-def _follow_noise(state: Background, mic: Floats1, error_powers: Floats1, playing: bool, swell: float) -> None:
+def _follow_noise(
+    state: Background, mic: Floats1, error_powers: Floats1, playing: bool, swell: float
+) -> None:
     state.blocks += 1
     is_opening = state.blocks < OPENING_BLOCKS and dot(mic, mic) < OPENING_POWER * len(mic)
     state.open_blocks = 0 if is_opening else state.open_blocks + 1
@@ -104,7 +104,9 @@ def _follow_noise(state: Background, mic: Floats1, error_powers: Floats1, playin
 
 
 @routine
-def follow_background(state: Background, mic: Floats1, powers: Powers, gate: EchoGate, is_playing: bool) -> None:
+def follow_background(
+    state: Background, mic: Floats1, powers: Powers, gate: EchoGate, is_playing: bool
+) -> None:
     playing, is_held = is_playing and gate.echo_expected, gate.echo_free > 0 and state.lowered_db > 0
     _follow_noise(state, mic, powers.bins[ERROR], playing, HELD_SWELL if is_held else SWELL)
     state.quiet_s = 0.0 if playing else state.quiet_s + BLOCK_S
@@ -116,9 +118,7 @@ def follow_background(state: Background, mic: Floats1, powers: Powers, gate: Ech
         state.echo_weight += ECHO_SMOOTHING * (1 - state.echo_weight)
         state.echo_energy += ECHO_SMOOTHING / state.echo_weight * (total(heard) - state.echo_energy)
         under_echo_db = 10 * math.log10(state.echo_energy / total(noise))
-        wanted_db = max(
-            min(UNDER_ECHO_DB * state.strength - under_echo_db, state.most_db), 0.0
-        )
+        wanted_db = max(min(UNDER_ECHO_DB * state.strength - under_echo_db, state.most_lowered_db), 0.0)
         state.lowered_db = min(max(wanted_db, state.lowered_db - RISE_DB), state.lowered_db + FALL_DB)
     elif not gate.echo_expected or state.quiet_s > HOLD_S:
         state.lowered_db = max(state.lowered_db - (RISE_DB if gate.echo_expected else FALL_DB), 0.0)
@@ -127,7 +127,12 @@ def follow_background(state: Background, mic: Floats1, powers: Powers, gate: Ech
 
 @routine
 def apply_gains(
-    state: Background, gains: Floats1, echo_free: float, powers: Floats1, spectrum: Floats2
+    state: Background,
+    gains: Floats1,
+    echo_free: float,
+    comfort_share: float,
+    powers: Floats1,
+    spectrum: Floats2,
 ) -> None:
     """Scale a spectrum and fill it up. As `echo_free` reaches 1, only the background may be lowered."""
     kept = state.kept
@@ -141,7 +146,7 @@ def apply_gains(
             1 - BACKGROUND_SPREAD * LANES / total(excess), 0
         )
         gain = maximum(load(gains, k), (kept + sqrt(sound) * (1 - kept)) * echo_free)
-        comfort_power = minimum(background, power * BACKGROUND_SPREAD) * state.comfort
+        comfort_power = minimum(background, power * BACKGROUND_SPREAD) * comfort_share
         missing = maximum(kept * kept - gain * gain, 0) * comfort_power
         # Under unbroken speech the background is overestimated. Never put back more than was taken.
         missing *= min(total(maximum(1 - gain * gain, 0) * power) / (total(missing) + TINY_POWER), 1.0)

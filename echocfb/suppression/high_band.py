@@ -15,7 +15,8 @@ from echocfb.suppression.voice import Voice
 
 TOP_BINS = 4 * LANES  # 6 to 8 kHz.
 SMOOTHING = BLOCK_S / 2.0
-MARGIN = 2.0  # Of power: the share is only a mean.
+# The network also removes some of a voice, so more removal than usual is no proof of more echo.
+MOST_RISE = 2.0
 
 
 class HighBand(State):
@@ -40,6 +41,6 @@ def extend_gains(state: HighBand, voice: Voice, powers: Floats1, gains: Floats1)
     for k in range(BANDED_BINS, len(gains), LANES):
         power, index = total(load(powers, k)) + TINY_POWER, k // LANES
         state.unwanted[index] += smoothing * (power - state.unwanted[index]) + TINY_POWER
-        unwanted = MARGIN * state.unwanted[index] * removed / state.removed
-        own_gain = voice.presence * math.sqrt(max(1 - unwanted / power, 0.0))
+        unwanted = state.unwanted[index] * min(removed / state.removed, MOST_RISE)
+        own_gain = math.sqrt(voice.presence * max(1 - unwanted / power, 0.0))
         store(gains, k, splat(max(top_gain, own_gain)))

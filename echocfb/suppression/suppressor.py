@@ -1,4 +1,4 @@
-"""The residual echo suppressor: features, then a gain for each band, then the background put back."""
+"""The residual echo suppressor: features, then what each band holds, then a gain for it."""
 
 from echocfb.compiled import Floats1, State, routine, zeros
 from echocfb.compiled.lanes import LANES, load, load_complex, store, store_complex
@@ -18,15 +18,14 @@ from echocfb.suppression.synthesis import Synthesis, synthesise
 from echocfb.suppression.tonality import Tonality, follow_tonality
 from echocfb.suppression.voice import Voice, follow_voice
 
-# From strength 0 to 1 the logits fall by this much. At 0.5 they are a little lower than trained, which
-# makes up for the echo that the voice's floor lets through.
-LOGIT_SPAN, DEFAULT_LOGIT_SHIFT = 4.0, -0.4
+# From strength 0 to 1 the logits fall by this much. At 0.5 those of voices and sounds are a little lower than
+# trained, which makes up for the echo that the voice's floor lets through.
+LOGIT_SPAN, DEFAULT_LOGIT_SHIFT, DEFAULT_BACKGROUND_SHIFT = 4.0, -0.6, 0.0
 # While someone talks no gain is lower, at the default strength. Deep holes in a voice cost words.
 VOICE_FLOOR = 0.03
 # A tone tells the filters nothing of the room, so the network is in doubt. Its echo is also less harmful
 # than that of speech. If there may be a voice under it, the logits rise by up to this much.
 TONE_LENIENCE = 3.5
-SOUND_SHIFT, BACKGROUND_SHIFT, PRESENT_SHIFT = 0.0, 0.0, 0.0
 
 
 class Suppressor(State):
@@ -41,10 +40,7 @@ class Suppressor(State):
     background: Background  # Not built with `denoise`.
     gate: EchoGate
     high_band: HighBand
-    sound_shift: float
     background_shift: float
-    present_shift: float
-    lenience: float
     logit_shift: float
     voice_floor: float
     denoise: bool
@@ -64,10 +60,10 @@ class Suppressor(State):
             self.background = Background(bins, strength, self.synthesis.noise_loss)
         self.gate = EchoGate(2 * bins)
         self.logit_shift = DEFAULT_LOGIT_SHIFT + LOGIT_SPAN * (0.5 - strength)
+        self.background_shift = DEFAULT_BACKGROUND_SHIFT + LOGIT_SPAN * (0.5 - strength)
         self.voice_floor = VOICE_FLOOR * 2 * (1 - strength)
         self.denoise = denoise
         self.high_band = HighBand(bins)
-        self.sound_shift, self.background_shift, self.present_shift, self.lenience = SOUND_SHIFT, BACKGROUND_SHIFT, PRESENT_SHIFT, TONE_LENIENCE
         self.band_gains, self.gains = zeros(BANDS), zeros(max(bins, BANDED_BINS))
 
 
@@ -87,7 +83,8 @@ def suppress(state: Suppressor, mic: Floats1, error: Floats1, output: Floats1) -
     else:
         follow_background(state.background, mic, powers, gate, features.playing > 0.5)
         _find_gains(state, 1.0, state.background.kept)
-        apply_gains(state.background, state.gains, gate.echo_free, powers.bins[ERROR], powers.error)
+        comfort = 1 - state.voice.possibility  # Under a voice it would only mask the faint syllables.
+        apply_gains(state.background, state.gains, gate.echo_free, comfort, powers.bins[ERROR], powers.error)
     latest = powers.error_frame[len(powers.error_frame) - 2 * len(output) :]
     if is_muted(latest):  # The frame's older blocks must not smear into the silence.
         fill(powers.error[0], 0.0)
@@ -100,11 +97,11 @@ def _find_gains(state: Suppressor, sounds_kept: float, background_kept: float) -
     """Voices are kept whole, and the other parts at these gains."""
     floor, logits = state.voice_floor * state.voice.presence, state.network.logits
     tonality = follow_tonality(state.tonality, state.features.arriving, state.features.playing)
-    shift = state.logit_shift + state.lenience * tonality * state.voice.possibility + state.present_shift * state.voice.presence
+    shift = state.logit_shift + TONE_LENIENCE * tonality * state.voice.possibility
     for b in range(0, BANDS, LANES):
         taken = (1 - sigmoid(load(logits, VOICE * BANDS + b) + shift)) * (1 - floor)
-        taken *= 1 - sigmoid(load(logits, SOUNDS * BANDS + b) + shift + state.sound_shift) * sounds_kept
-        taken *= 1 - sigmoid(load(logits, BACKGROUND * BANDS + b) + shift + state.background_shift) * background_kept
+        taken *= 1 - sigmoid(load(logits, SOUNDS * BANDS + b) + shift) * sounds_kept
+        taken *= 1 - sigmoid(load(logits, BACKGROUND * BANDS + b) + state.background_shift) * background_kept
         store(state.band_gains, b, 1 - taken)
     to_bins(state.band_gains, state.gains)
     if len(state.gains) > BANDED_BINS:

@@ -59,7 +59,7 @@ def test_the_first_words_are_suppressed_after_a_long_stretch_of_line_noise():
 
 @kernel
 def fill(background, gains, powers, spectrum):
-    apply_gains(background, gains, 0.0, powers, spectrum)
+    apply_gains(background, gains, 0.0, 1.0, powers, spectrum)
 
 
 def test_comfort_noise_puts_back_no_more_than_was_taken_when_the_background_is_overestimated():

@@ -144,7 +144,9 @@ def hall(rng: Rng) -> np.ndarray:
 def coded(rng: Rng, samples: np.ndarray) -> np.ndarray:
     """Through Opus at 8 to 45 kbit/s, as over a radio link or a network."""
     peak, file = 2 * np.abs(samples).max() + 1e-9, io.BytesIO()
-    soundfile.write(file, samples / peak, RATE, "OPUS", format="OGG", compression_level=rng.uniform(0.84, 0.99))
+    soundfile.write(
+        file, samples / peak, RATE, "OPUS", format="OGG", compression_level=rng.uniform(0.84, 0.99)
+    )
     file.seek(0)
     return soundfile.read(file, dtype="float32")[0][: len(samples)] * np.float32(peak)
 

@@ -30,7 +30,7 @@ _TO_THIRDS = torch.from_numpy((THIRDS_EDGES_HZ[:-1] <= _BIN_HZ) & (THIRDS_EDGES_
 
 
 class Target(NamedTuple):
-    """What should be kept of each part, as samples (call, sample), and whether someone talks (call, block)."""
+    """What to keep of each part, as samples (call, sample), and whether someone talks (call, block)."""
 
     voice: Tensor
     sounds: Tensor

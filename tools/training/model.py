@@ -60,7 +60,7 @@ class GainNetwork(nn.Module):
     def forward(self, scalars: Tensor, planes: Tensor, carried: Carried) -> tuple[Tensor, Tensor, Carried]:
         """From scalars (block, call, scalar) and planes (block, call, group, plane * member).
 
-        Returns the logits of the parts (call, block, part, band), and of the voice (call, every second block).
+        Returns the logits of the parts (call, block, part, band), and of the voice (call, pair of blocks).
         """
         codes = torch.relu_(self.encoder(planes) + self.group_bias.to(planes.dtype)).flatten(1, 2)
         pairs = codes.unflatten(0, (-1, 2))
@@ -72,7 +72,11 @@ class GainNetwork(nn.Module):
         memory, memory_state = self.memory(torch.cat([even, advice], -1), carried[2:4])
         plan = self.planner(torch.cat([memory, advice], -1))
         logits = self.read_out(torch.relu_(self.decoder(pairs) + plan[:, None]))
-        logits = logits.view(*planes.shape[:3], -1).permute(1, 0, 3, 2).reshape(len(planes[0]), -1, len(PARTS), BANDS)
+        logits = (
+            logits.view(*planes.shape[:3], -1)
+            .permute(1, 0, 3, 2)
+            .reshape(len(planes[0]), -1, len(PARTS), BANDS)
+        )
         return (
             logits.float(),
             self.detector(core)[..., 0].T.float(),

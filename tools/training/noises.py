@@ -69,7 +69,7 @@ def music(rng: Rng, sources: Sources, frames: int) -> np.ndarray:
         sound = soxr.resample(piece, RATE * speed, RATE, "LQ")[:frames]
     else:
         sound = sum(_melody(rng, frames) for _ in range(rng.integers(2, 5)))
-    start = rng.choice([0, rng.integers(frames * 3 // 4)])
+    start = rng.choice([0, int(rng.integers(frames * 3 // 4))])
     sound[:start] = sound[rng.choice([frames, start + int(rng.uniform(1, 8) * RATE)]) :] = 0
     shape = colouring(rng, 4, rng.uniform(40, 400), tilt_db=rng.uniform(-2, 3))
     return at_level(convolve(sound, convolve(effects.room(rng, sources, rng.uniform(-8, 25)), shape)), 0)

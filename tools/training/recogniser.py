@@ -1,4 +1,4 @@
-"""How differently a speech recogniser hears two spectrograms, by the first layers of Whisper tiny's encoder."""
+"""How differently a speech recogniser hears two spectrograms, by Whisper tiny's first encoder layers."""
 
 import torch
 from torch import Tensor, nn

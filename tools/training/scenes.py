@@ -51,7 +51,13 @@ def _speak(rng: Rng, voice: np.ndarray, turns: list[slice]) -> np.ndarray:
 
 def _far_end(rng: Rng, sources: Sources, turns: list[slice], chimes: bool) -> np.ndarray:
     kind = rng.random()
-    source = sources.draw_music(rng) if kind < 0.05 else white(rng, FRAMES) if kind < 0.08 else sources.draw_voice(rng)
+    source = (
+        sources.draw_music(rng)
+        if kind < 0.05
+        else white(rng, FRAMES)
+        if kind < 0.08
+        else sources.draw_voice(rng)
+    )
     far = at_level(_speak(rng, source, turns), 0)
     if rng.random() < 0.4:
         far = convolve(far, effects.room(rng, sources, rng.uniform(0, 15)))
@@ -203,7 +209,9 @@ def _noises(rng: Rng, sources: Sources, near_db: float, is_quiet: bool) -> tuple
     if rng.random() < 0.14:
         sounds += noises.music(rng, sources, FRAMES) * gain(rng.uniform(-20, 5))
     level_db = 20 * np.log10(effects.envelope(sounds, 0.005, 0.3) + 1e-9)
-    share = np.clip((np.roll(level_db, -RATE // 100) - FAINT_SOUND_DB) / (CLEAR_SOUND_DB - FAINT_SOUND_DB), 0, 1)
+    share = np.clip(
+        (np.roll(level_db, -RATE // 100) - FAINT_SOUND_DB) / (CLEAR_SOUND_DB - FAINT_SOUND_DB), 0, 1
+    )
     return sounds * share, (noise + sounds * (1 - share)) * gain(-15 * is_quiet)
 
 
@@ -216,7 +224,9 @@ def _cancelled_ahead(rng: Rng, parts: list[np.ndarray], far: np.ndarray) -> list
     return [*parts, noise + local[-1][::-1] * gain(rng.uniform(-30, -3))]
 
 
-def _through_microphone(rng: Rng, parts: list[np.ndarray], far: np.ndarray, roughness: float) -> list[np.ndarray]:
+def _through_microphone(
+    rng: Rng, parts: list[np.ndarray], far: np.ndarray, roughness: float
+) -> list[np.ndarray]:
     """Of the echo, the voice, the sounds and the background."""
     if rng.random() < 0.06 * roughness:
         parts = effects.overload(rng, parts)

@@ -17,7 +17,12 @@ def level_dbfs(samples: np.ndarray) -> float:
     return float(10 * np.log10(np.mean(np.square(samples, dtype=np.float64)) + SILENCE_POWER))
 
 
-def voice_loss_db(voice: np.ndarray, output: np.ndarray, sample_rate: int, band_hz: tuple[float, float] = (VOICE_FROM_HZ, np.inf)) -> float:
+def voice_loss_db(
+    voice: np.ndarray,
+    output: np.ndarray,
+    sample_rate: int,
+    band_hz: tuple[float, float] = (VOICE_FROM_HZ, np.inf),
+) -> float:
     """The voice's energy over the part of it that is still in the output.
 
     That part is found by projecting the output on the voice at each frequency. So a fixed phase shift

@@ -62,7 +62,9 @@ def sounding(waveform: Waveform, start_s: float, end_s: float, louder_db: float 
 
 def _brightened(scene: Scene) -> Scene:
     """Most recorded voices end at 8 kHz. This gives the local one a copy of its upper octave above that."""
-    upper = signal.sosfilt(signal.butter(8, (4000, 8000), "band", fs=scene.sample_rate, output="sos"), scene.near)
+    upper = signal.sosfilt(
+        signal.butter(8, (4000, 8000), "band", fs=scene.sample_rate, output="sos"), scene.near
+    )
     carrier = np.exp(2j * np.pi * 5000 * np.arange(len(upper)) / scene.sample_rate)
     copy = (0.5 * signal.hilbert(upper) * carrier).real.astype(np.float32)
     return replace(scene, mic=scene.mic + copy, near=scene.near + copy)
@@ -77,5 +79,16 @@ def local_sound_cases() -> Iterator[Case]:
     yield Case("local-sound/music-is-no-voice", {}, [checks.no_voice_reported(0.2)], quiet_music)
     scene = {"far_talk": [(2, 12)], "echo_dbfs": -np.inf, "noise_dbfs": -50}
     yield Case("local-sound/noise-without-echo", scene, [checks.background_never_steps(6, 0.5)])
-    scene = {"sample_rate": 48000, "seconds": 14, "near_talk": [(9, 14)], "loudspeaker_clip": 0.3, "echo_dbfs": -20}
-    yield Case("local-sound/high-band", scene, [checks.band_loses(3, HIGH_BAND_HZ, 9), removed(25, 5, 9)], _brightened)
+    scene = {
+        "sample_rate": 48000,
+        "seconds": 14,
+        "near_talk": [(9, 14)],
+        "loudspeaker_clip": 0.3,
+        "echo_dbfs": -20,
+    }
+    yield Case(
+        "local-sound/high-band",
+        scene,
+        [checks.band_loses(3, HIGH_BAND_HZ, 9), removed(25, 5, 9)],
+        _brightened,
+    )
