@@ -46,11 +46,16 @@ def generate(folder: Path, speech: Sequence[Path], noise: Path, rooms: Path, fir
 @click.option("--start-from", type=click.Path(exists=True, path_type=Path), help="Weights to carry on from.")
 @click.option("--steps", default=10500, show_default=True)
 @click.option("--rate", default=3e-3, show_default=True, help="The largest learning rate.")
-def fit(folder: Path, output: Path, start_from: Path | None, steps: int, rate: float) -> None:
+@click.option(
+    "--recognised", default=0.28, show_default=True, help="The last share of the steps, with Whisper."
+)
+def fit(
+    folder: Path, output: Path, start_from: Path | None, steps: int, rate: float, recognised: float
+) -> None:
     """Fit the network to the examples in FOLDER, where it also keeps a checkpoint."""
     from tools.training.fitting import fit_network
 
-    fit_network(folder, output, start_from, steps, rate, click.echo)
+    fit_network(folder, output, start_from, steps, rate, recognised, click.echo)
 
 
 if __name__ == "__main__":

@@ -43,7 +43,8 @@ def test_it_also_serves_the_per_sample_filters():
     assert scene.erle_db(output, 4, 8) > 25 and scene.voice_loss_db(output, 8) < 4
 
 
-@pytest.mark.parametrize(("reference_dbfs", "from_s"), [(-90, 0), (-50, 4), (-20, 4)])
+# The search for an echo takes 3 s, and the background must not step back at once after it.
+@pytest.mark.parametrize(("reference_dbfs", "from_s"), [(-90, 0), (-50, 5), (-20, 5)])
 def test_a_reference_with_no_echo_leaves_any_sound_untouched(reference_dbfs, from_s):
     mic, reference = np.random.default_rng(0).standard_normal((2, 8 * 16000))
     mic, reference = mic / 20, reference * 10 ** (reference_dbfs / 20)

@@ -19,7 +19,6 @@ from tools.training.recogniser import Recogniser
 CALLS_A_BATCH, UNROLLED_BLOCKS = 30, 250
 WARM_UP_STEPS, COOLING_SHARE = 100, 0.7  # The learning rate falls to zero over that last share of the steps.
 CHECKPOINT_STEPS = 100
-RECOGNISED_SHARE = 0.28  # The recogniser joins for this last share of the steps.
 DENOISED_SHARE, LEAST_BACKGROUND = 0.25, 0.15  # Other calls keep their background at a gain from that to 1.
 SMALLEST_MATRIX = 24  # Muon fits the matrices, and Adam the rest.
 # It is about twice as fast as float32 on a CPU that has it, and far slower on one that has not.
@@ -74,6 +73,7 @@ def fit_network(
     start_from: Path | None,
     steps: int,
     rate: float,
+    recognised_share: float,
     report: Callable[[str], None],
 ) -> None:
     torch.manual_seed(0)
@@ -103,7 +103,7 @@ def fit_network(
             (blocks, goes_on), coming = coming.result(), reader.submit(next, stretches)
             carried = carried.kept_for(torch.from_numpy(goes_on))
             terms, carried = _costs(
-                network, blocks, carried, recogniser if 1 - step / steps < RECOGNISED_SHARE else None
+                network, blocks, carried, recogniser if 1 - step / steps < recognised_share else None
             )
             network.zero_grad()
             terms.sum().backward()

@@ -88,4 +88,9 @@ class GainNetwork(nn.Module):
 
     def load(self, path: Path) -> None:
         with np.load(path) as stored:
-            self.load_state_dict({name: torch.from_numpy(stored[name]) for name in stored.files})
+            arrays = {name: torch.from_numpy(stored[name]) for name in stored.files}
+        weight, bias = arrays["read_out.weight"], arrays["read_out.bias"]
+        if len(bias) == MEMBERS:  # It knows only voices. The other parts begin as weaker copies of that.
+            arrays["read_out.weight"] = torch.cat([weight, weight * 0.5, weight * 0.3])
+            arrays["read_out.bias"] = torch.cat([bias, bias * 0.5 - 2, bias * 0.3 + 0.5])
+        self.load_state_dict(arrays)
