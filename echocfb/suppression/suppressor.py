@@ -18,14 +18,17 @@ from echocfb.suppression.synthesis import Synthesis, synthesise
 from echocfb.suppression.tonality import Tonality, follow_tonality
 from echocfb.suppression.voice import Voice, follow_voice
 
-# From strength 0 to 1 the logits fall by this much. At 0.5 those of voices and sounds are a little lower than
-# trained, which makes up for the echo that the voice's floor lets through.
-LOGIT_SPAN, DEFAULT_LOGIT_SHIFT, DEFAULT_BACKGROUND_SHIFT = 4.0, -0.6, 0.0
+# From strength 0 to 1 the logits fall by this much. At 0.5 they are a little lower than trained, which
+# makes up for the echo that the voice's floor lets through.
+LOGIT_SPAN, DEFAULT_LOGIT_SHIFT, DEFAULT_BACKGROUND_SHIFT = 4.0, -0.8, -0.4
 # While someone talks no gain is lower, at the default strength. Deep holes in a voice cost words.
 VOICE_FLOOR = 0.03
 # A tone tells the filters nothing of the room, so the network is in doubt. Its echo is also less harmful
 # than that of speech. If there may be a voice under it, the logits rise by up to this much.
 TONE_LENIENCE = 3.5
+# With only voices kept, whatever the network gives to another part is lost. The detector, which judges all
+# bands together, then settles the doubt: the logits go from the first shift to the second as it finds a voice.
+NO_VOICE_SHIFT, VOICE_SHIFT = -5.0, 0.7
 
 
 class Suppressor(State):
@@ -77,12 +80,13 @@ def suppress(state: Suppressor, mic: Floats1, error: Floats1, output: Floats1) -
     follow_voice(state.voice, state.network.voice_logit)
     follow_playback(gate, state.echo_state, features.playing, powers.reference_level)
     if state.denoise:
-        _find_gains(state, 0.0, 0.0)
+        doubt = 1 - max(state.voice.possibility, state.voice.presence)
+        _find_gains(state, VOICE_SHIFT + (NO_VOICE_SHIFT - VOICE_SHIFT) * doubt * doubt, 0.0, 0.0)
         for k in range(0, powers.error.shape[1], LANES):
             store_complex(powers.error, k, load_complex(powers.error, k) * load(state.gains, k))
     else:
         follow_background(state.background, mic, powers, gate, features.playing > 0.5)
-        _find_gains(state, 1.0, state.background.kept)
+        _find_gains(state, 0.0, 1.0, state.background.kept)
         comfort = 1 - state.voice.possibility  # Under a voice it would only mask the faint syllables.
         apply_gains(state.background, state.gains, gate.echo_free, comfort, powers.bins[ERROR], powers.error)
     latest = powers.error_frame[len(powers.error_frame) - 2 * len(output) :]
@@ -93,11 +97,11 @@ def suppress(state: Suppressor, mic: Floats1, error: Floats1, output: Floats1) -
 
 
 @routine
-def _find_gains(state: Suppressor, sounds_kept: float, background_kept: float) -> None:
+def _find_gains(state: Suppressor, shift: float, sounds_kept: float, background_kept: float) -> None:
     """Voices are kept whole, and the other parts at these gains."""
     floor, logits = state.voice_floor * state.voice.presence, state.network.logits
     tonality = follow_tonality(state.tonality, state.features.arriving, state.features.playing)
-    shift = state.logit_shift + TONE_LENIENCE * tonality * state.voice.possibility
+    shift += state.logit_shift + TONE_LENIENCE * tonality * state.voice.possibility
     for b in range(0, BANDS, LANES):
         taken = (1 - sigmoid(load(logits, VOICE * BANDS + b) + shift)) * (1 - floor)
         taken *= 1 - sigmoid(load(logits, SOUNDS * BANDS + b) + shift) * sounds_kept

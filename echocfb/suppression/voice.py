@@ -8,7 +8,7 @@ from echocfb.dsp.vectors import TINY_POWER
 
 # Someone talks in over a third of the training calls' moments, and far less often while an agent speaks.
 # Real devices also make the network surer than it should be. So the odds are set against a voice.
-DOUBT_LOGIT = 2.75
+DOUBT_LOGIT = 2.5
 # Sparing a voice that is not there costs less than announcing one.
 PRESENCE_DOUBT_LOGIT = 2.0
 PRESENCE_RELEASE = BLOCK_S / 0.6
