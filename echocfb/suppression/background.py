@@ -1,6 +1,6 @@
 """Keeps the room's background steady while the gains come and go.
 
-What the gains take from it is filled with comfort noise. Under a loud echo the background cannot be
+Where the echo covers it, comfort noise takes its place. Under a loud echo the background cannot be
 told from the echo's last traces, so a noisy one is held lower: by one amount, in talk and in pauses
 alike, until the far end has been silent for a long time.
 """

@@ -27,7 +27,7 @@ VOICE_FLOOR = 0.03
 # than that of speech. If there may be a voice under it, the logits rise by up to this much.
 TONE_LENIENCE = 3.5
 # With only voices kept, whatever the network gives to another part is lost. The detector, which judges all
-# bands together, then settles the doubt: the logits go from the first shift to the second as it finds a voice.
+# bands together, settles the doubt: the logits go from the first shift to the second as it finds a voice.
 NO_VOICE_SHIFT, VOICE_SHIFT = -5.0, 0.7
 
 
