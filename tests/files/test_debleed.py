@@ -13,6 +13,7 @@ from audio_helpers import ffmpeg, screen_recording
 from click.testing import CliRunner
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.ndimage import maximum_filter1d
 from streaming import few_scenes
 
 import echocfb
@@ -117,9 +118,10 @@ def test_files_keep_their_names_formats_and_lengths_and_the_summary_is_true():
     records = json.loads(result.stdout)["microphones"]
     assert [record["started_s"] for record in records] == pytest.approx([0, -2], abs=0.02)
     for person, record in enumerate(records):
-        assert record["bleed_removed_db"] == pytest.approx(
-            podcast.bleed_removed_db(person, outputs[person]), abs=5
-        )
+        # The summary leaves out a second on either side of one's own words.
+        during = podcast.others_talking(person) & ~maximum_filter1d(podcast.talking(person), 2 * RATE)
+        removed_db = ratio_db(podcast.mics[person, during], outputs[person][during])
+        assert record["bleed_removed_db"] == pytest.approx(removed_db, abs=5)
 
 
 def test_the_channels_of_one_file_and_one_that_is_left_alone():
