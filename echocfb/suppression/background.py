@@ -72,7 +72,6 @@ class Background(State):
     echo_weight: float  # Of all that `echo_energy` has averaged so far.
     quiet_s: float
     lowered_db: float
-    most_lowered_db: float
     kept: float  # The same as a gain.
     phasors: Floats2  # Random phases, read from a new place in every block.
     random: int
@@ -81,7 +80,7 @@ class Background(State):
         self.noise = NoiseFloor(bins, SMOOTHING, WINDOW_BLOCKS)
         self.comfort_powers = zeros(bins)
         self.strength, self.noise_loss = strength, noise_loss
-        self.most_lowered_db, self.kept = MOST_LOWERED_DB * strength, 1.0
+        self.kept = 1.0
         self.phasors = _phasors(bins)
 
 
@@ -118,7 +117,9 @@ def follow_background(
         state.echo_weight += ECHO_SMOOTHING * (1 - state.echo_weight)
         state.echo_energy += ECHO_SMOOTHING / state.echo_weight * (total(heard) - state.echo_energy)
         under_echo_db = 10 * math.log10(state.echo_energy / total(noise))
-        wanted_db = max(min(UNDER_ECHO_DB * state.strength - under_echo_db, state.most_lowered_db), 0.0)
+        wanted_db = max(
+            min(UNDER_ECHO_DB * state.strength - under_echo_db, MOST_LOWERED_DB * state.strength), 0.0
+        )
         state.lowered_db = min(max(wanted_db, state.lowered_db - RISE_DB), state.lowered_db + FALL_DB)
     elif not gate.echo_expected or state.quiet_s > HOLD_S:
         state.lowered_db = max(state.lowered_db - (RISE_DB if gate.echo_expected else FALL_DB), 0.0)

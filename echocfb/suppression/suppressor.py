@@ -20,7 +20,8 @@ from echocfb.suppression.voice import Voice, follow_voice
 
 # From strength 0 to 1 the logits fall by this much. At 0.5 they are a little lower than trained, which
 # makes up for the echo that the voice's floor lets through.
-LOGIT_SPAN, DEFAULT_LOGIT_SHIFT, DEFAULT_BACKGROUND_SHIFT = 4.0, -0.8, -0.4
+LOGIT_SPAN, DEFAULT_LOGIT_SHIFT = 4.0, -0.8
+BACKGROUND_LENIENCE = 0.4  # Its logits are this much higher, as faint syllables pass for background.
 # While someone talks no gain is lower, at the default strength. Deep holes in a voice cost words.
 VOICE_FLOOR = 0.03
 # A tone tells the filters nothing of the room, so the network is in doubt. Its echo is also less harmful
@@ -43,7 +44,6 @@ class Suppressor(State):
     background: Background  # Not built with `denoise`.
     gate: EchoGate
     high_band: HighBand
-    background_shift: float
     logit_shift: float
     voice_floor: float
     denoise: bool
@@ -63,7 +63,6 @@ class Suppressor(State):
             self.background = Background(bins, strength, self.synthesis.noise_loss)
         self.gate = EchoGate(2 * bins)
         self.logit_shift = DEFAULT_LOGIT_SHIFT + LOGIT_SPAN * (0.5 - strength)
-        self.background_shift = DEFAULT_BACKGROUND_SHIFT + LOGIT_SPAN * (0.5 - strength)
         self.voice_floor = VOICE_FLOOR * 2 * (1 - strength)
         self.denoise = denoise
         self.high_band = HighBand(bins)
@@ -102,10 +101,11 @@ def _find_gains(state: Suppressor, shift: float, sounds_kept: float, background_
     floor, logits = state.voice_floor * state.voice.presence, state.network.logits
     tonality = follow_tonality(state.tonality, state.features.arriving, state.features.playing)
     shift += state.logit_shift + TONE_LENIENCE * tonality * state.voice.possibility
+    background_shift = state.logit_shift + BACKGROUND_LENIENCE
     for b in range(0, BANDS, LANES):
         taken = (1 - sigmoid(load(logits, VOICE * BANDS + b) + shift)) * (1 - floor)
         taken *= 1 - sigmoid(load(logits, SOUNDS * BANDS + b) + shift) * sounds_kept
-        taken *= 1 - sigmoid(load(logits, BACKGROUND * BANDS + b) + state.background_shift) * background_kept
+        taken *= 1 - sigmoid(load(logits, BACKGROUND * BANDS + b) + background_shift) * background_kept
         store(state.band_gains, b, 1 - taken)
     to_bins(state.band_gains, state.gains)
     if len(state.gains) > BANDED_BINS:
