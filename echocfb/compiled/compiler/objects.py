@@ -17,6 +17,8 @@ from echocfb.errors import EchoCfbError
 
 # Symbols that exist only once numba is imported. LLVM's loader crashes on one that it cannot find.
 _NUMBAS_SYMBOLS = re.compile(r"_*(numba|NRT|Py|svml)")
+# numba's names go on with a count of all that the process has compiled, which no object may depend on.
+_SERIAL_NUMBER_ON = re.compile(r"B\d+v\d+.*")
 
 
 @global_compiler_lock
@@ -30,6 +32,7 @@ def build_object(function: Callable[..., None], machine: Any, symbol: str) -> by
     for value in (*module.functions, *module.global_variables):
         if not value.is_declaration and value.name != function.__name__:
             value.linkage = "internal"  # So that it can be inlined and dropped.
+            value.name = _SERIAL_NUMBER_ON.sub("Ev", value.name)
     module.get_function(function.__name__).name = symbol
     tuning = binding.create_pipeline_tuning_options(speed_level=1 if config.BOUNDSCHECK else 3)
     with _without_svml():
