@@ -1,5 +1,7 @@
 """The steady floor under a power spectrum, by Martin's minimum statistics."""
 
+import math
+
 from echocfb.compiled import Floats1, Floats2, State, routine, zeros
 from echocfb.compiled.lanes import LANES, load, minimum, store
 
@@ -25,10 +27,11 @@ def follow_noise(noise: NoiseFloor, powers: Floats1, lowest_power: float) -> Non
     noise.blocks += 1
     smoothing = max(noise.smoothing, 1 / noise.blocks)
     settling, new_window = noise.blocks <= SETTLING_BLOCKS, noise.blocks % noise.window_blocks == 0
+    forgotten = math.inf if settling else 0.0
     for k in range(0, len(noise.least), LANES):
         smoothed = load(noise.smoothed, k) * (1 - smoothing) + (load(powers, k) + lowest_power) * smoothing
         store(noise.smoothed, k, smoothed)
-        current = smoothed if settling else minimum(load(by_window, (0, k)), smoothed)
+        current = minimum(load(by_window, (0, k)) + forgotten, smoothed)
         if settling or new_window:
             store(by_window, (1, k), current)
         store(by_window, (0, k), smoothed if new_window else current)

@@ -142,14 +142,16 @@ def _two_rows(scratch: Floats3, factors: Factors, quarter: int, row: int, terms:
 
 
 @inlined
-def _add_row(sums: tuple, factor: Lanes, values: Floats1, n: int, quarter: int) -> tuple:
-    """To the sums of four columns that are a quarter apart."""
-    return (
-        sums[0] + factor * repeat(values, n),
-        sums[1] + factor * repeat(values, n + quarter),
-        sums[2] + factor * repeat(values, n + 2 * quarter),
-        sums[3] + factor * repeat(values, n + 3 * quarter),
-    )
+def _add_rows(
+    sums: tuple, factors: Factors, first_row: int, values: Floats1, start: int, quarter: int
+) -> tuple:
+    """Every second row of a block, to the sums of four columns. AVX2 has no registers for more at once."""
+    a, b, c, d = sums
+    for row in range(0, LANES // 2, 2):
+        factor, n = load(factors.across_lanes, (first_row + row, 0)), start + row * 4 * quarter
+        a, b = a + factor * repeat(values, n), b + factor * repeat(values, n + quarter)
+        c, d = c + factor * repeat(values, n + 2 * quarter), d + factor * repeat(values, n + 3 * quarter)
+    return a, b, c, d
 
 
 @inlined
@@ -168,15 +170,16 @@ def _finish_columns(
 def _forward(
     transform: Transform, samples: Floats1, first_block: int, spectrum: Floats2, quarter: int
 ) -> None:
-    factors, scratch, columns = transform.forward, transform.scratch, 4 * quarter
+    factors, scratch, block_samples = transform.forward, transform.scratch, 2 * quarter * LANES
+    blocks = 1 + (len(samples) > block_samples)
     for m in range(quarter):
         even = odd = (splat(0), splat(0), splat(0), splat(0))
-        for block in range(1 + (len(samples) > 2 * quarter * LANES)):
-            for pair in range(LANES // 4):
-                row = block * (LANES // 2) + 2 * pair
-                n, row = columns * row + m, row + first_block * (LANES // 2)
-                even = _add_row(even, load(factors.across_lanes, (row, 0)), samples, n, quarter)
-                odd = _add_row(odd, load(factors.across_lanes, (row + 1, 0)), samples, n + columns, quarter)
+        for block in range(blocks):
+            row, n = (first_block + block) * (LANES // 2), block * block_samples + m
+            even = _add_rows(even, factors, row, samples, n, quarter)
+        for block in range(blocks):
+            row, n = (first_block + block) * (LANES // 2), block * block_samples + m
+            odd = _add_rows(odd, factors, row + 1, samples, n + 4 * quarter, quarter)
         _finish_columns(scratch, factors, quarter, m, even, odd, -1.0)
     output_rows = min(2 * quarter, spectrum.shape[1] // LANES)
     terms = _quarter(scratch, factors, quarter, 2 * output_rows, -1.0)
@@ -190,14 +193,13 @@ def _forward(
 def _inverse(
     transform: Transform, spectrum: Floats2, first_block: int, samples: Floats1, quarter: int
 ) -> None:
-    factors, scratch, columns = transform.inverse, transform.scratch, 4 * quarter
+    factors, scratch = transform.inverse, transform.scratch
     for m in range(quarter):
         even = odd = (splat(0), splat(0), splat(0), splat(0))
         for part in range(2):
-            for pair in range(LANES // 4):
-                k, row, values = columns * 2 * pair + m, part * (LANES // 2) + 2 * pair, spectrum[part]
-                even = _add_row(even, load(factors.across_lanes, (row, 0)), values, k, quarter)
-                odd = _add_row(odd, load(factors.across_lanes, (row + 1, 0)), values, k + columns, quarter)
+            even = _add_rows(even, factors, part * (LANES // 2), spectrum[part], m, quarter)
+        for part in range(2):
+            odd = _add_rows(odd, factors, part * (LANES // 2) + 1, spectrum[part], m + 4 * quarter, quarter)
         _finish_columns(scratch, factors, quarter, m, even, odd, 1.0)
     terms = _quarter(scratch, factors, quarter, len(samples) // LANES, 1.0)
     for pair in range(len(samples) // (2 * LANES)):

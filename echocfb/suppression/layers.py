@@ -42,9 +42,11 @@ class Shared(State):
 
     weights: Annotated[Array, array_of(np.float32, 3, (SUMS,))]  # (SUMS outputs, input, output)
     bias: Floats1
+    least: float  # Of the outputs.
 
-    def __init__(self, weights: Array, bias: Array) -> None:
+    def __init__(self, weights: Array, bias: Array, *, is_rectified: bool = False) -> None:
         """`bias` is (output,) or (output, group)."""
+        self.least = 0.0 if is_rectified else -np.inf
         self.weights = _padded(weights, SUMS).reshape(-1, SUMS, weights.shape[1]).transpose(0, 2, 1)
         self.bias = _padded(np.broadcast_to(bias.reshape(len(bias), -1), (len(bias), LANES)), SUMS).ravel()
 
@@ -56,9 +58,9 @@ def _load_sums(values: Floats1, at: int) -> tuple:
 
 
 @routine
-def _store_sums(values: Floats1, at: int, sums: tuple) -> None:
+def _store_sums(values: Floats1, at: int, sums: tuple, least: float) -> None:
     for index in range(SUMS):
-        store(values, at + index * LANES, sums[index])
+        store(values, at + index * LANES, maximum(sums[index], least))
 
 
 @routine
@@ -84,13 +86,7 @@ def apply_shared(layer: Shared, bias: Floats1, signals: Floats1, outputs: Floats
             a, b = a + x * repeat(weights, (n, 0)), b + x * repeat(weights, (n, 1))
             c, d = c + x * repeat(weights, (n, 2)), d + x * repeat(weights, (n, 3))
             e, f = e + x * repeat(weights, (n, 4)), f + x * repeat(weights, (n, 5))
-        _store_sums(outputs, part * WIDTH, (a, b, c, d, e, f))
-
-
-@routine
-def rectify(values: Floats1) -> None:
-    for n in range(0, len(values), LANES):
-        store(values, n, maximum(load(values, n), 0))
+        _store_sums(outputs, part * WIDTH, (a, b, c, d, e, f), layer.least)
 
 
 @routine

@@ -21,7 +21,6 @@ from echocfb.suppression.layers import (
     Shorts,
     apply_dense,
     apply_shared,
-    rectify,
     step_lstm,
 )
 
@@ -63,7 +62,7 @@ class Weights(State):
         def by_unit(units: int) -> np.ndarray:
             return np.arange(GROUPS * units).reshape(GROUPS, units).T.ravel()
 
-        self.encoder = Shared(arrays["encoder.weight"], arrays["group_bias"].T)
+        self.encoder = Shared(arrays["encoder.weight"], arrays["group_bias"].T, is_rectified=True)
         self.digester = Shared(np.roll(arrays["digester.weight"], CODE, 1), arrays["digester.bias"])
         weights, bias = lstm("core")
         self.core = Dense(np.hstack([weights[:, by_unit(DIGEST)], weights[:, _SCALARS_AT:]]), bias)
@@ -71,7 +70,7 @@ class Weights(State):
         self.adviser = Dense(*(np.concatenate([advice[by_unit(ADVICE)], voice]) for advice, voice in heads))
         self.memory = Shared(*lstm("memory"))
         self.planner = Shared(np.roll(arrays["planner.weight"], ADVICE, 1), arrays["planner.bias"])
-        self.decoder = Shared(arrays["decoder.weight"], zeros(CODE))
+        self.decoder = Shared(arrays["decoder.weight"], zeros(CODE), is_rectified=True)
         self.read_out = Shared(*layer("read_out"))
 
 
@@ -109,14 +108,12 @@ def infer(network: Network, scalars: Floats1, planes: Floats1) -> None:
     weights, code = network.weights, network.units[_CODE_AT:_ADVICE_AT]
     copy(code, network.units[:_CODE_AT])
     apply_shared(weights.encoder, weights.encoder.bias, planes, code)
-    rectify(code)
     if network.blocks % 2 == 0:
         _advise(network, scalars)
         _plan(network)
     network.blocks += 1
     decoded = network.scratch[: len(code)]
     apply_shared(weights.decoder, network.plan, code, decoded)
-    rectify(decoded)
     apply_shared(weights.read_out, weights.read_out.bias, decoded, network.logits)
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numba
 
+from echocfb.compiled.compiler import lanes  # noqa: F401  (numba must know its operators before it types a kernel)
 from echocfb.compiled.compiler.routines import FAST_MATH
 from echocfb.compiled.store import build_digest, checks_bounds
 

@@ -163,6 +163,10 @@ void echocfb_reset(echocfb *canceller) {
 static void copy_in(const void *source, int is_int16, size_t first, size_t frames, size_t channels,
                     uint64_t buffer, size_t capacity) {
     float *rows = (float *)(uintptr_t)buffer;
+    if (source && !is_int16 && channels == 1) {
+        memcpy(rows, (const float *)source + first, frames * sizeof *rows);
+        return;
+    }
     for (size_t channel = 0; channel < channels; channel++)
         for (size_t n = 0, at = first * channels + channel; n < frames; n++, at += channels)
             rows[channel * capacity + n] =
