@@ -46,7 +46,7 @@ class Shared(State):
 
     def __init__(self, weights: Array, bias: Array, *, is_rectified: bool = False) -> None:
         """`bias` is (output,) or (output, group)."""
-        self.least = 0.0 if is_rectified else -np.inf
+        self.least = 0.0 if is_rectified else float(np.finfo(np.float32).min)
         self.weights = _padded(weights, SUMS).reshape(-1, SUMS, weights.shape[1]).transpose(0, 2, 1)
         self.bias = _padded(np.broadcast_to(bias.reshape(len(bias), -1), (len(bias), LANES)), SUMS).ravel()
 
