@@ -104,7 +104,9 @@ class Cleaning:
         self._talker = talkers[index]
         self._is_talking = self._talker.is_talking
         self._is_in_speech = ~widened(~self._is_talking, HANGOVER_FRAMES // 2, LEAD_FRAMES)
-        self._may_be_talking = widened(self._is_talking, SILENT_FRAMES, SILENT_FRAMES)
+        self._may_be_talking = widened(
+            self._is_talking, SILENT_FRAMES - LEAD_FRAMES, SILENT_FRAMES - HANGOVER_FRAMES
+        )
         self._working = WorkingCopy(self.mic)
         self._rate = self._working.sample_rate
         self._removed, self._removed_between_words, self._kept_bleed = Ratio(), Ratio(), Stretches()
