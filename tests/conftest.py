@@ -31,3 +31,5 @@ def pytest_collection_modifyitems(items):
             item.add_marker("real_time")
         if item.get_closest_marker("real_time") or item.nodeid.removeprefix("tests/").startswith(SLOW):
             item.add_marker("slow")
+    # They go last, when whatever CI runs beside the tests has ended.
+    items.sort(key=lambda item: item.get_closest_marker("real_time") is not None)
