@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import click
-import numpy as np
 
 from echocfb.suppression.network import WEIGHTS_FILE
 from tools.common.material import FOLDER
@@ -25,17 +24,17 @@ def main() -> None:
 @click.option("--noise", type=FOLDER, required=True, help="Everyday sounds with no speech in them.")
 @click.option("--rooms", type=FOLDER, required=True, help="Measured impulse responses.")
 @click.option("--first", default=0, show_default=True, help="The first file's number, which seeds it.")
-@click.option("--files", default=25, show_default=True, help=f"Of {CALLS_A_FILE} calls and 550 MB each.")
+@click.option("--files", default=61, show_default=True, help=f"Of {CALLS_A_FILE} calls and 550 MB each.")
 def generate(folder: Path, speech: Sequence[Path], noise: Path, rooms: Path, first: int, files: int) -> None:
     """Write examples into FOLDER."""
     sources = load_sources(speech, noise, rooms)
     folder.mkdir(parents=True, exist_ok=True)
     for number in range(first, first + files):
-        path = folder / f"{number}.npy"
+        path = folder / f"{number}.calls"
         if not path.exists():
             seeds = range(number * CALLS_A_FILE, (number + 1) * CALLS_A_FILE)
             with path.with_suffix(".part").open("wb") as file:
-                np.save(file, np.stack(list(make_examples(seeds, sources))))
+                file.writelines(example.data for example in make_examples(seeds, sources))
             path.with_suffix(".part").replace(path)
             click.echo(f"wrote {path}")
 
@@ -44,10 +43,10 @@ def generate(folder: Path, speech: Sequence[Path], noise: Path, rooms: Path, fir
 @click.argument("folder", type=FOLDER)
 @click.option("-o", "--output", type=click.Path(path_type=Path), default=WEIGHTS_FILE)
 @click.option("--start-from", type=click.Path(exists=True, path_type=Path), help="Weights to carry on from.")
-@click.option("--steps", default=10500, show_default=True)
+@click.option("--steps", default=13600, show_default=True)
 @click.option("--rate", default=3e-3, show_default=True, help="The largest learning rate.")
 @click.option(
-    "--recognised", default=0.28, show_default=True, help="The last share of the steps, with Whisper."
+    "--recognised", default=0.375, show_default=True, help="The last share of the steps, with Whisper."
 )
 def fit(
     folder: Path, output: Path, start_from: Path | None, steps: int, rate: float, recognised: float

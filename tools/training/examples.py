@@ -94,7 +94,7 @@ def _example(call: Call, canceller: EchoCanceller, has_high_pass: bool) -> np.nd
     example = np.zeros(BLOCKS, BLOCK)
     example["scalars"], example["planes"] = np.rint(scalars / FEATURE_STEP), np.rint(planes / FEATURE_STEP)
     for name, part in zip(("error", *LOCAL_PARTS), (error, *local), strict=True):
-        example[name] = part.reshape(BLOCKS, -1) / level
+        example[name] = (part.reshape(BLOCKS, -1) / level).astype(np.float32)
     example["talking"] = _talking(call.dry_voice)
     return example
 

@@ -1,43 +1,26 @@
 """Fits the network to a folder of examples, and can be stopped and resumed."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
 import torch
 
-from echocfb.suppression.bands import GROUPS
-from tools.training.examples import BLOCK, BLOCKS, FEATURE_STEP, LOCAL_PARTS
+from tools.training.batches import CALLS_A_BATCH, features_of, stretches
+from tools.training.examples import LOCAL_PARTS
 from tools.training.listening import Heard
 from tools.training.loss import Target, costs
 from tools.training.model import Carried, GainNetwork, gains_from
 from tools.training.muon import Muon
+from tools.training.precision import fast_floats
 from tools.training.recogniser import Recogniser
 
-CALLS_A_BATCH, UNROLLED_BLOCKS = 30, 250
-WARM_UP_STEPS, COOLING_SHARE = 100, 0.7  # The learning rate falls to zero over that last share of the steps.
+WARM_UP_STEPS, COOLING_SHARE = 100, 0.5  # The learning rate falls to zero over that last share of the steps.
 CHECKPOINT_STEPS = 100
 DENOISED_SHARE, LEAST_BACKGROUND = 0.25, 0.15  # Other calls keep their background at a gain from that to 1.
 SMALLEST_MATRIX = 24  # Muon fits the matrices, and Adam the rest.
-# It is about twice as fast as float32 on a CPU that has it, and far slower on one that has not.
-HAS_BFLOAT16 = bool(torch.cpu.get_capabilities().get("avx512_bf16"))
-
-
-def _stretches(folder: Path, seed: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """The next stretch of many calls, each at its own point, and which of them go on from the last."""
-    rng, count = np.random.default_rng(seed), BLOCKS // UNROLLED_BLOCKS
-    positions, playing = np.arange(CALLS_A_BATCH) % count, [np.empty(0)] * CALLS_A_BATCH
-    while True:
-        paths = sorted(folder.glob("*.npy"))  # More may be generated meanwhile.
-        for index, position in enumerate(positions):
-            if position == 0 or not len(playing[index]):
-                calls = np.load(paths[rng.integers(len(paths))], mmap_mode="r")
-                playing[index] = calls[rng.integers(len(calls))].view(np.uint8).reshape(count, -1).copy()
-        blocks = np.stack([call[at] for call, at in zip(playing, positions, strict=True)]).view(BLOCK)
-        yield blocks, (positions > 0) | (blocks["follows"][:, 0] > 0)
-        positions = (positions + 1) % count
 
 
 def _draw_kept(calls: int) -> torch.Tensor:
@@ -52,13 +35,8 @@ def _costs(
     def field(name: str) -> torch.Tensor:
         return torch.from_numpy(blocks[name])
 
-    def by_block(features: torch.Tensor) -> torch.Tensor:
-        dtype = torch.bfloat16 if HAS_BFLOAT16 else torch.float32
-        return features.transpose(0, 1).contiguous().to(dtype).mul_(FEATURE_STEP)
-
-    planes = field("planes").view(*blocks.shape, -1, GROUPS).transpose(2, 3)
-    with torch.autocast("cpu", torch.bfloat16, enabled=HAS_BFLOAT16):
-        logits, voice_logits, carried = network(by_block(field("scalars")), by_block(planes), carried)
+    with fast_floats():
+        logits, voice_logits, carried = network(*features_of(blocks), carried)
     error, *parts = (field(name).float().flatten(1) for name in ("error", *LOCAL_PARTS))
     kept = _draw_kept(len(blocks))
     voice, sounds, background = (part * share[:, None] for part, share in zip(parts, kept.T, strict=True))
@@ -96,11 +74,11 @@ def fit_network(
         for part, state in zip(parts, states, strict=True):
             part.load_state_dict(state)
         report(f"resuming {checkpoint} at step {done}")
-    stretches, carried, recent = _stretches(folder, done), Carried.blank(CALLS_A_BATCH), []
+    batches, carried, recent = stretches(folder, done), Carried.blank(CALLS_A_BATCH), []
     with ThreadPoolExecutor(1) as reader:
-        coming = reader.submit(next, stretches)
+        coming = reader.submit(next, batches)
         for step in range(done + 1, steps + 1):
-            (blocks, goes_on), coming = coming.result(), reader.submit(next, stretches)
+            (blocks, goes_on), coming = coming.result(), reader.submit(next, batches)
             carried = carried.kept_for(torch.from_numpy(goes_on))
             terms, carried = _costs(
                 network, blocks, carried, recogniser if 1 - step / steps < recognised_share else None

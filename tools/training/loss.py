@@ -14,8 +14,9 @@ from tools.training.sources import RATE
 LOUDNESS_EXPONENT = 0.35  # Of magnitudes.
 VOICE_WEIGHT = 3.0  # Taking away voice costs this many times as much as leaving the same loudness of echo.
 # A voice that is clear in the linear output will be understood anyway, and what is left beside it is then
-# the greater nuisance. Over this range of clearness, it comes to cost as much as lost voice does.
-FAINT_DB, CLEAR_DB = -2.0, 8.0
+# the greater nuisance. Over this range of clearness, its weight rises from 1 to CLEAR_WEIGHT.
+FAINT_DB, CLEAR_DB, CLEAR_WEIGHT = -2.0, 8.0, 7.0
+ALONE_WEIGHT = 2.5  # Of echo where nobody talks for seconds, so that nothing masks it.
 # More weight on the phase makes the network cut holes wherever it is in doubt, and holes cost words.
 PHASE_WEIGHT, ENVELOPE_WEIGHT, DETECTION_WEIGHT = 0.05, 0.5, 0.05
 # Words are carried by each third of an octave's rise and fall, over a few syllables.
@@ -23,7 +24,7 @@ SYLLABLES_FRAMES, SYLLABLES_STEP_FRAMES = 24, 8
 THIRDS_EDGES_HZ = 150 * 2 ** ((np.arange(17) - 0.5) / 3)
 SPOKEN_ENERGY = 2.0  # Of a third over those frames: about 23 dB under the voice.
 LEAST_POWER = 1e-8
-RECOGNISER_WEIGHT, RECOGNISED_CALLS = 0.5, 8  # It is slow, so it hears only calls with much talk.
+RECOGNISER_WEIGHT, RECOGNISED_CALLS = 1.5, 8  # It is slow, so it hears only calls with much talk.
 
 _BIN_HZ = (np.arange(BANDED_BINS)[:, None] + 0.5) * RATE / 2 / BANDED_BINS
 _TO_THIRDS = torch.from_numpy((THIRDS_EDGES_HZ[:-1] <= _BIN_HZ) & (THIRDS_EDGES_HZ[1:] > _BIN_HZ)).float()
@@ -62,19 +63,16 @@ def _compare_envelopes(power: Tensor, wanted_power: Tensor) -> Tensor:
     return (energy / (energy + SPOKEN_ENERGY) * (1 - (heard * said).sum(-1) * scale)).mean()
 
 
-def _weigh_echo(error: Tensor, voice: Tensor) -> Tensor:
-    """Each call's weight for what is left of echo and noise."""
-    clear, rest = (part.square().mean(1) + LEAST_POWER for part in (voice, error - voice))
-    clearness = (10 * torch.log10(clear / rest) - FAINT_DB) / (CLEAR_DB - FAINT_DB)
-    return (VOICE_WEIGHT ** clearness.clamp(0, 1))[:, None, None]
-
-
-def _weigh_losses(target: Target) -> Tensor:
-    """Each frame's weight for what is taken from the target. Background alone is worth no more than echo."""
+def _weights(error: Tensor, target: Target) -> tuple[Tensor, Tensor]:
+    """Each frame's weights for what is taken from the target, and for what is left of echo and noise."""
     parts = (target.voice + target.sounds).square(), target.background.square(), target.talking
-    foreground, background, talking = (by_frame(part, target.voice.shape[1]) for part in parts)
+    foreground, background, talking = (by_frame(part, error.shape[1]) for part in parts)
     presence = torch.maximum(talking, foreground / (foreground + background + LEAST_POWER))
-    return (1 + (VOICE_WEIGHT - 1) * presence)[:, :, None]
+    clear, rest = (part.square().mean(1, True) + LEAST_POWER for part in (target.voice, error - target.voice))
+    clearness = (10 * torch.log10(clear / rest) - FAINT_DB) / (CLEAR_DB - FAINT_DB)
+    alone = (1 - presence) * (1 - target.talking.amax(1, True))
+    echo_weights = CLEAR_WEIGHT ** clearness.clamp(0, 1) + (ALONE_WEIGHT - 1) * alone
+    return (1 + (VOICE_WEIGHT - 1) * presence)[:, :, None], echo_weights[:, :, None]
 
 
 def costs(
@@ -82,8 +80,7 @@ def costs(
 ) -> Tensor:
     """Of the magnitudes, the phases, the envelopes, the detection and the words. The loss is their sum."""
     wanted = spectrogram(target.voice + target.sounds + target.background)
-    weights = _weigh_losses(target), _weigh_echo(error, target.voice)
-    magnitude, phase, power, wanted_power = _compare_bins(output, wanted, *weights)
+    magnitude, phase, power, wanted_power = _compare_bins(output, wanted, *_weights(error, target))
     envelope = _compare_envelopes(power, wanted_power)
     detection = nn.functional.binary_cross_entropy_with_logits(voice_logits, target.talking[:, ::2])
     words = torch.zeros(())

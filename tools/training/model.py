@@ -10,10 +10,11 @@ from torch import Tensor, nn
 from echocfb.suppression.bands import BANDS, GROUPS, MEMBERS
 from echocfb.suppression.features import PLANES, SCALARS
 from echocfb.suppression.network import ADVICE, CODE, CORE, DIGEST, MEMORY, PARTS
+from tools.training.lstm import run_lstm
 
 
 class Carried(NamedTuple):
-    """What one stretch of blocks hands to the next. Each is (1, call or call * group, unit)."""
+    """What one stretch of blocks hands to the next. Each is (call or call * group, unit)."""
 
     core_output: Tensor
     core_cell: Tensor
@@ -24,23 +25,20 @@ class Carried(NamedTuple):
     @staticmethod
     def blank(calls: int) -> "Carried":
         shapes = [(calls, CORE)] * 2 + [(calls * GROUPS, MEMORY)] * 2 + [(calls * GROUPS, CODE)]
-        return Carried(*(torch.zeros(1, *shape) for shape in shapes))
+        return Carried(*(torch.zeros(shape) for shape in shapes))
 
     def kept_for(self, goes_on: Tensor) -> "Carried":
         """Blank for the calls that begin anew."""
         return Carried(
-            *(
-                part.detach() * goes_on.repeat_interleave(part.shape[1] // len(goes_on))[:, None]
-                for part in self
-            )
+            *(part.detach() * goes_on.repeat_interleave(len(part) // len(goes_on))[:, None] for part in self)
         )
 
 
 @torch.compile
 def gains_from(logits: Tensor, kept: Tensor) -> Tensor:
     """The gains (call, block, band) that keep a share (call, part) of each part."""
-    voice, sounds, background = (1 - torch.sigmoid(logits) * kept[:, None, :, None]).unbind(2)
-    return 1 - voice * sounds * background
+    voice, sounds, background = (1 - logits.float().sigmoid() * kept.T[:, None, None, :, None]).unbind(1)
+    return (1 - voice * sounds * background).permute(3, 2, 0, 1, 4).reshape(len(kept), -1, BANDS)
 
 
 class GainNetwork(nn.Module):
@@ -58,29 +56,29 @@ class GainNetwork(nn.Module):
         self.read_out = nn.Linear(CODE, len(PARTS) * MEMBERS)
 
     def forward(self, scalars: Tensor, planes: Tensor, carried: Carried) -> tuple[Tensor, Tensor, Carried]:
-        """From scalars (block, call, scalar) and planes (block, call, group, plane * member).
+        """From scalars (pair of blocks, call, scalar) and planes (even or odd, input, pair, call, group).
 
-        Returns the logits of the parts (call, block, part, band), and of the voice (call, pair of blocks).
+        Returns the parts' logits (even or odd, part, member, pair, call, group) and the voice's (call, pair).
         """
-        codes = torch.relu_(self.encoder(planes) + self.group_bias.to(planes.dtype)).flatten(1, 2)
-        pairs = codes.unflatten(0, (-1, 2))
-        even, odd = pairs.unbind(1)
-        before = torch.cat([carried.code.to(odd.dtype), odd[:-1]])
-        digests = self.digester(torch.cat([even, before], -1)).view(*scalars[::2].shape[:2], -1)
-        core, core_state = self.core(torch.cat([digests, scalars[::2]], -1), carried[:2])
-        advice = self.adviser(core).view(len(core), -1, ADVICE)
-        memory, memory_state = self.memory(torch.cat([even, advice], -1), carried[2:4])
-        plan = self.planner(torch.cat([memory, advice], -1))
-        logits = self.read_out(torch.relu_(self.decoder(pairs) + plan[:, None]))
-        logits = (
-            logits.view(*planes.shape[:3], -1)
-            .permute(1, 0, 3, 2)
-            .reshape(len(planes[0]), -1, len(PARTS), BANDS)
+        pairs, calls = scalars.shape[:2]
+        bias = self.group_bias.to(planes.dtype).repeat(calls, 1)
+        even, odd = (
+            torch.relu_(self.encoder(part.flatten(1).T).view(pairs, -1, CODE) + bias) for part in planes
+        )
+        before = torch.cat([carried.code[None].to(odd.dtype), odd[:-1]])
+        digests = self.digester(torch.cat([even, before], -1)).view(pairs, calls, -1)
+        core, *core_state = run_lstm(self.core, torch.cat([digests, scalars], -1), *carried[:2])
+        advice = self.adviser(core).view(pairs, -1, ADVICE)
+        memory, *memory_state = run_lstm(self.memory, torch.cat([even, advice], -1), *carried[2:4])
+        plan = self.planner(torch.cat([memory, advice], -1)).flatten(0, 1)
+        decoded = (torch.relu_(plan.addmm(code.flatten(0, 1), self.decoder.weight.T)) for code in (even, odd))
+        logits = torch.stack(
+            [self.read_out.bias[:, None].addmm(self.read_out.weight, part.T) for part in decoded]
         )
         return (
-            logits.float(),
+            logits.view(2, len(PARTS), MEMBERS, pairs, calls, GROUPS),
             self.detector(core)[..., 0].T.float(),
-            Carried._make((*core_state, *memory_state, odd[-1:])),
+            Carried._make((*core_state, *memory_state, odd[-1])),
         )
 
     def save(self, path: Path) -> None:
@@ -88,9 +86,4 @@ class GainNetwork(nn.Module):
 
     def load(self, path: Path) -> None:
         with np.load(path) as stored:
-            arrays = {name: torch.from_numpy(stored[name]) for name in stored.files}
-        weight, bias = arrays["read_out.weight"], arrays["read_out.bias"]
-        if len(bias) == MEMBERS:  # It knows only voices. The other parts begin as weaker copies of that.
-            arrays["read_out.weight"] = torch.cat([weight, weight * 0.5, weight * 0.3])
-            arrays["read_out.bias"] = torch.cat([bias, bias * 0.5 - 2, bias * 0.3 + 0.5])
-        self.load_state_dict(arrays)
+            self.load_state_dict({name: torch.from_numpy(stored[name]) for name in stored.files})

@@ -1,12 +1,14 @@
-"""The Muon optimiser (Jordan and others, 2024) in float32.
+"""The Muon optimiser (Jordan and others, 2024).
 
-PyTorch's own computes in bfloat16, which takes as long as the rest of a step on a CPU without it.
+PyTorch's own always computes in bfloat16, which takes as long as the rest of a step on a CPU without it.
 """
 
 from collections.abc import Iterable
 
 import torch
 from torch import Tensor
+
+from tools.training.precision import FAST_FLOAT
 
 MOMENTUM, WEIGHT_DECAY = 0.95, 0.03
 NEWTON_SCHULZ, ITERATIONS = (3.4445, -4.7750, 2.0315), 5
@@ -16,11 +18,11 @@ ADAM_RMS = 0.2  # Steps as large as Adam's let the two share a learning rate.
 def _orthogonalised(matrix: Tensor) -> Tensor:
     if len(matrix) > matrix.shape[1]:
         return _orthogonalised(matrix.T).T
-    (a, b, c), matrix = NEWTON_SCHULZ, matrix / (matrix.norm() + 1e-12)
+    (a, b, c), matrix = NEWTON_SCHULZ, (matrix / (matrix.norm() + 1e-12)).to(FAST_FLOAT)
     for _ in range(ITERATIONS):
         gram = matrix @ matrix.T
-        matrix = a * matrix + (b * gram + c * gram @ gram) @ matrix
-    return matrix
+        matrix = matrix.addmm(gram.addmm(gram, gram, beta=b, alpha=c), matrix, beta=a)
+    return matrix.float()
 
 
 class Muon(torch.optim.Optimizer):

@@ -13,7 +13,9 @@ from tools.training.sources import RATE, Sources
 SCENE_S = 20
 FRAMES = SCENE_S * RATE
 # A device's faults come together. Its roughness multiplies the chance of each.
-ROUGHNESSES, ROUGHNESS_SHARES = (0.0, 1.0, 3.0), (0.18, 0.66, 0.16)
+ROUGHNESSES, ROUGHNESS_SHARES = (0.0, 1.0, 3.0), (0.14, 0.54, 0.32)
+# Words are lost where a voice lies under what the filters leave, so many calls are of that kind.
+FAINT_VOICE_SHARE, FAINT_VOICE_DB = 0.42, (-21.0, -7.0)
 # Over this range, against the echo, a local sound comes to stand out from the background.
 FAINT_SOUND_DB, CLEAR_SOUND_DB = -20.0, -8.0
 
@@ -104,7 +106,7 @@ def _through_room(rng: Rng, sources: Sources, played: np.ndarray, roughness: flo
 
 def _through_device(rng: Rng, far: np.ndarray, roughness: float) -> np.ndarray:
     played = far * effects.compression(rng, far) if rng.random() < 0.25 * roughness else far
-    if rng.random() < 0.05 * roughness:
+    if roughness and rng.random() < 0.03:
         played = effects.coded(rng, played)
     if rng.random() < 0.55 * roughness:
         played = effects.distort(rng, played)
@@ -180,7 +182,7 @@ def _short_words(rng: Rng, first_s: float) -> list[slice]:
 def _near_end(rng: Rng, sources: Sources, first_s: float) -> tuple[np.ndarray, np.ndarray]:
     """The voice as the microphone hears it, and dry."""
     kind = rng.random()
-    turns = _turns(rng, first_s, rng.choice([2, 5, 15]), rng.choice([1, 2.5]))
+    turns = _turns(rng, first_s, rng.choice([2, 6, 20]), rng.choice([0.7, 2.2]))
     dry = _speak(rng, sources.draw_voice(rng), _short_words(rng, first_s) if kind > 0.85 else turns)
     if kind < 0.025:
         dry = _held_notes(rng, turns)
@@ -246,7 +248,7 @@ def make_call(rng: Rng, sources: Sources) -> Call:
     if is_torn and rng.random() < 0.5:  # A tear stands out most on a good device.
         roughness = 0.0
     first_s = rng.choice([0, rng.uniform(0, 1), rng.uniform(0, 4)])
-    turns = _turns(rng, first_s, 2.5 if pushed else rng.choice([2, 4, 30]), rng.choice([0.3, 0.6, 1.5]))
+    turns = _turns(rng, first_s, 2.5 if pushed else rng.choice([2, 5, 30]), rng.choice([0.3, 0.6, 1.5]))
     far = _far_end(rng, sources, turns, chimes)
     jumps = [turn.start for turn in turns] if pushed else []
     echo = near = dry = np.zeros(FRAMES, np.float32)
@@ -257,9 +259,11 @@ def make_call(rng: Rng, sources: Sources) -> Call:
     if has_echo:
         echo = _echo(rng, sources, played, jumps, roughness)
     near_db = float(np.clip(rng.normal(-9 if chimes else -3, 10), -24, 25))
+    if has_echo and rng.random() < FAINT_VOICE_SHARE:
+        near_db = rng.uniform(*FAINT_VOICE_DB)
     if not has_echo or rng.random() < 0.88:
         at_once = rng.random() < (0.25 if has_echo and not chimes else 0.7)
-        later_s = rng.uniform(1, rng.choice([6, SCENE_S - 5]))
+        later_s = rng.uniform(1, rng.choice([6, SCENE_S - 5], p=[0.65, 0.35]))
         near, dry = _near_end(rng, sources, rng.uniform(0, first_s + 1) if at_once else later_s)
         near *= gain(near_db)
     sounds, noise = _noises(rng, sources, near_db, not roughness or (chimes and rng.random() < 0.6))
@@ -270,7 +274,7 @@ def make_call(rng: Rng, sources: Sources) -> Call:
 
     parts = _through_microphone(rng, [echo, near, sounds, noise], far, roughness)
     mic = np.sum(parts, axis=0)
-    if rng.random() < 0.06 * roughness:
+    if roughness and rng.random() < 0.05:
         mic = effects.coded(rng, mic)
     level_db = rng.uniform(-15, 1) if rng.random() < 0.12 else rng.uniform(-42, -16)
     scale = np.float32(gain(level_db) / effects.active_rms(mic))
