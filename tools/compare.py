@@ -37,7 +37,7 @@ SYSTEMS: dict[str, System] = {
 SPEED = "times real time"
 ROOM_CHANGE = "ERLE 2 to 6 s after"
 DECIMALS = {"ERLE": 1, "settled ERLE": 1, "STOI": 3, SPEED: 0, ROOM_CHANGE: 1}
-DECIMALS |= {name: {"STOI": 3, "PESQ": 2}.get(name[:4], 0) for name in WORD_COLUMNS}
+DECIMALS |= {name: {"STOI": 3, "PESQ": 2}.get(name[:4], int("WER" in name)) for name in WORD_COLUMNS}
 HALVES = ("a", "b")
 
 

@@ -15,21 +15,15 @@ from echocfb.suppression.network import BACKGROUND, SOUNDS, VOICE, Network, infe
 from echocfb.suppression.powers import ERROR, Powers, measure
 from echocfb.suppression.reference_bands import ReferenceBands
 from echocfb.suppression.synthesis import Synthesis, synthesise
-from echocfb.suppression.tonality import Tonality, follow_tonality
 from echocfb.suppression.voice import Voice, follow_voice
 
-# From strength 0 to 1 the logits fall by this much. At 0.5 they are a little lower than trained, which
-# makes up for the echo that the voice's floor lets through.
-LOGIT_SPAN, DEFAULT_LOGIT_SHIFT = 4.0, -0.8
-BACKGROUND_LENIENCE = 0.4  # Its logits are this much higher, as faint syllables pass for background.
-# While someone talks no gain is lower, at the default strength. Deep holes in a voice cost words.
-VOICE_FLOOR = 0.03
-# A tone tells the filters nothing of the room, so the network is in doubt. Its echo is also less harmful
-# than that of speech. If there may be a voice under it, the logits rise by up to this much.
-TONE_LENIENCE = 3.5
+LOGIT_SPAN = 4.0  # From strength 0 to 1 the logits fall by this much.
+# A clear voice is understood anyway, and what is left beside it is the nuisance, so the logits are lower
+# than trained. Holes in a faint voice cost words, so under one they rise.
+CLEAR_SHIFT, FAINT_SHIFT = -1.1, 1.4
 # With only voices kept, whatever the network gives to another part is lost. The detector, which judges all
 # bands together, settles the doubt: the logits go from the first shift to the second as it finds a voice.
-NO_VOICE_SHIFT, VOICE_SHIFT = -5.0, 0.7
+NO_VOICE_SHIFT, VOICE_SHIFT = -5.5, -0.2
 
 
 class Suppressor(State):
@@ -40,12 +34,10 @@ class Suppressor(State):
     features: Features
     network: Network
     voice: Voice
-    tonality: Tonality
     background: Background  # Not built with `denoise`.
     gate: EchoGate
     high_band: HighBand
-    logit_shift: float
-    voice_floor: float
+    strength_shift: float
     denoise: bool
     band_gains: Floats1
     gains: Floats1
@@ -57,13 +49,12 @@ class Suppressor(State):
         self.synthesis = Synthesis(window)
         self.features = Features()
         self.network = Network()
-        self.voice, self.tonality = Voice(), Tonality()
+        self.voice = Voice()
         bins = self.powers.error.shape[1]
         if not denoise:
             self.background = Background(bins, strength, self.synthesis.noise_loss)
         self.gate = EchoGate(2 * bins)
-        self.logit_shift = DEFAULT_LOGIT_SHIFT + LOGIT_SPAN * (0.5 - strength)
-        self.voice_floor = VOICE_FLOOR * 2 * (1 - strength)
+        self.strength_shift = LOGIT_SPAN * (0.5 - strength)
         self.denoise = denoise
         self.high_band = HighBand(bins)
         self.band_gains, self.gains = zeros(BANDS), zeros(max(bins, BANDED_BINS))
@@ -76,7 +67,7 @@ def suppress(state: Suppressor, mic: Floats1, error: Floats1, output: Floats1) -
     measure(powers, mic, error, state.reference.powers, state.echo_state.residual_power)
     extract(features, powers, state.echo_state)
     infer(state.network, features.scalars, features.planes)
-    follow_voice(state.voice, state.network.voice_logit)
+    follow_voice(state.voice, state.network, powers)
     follow_playback(gate, state.echo_state, features.playing, powers.reference_level)
     if state.denoise:
         doubt = 1 - max(state.voice.possibility, state.voice.presence)
@@ -85,7 +76,8 @@ def suppress(state: Suppressor, mic: Floats1, error: Floats1, output: Floats1) -
             store_complex(powers.error, k, load_complex(powers.error, k) * load(state.gains, k))
     else:
         follow_background(state.background, mic, powers, gate, features.playing > 0.5)
-        _find_gains(state, 0.0, 1.0, state.background.kept)
+        shift = CLEAR_SHIFT + (FAINT_SHIFT - CLEAR_SHIFT) * state.voice.faintness
+        _find_gains(state, shift, 1.0, state.background.kept)
         comfort = 1 - state.voice.possibility  # Under a voice it would only mask the faint syllables.
         apply_gains(state.background, state.gains, gate.echo_free, comfort, powers.bins[ERROR], powers.error)
     latest = powers.error_frame[len(powers.error_frame) - 2 * len(output) :]
@@ -98,14 +90,11 @@ def suppress(state: Suppressor, mic: Floats1, error: Floats1, output: Floats1) -
 @routine
 def _find_gains(state: Suppressor, shift: float, sounds_kept: float, background_kept: float) -> None:
     """Voices are kept whole, and the other parts at these gains."""
-    floor, logits = state.voice_floor * state.voice.presence, state.network.logits
-    tonality = follow_tonality(state.tonality, state.features.arriving, state.features.playing)
-    shift += state.logit_shift + TONE_LENIENCE * tonality * state.voice.possibility
-    background_shift = state.logit_shift + BACKGROUND_LENIENCE
+    logits, shift = state.network.logits, shift + state.strength_shift
     for b in range(0, BANDS, LANES):
-        taken = (1 - sigmoid(load(logits, VOICE * BANDS + b) + shift)) * (1 - floor)
+        taken = 1 - sigmoid(load(logits, VOICE * BANDS + b) + shift)
         taken *= 1 - sigmoid(load(logits, SOUNDS * BANDS + b) + shift) * sounds_kept
-        taken *= 1 - sigmoid(load(logits, BACKGROUND * BANDS + b) + background_shift) * background_kept
+        taken *= 1 - sigmoid(load(logits, BACKGROUND * BANDS + b) + shift) * background_kept
         store(state.band_gains, b, 1 - taken)
     to_bins(state.band_gains, state.gains)
     if len(state.gains) > BANDED_BINS:

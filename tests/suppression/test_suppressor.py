@@ -79,3 +79,14 @@ def test_the_comfort_noise_does_not_jump_after_a_microphone_that_opens_quietly(o
     levels_db = 10 * np.log10(np.median(np.mean(quarters**2, axis=2), axis=1))
     assert np.diff(levels_db).max() < 5
     assert levels_db[-1] == pytest.approx(-48, abs=4)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_voice_as_faint_as_the_noise_is_kept_and_the_echo_goes_again_after_it(seed):
+    scene, silent = (
+        make_scene(seed, seconds=16, near_talk=turns, near_dbfs=-44, noise_dbfs=-44)
+        for turns in ([(6, 10)], ())
+    )
+    output = cancelled(scene)
+    assert scene.voice_loss_db(output, 6, 10) < 3
+    assert scene.erle_db(output, 13) > silent.erle_db(cancelled(silent), 13) - 3
