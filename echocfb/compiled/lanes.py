@@ -14,9 +14,8 @@ from typing import Any
 
 import numpy as np
 
-LANES = 16
+LANES, HALF_LANES = 16, 8
 PACKED = np.uint32
-BYTE_TERMS = 8
 Lanes = Any  # For annotations: the values exist only inside compiled code.
 
 
@@ -41,7 +40,7 @@ load, load_complex = _Operation("load"), _Operation("load_complex")
 store, store_complex = _Operation("store"), _Operation("store_complex")
 # For an array of PACKED words, each of which holds a complex value to 8 significant bits.
 load_packed, store_packed = _Operation("load_packed"), _Operation("store_packed")
-repeat, repeat_complex = _Operation("repeat"), _Operation("repeat_complex")  # One element, in every lane.
+repeat = _Operation("repeat")  # One element, in every lane.
 
 splat, splat_complex = _Operation("splat"), _Operation("splat_complex")  # A scalar, in every lane.
 as_complex = _Operation("as_complex")  # Of two reals.
@@ -50,9 +49,21 @@ conjugate, times_i, power = _Operation("conjugate"), _Operation("times_i"), _Ope
 sqrt, maximum, minimum = _Operation("sqrt"), _Operation("maximum"), _Operation("minimum")
 # A positive value is mantissa * 2 ** exponent, with the mantissa in [1, 2).
 exponent, mantissa = _Operation("exponent"), _Operation("mantissa")
-# Of two reals, a complex value: their first halves make its real part, and their second its imaginary.
-join_halves = _Operation("join_halves")
-# Takes (int8 weights, index, int16 inputs, index). Each lane gets the sum of BYTE_TERMS products: the inputs
-# are the same for all, and the weights are stored as (pair, lane, 2).
-byte_products = _Operation("byte_products")
 total = _Operation("total")  # The lanes' sum, a scalar.
+
+# Half as many lanes, for code that holds more values at once than AVX2 has registers for.
+load_half, store_half = _Operation("load_half"), _Operation("store_half")
+# For complex values of HALF_LANES. These take lanes from two values in turn: singly or in twos from the
+# first or last half of every four, or in fours.
+first_ones, last_ones = _Operation("first_ones"), _Operation("last_ones")
+first_twos, last_twos = _Operation("first_twos"), _Operation("last_twos")
+first_fours, last_fours = _Operation("first_fours"), _Operation("last_fours")
+reverse = _Operation("reverse")
+
+# A pair of 16-bit integers in each lane, from or to a flat array.
+load_pairs = _Operation("load_pairs")  # It widens int8.
+repeat_pair = _Operation("repeat_pair")
+store_pairs = _Operation("store_pairs")  # It takes two reals, and rounds them.
+# `add_products(sums, pairs, pairs)` adds both products in each lane to a sum of 32 bits.
+no_products, add_products = _Operation("no_products"), _Operation("add_products")
+as_real = _Operation("as_real")  # Of such sums.

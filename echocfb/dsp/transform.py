@@ -7,8 +7,10 @@ the Nyquist frequency, so spectra fill whole vectors. Overlap-save works unchang
 changes sign, and is discarded anyway. No FFT library offers this transform, and at these sizes their
 cost per call would be the largest in the canceller.
 
-N is split as LANES x 4 x Q: a 16-point DFT across the lanes, a twiddle, radix-4 butterflies, and a
-direct Q-point DFT. So B can be any multiple of 32. Where it pays, more butterflies quarter Q first.
+The two blocks are the real and the imaginary part of R rows of 16 columns. An FFT down the columns
+(column_fft.py) gives a row for each k modulo 2 R, or its conjugate. Eight rows at a time are then twiddled
+and transposed, and a 16-point FFT gives their bins. Those from B up mirror the bins that are still missing.
+B can be any multiple of 32 from 64 up.
 """
 
 from functools import cache
@@ -17,226 +19,206 @@ from typing import Annotated
 import numpy as np
 from numpy.typing import NDArray
 
-from echocfb.compiled import Floats1, Floats2, Floats3, State, array_of, inlined, routine, zeros
+from echocfb.compiled import Floats1, Floats2, State, array_of, inlined, routine, zeros
 from echocfb.compiled.lanes import (
+    HALF_LANES,
     LANES,
     Lanes,
-    join_halves,
-    load,
-    load_complex,
-    real,
-    repeat,
-    repeat_complex,
-    splat,
-    splat_complex,
-    store,
-    store_complex,
-    times_i,
+    conjugate,
+    first_fours,
+    first_ones,
+    first_twos,
+    last_fours,
+    last_ones,
+    last_twos,
+    reverse,
 )
+from echocfb.dsp.column_fft import (
+    ColumnFft,
+    Planes,
+    butterfly,
+    four_point,
+    get,
+    get_four,
+    inverse_butterfly,
+    invert_columns,
+    phasors,
+    put,
+    put_four,
+    transform_columns,
+)
+from echocfb.dsp.vectors import copy
 
 BLOCK_MULTIPLE_SAMPLES = 2 * LANES
-# Quartering pays from this many real vectors of output.
-QUARTERING_VECTORS = 24
+TILE = HALF_LANES * LANES  # The values in eight rows.
+_TURNS = phasors(-np.outer(range(4), range(1, 4)) / LANES)  # For the second half of the 16-point FFT.
 
-Columns = Annotated[NDArray[np.float32], array_of(np.float32, 3, (2, LANES))]  # (column, re/im, lane)
-
-
-def _phasors(rows: NDArray[np.float64], columns: NDArray[np.float64], period: int) -> Floats3:
-    angle = 2 * np.pi * np.outer(rows, columns) / period
-    return np.stack([np.cos(angle), np.sin(angle)], axis=1).astype(np.float32)
+Twiddles = Annotated[NDArray[np.float32], array_of(np.float32, 3, (2, TILE))]  # (tile, re/im, value)
 
 
-def _side_by_side(phasors: Floats3) -> Floats2:
-    """The real parts of half the lanes, then their imaginary parts."""
-    return phasors[:, :, : LANES // 2].reshape(-1, LANES)
+@inlined
+def _tiles(rows: int) -> int:
+    return (rows + HALF_LANES - 1) // HALF_LANES
 
 
-class Factors(State):
-    """The constant factors of the stages, in one direction."""
-
-    # Lanes half a vector apart have the same factor in even rows and opposite ones in odd rows, so only
-    # half are kept. The inverse has rows for the input's real part, then for its imaginary part.
-    across_lanes: Annotated[NDArray[np.float32], array_of(np.float32, 2, (LANES,))]
-    twiddles: Columns
-    quartering: Annotated[NDArray[np.float32], array_of(np.float32, 3, (2, 4))]
-    across_rows: Annotated[NDArray[np.float32], array_of(np.float32, 3, (2, 1))]  # By row, then by term.
+@inlined
+def _first_row(tile: int, rows: int) -> int:
+    """The last tile may overlap the one before."""
+    return max(min(tile * HALF_LANES, rows - HALF_LANES), 0)
 
 
-@cache
-def _factors(block_samples: int) -> tuple[Factors, Factors]:
-    size = 2 * block_samples
-    columns = size // LANES
-    lane, column, quarter = (np.arange(count, dtype=np.float64) for count in (LANES, columns, columns // 4))
-    forward = Factors(
-        across_lanes=_side_by_side(_phasors(-lane, lane + 0.5, LANES)),
-        twiddles=_phasors(-column, lane + 0.5, size),
-        quartering=_phasors(-lane[:4], lane[:4], 16),
-        across_rows=_phasors(-column[: columns // 2], quarter, columns).transpose(0, 2, 1).reshape(-1, 2, 1),
-    )
-    of_real = _phasors(lane[: LANES // 2], lane, LANES)
-    of_imaginary = np.stack([-of_real[:, 1], of_real[:, 0]], axis=1)
-    inverse = Factors(
-        across_lanes=np.vstack([_side_by_side(of_real), _side_by_side(of_imaginary)]),
-        twiddles=_phasors(column + 0.5, lane, size) / block_samples,
-        quartering=_phasors(lane[:4], lane[:4], 16),
-        across_rows=_phasors(column, quarter + 0.5, columns).transpose(0, 2, 1).reshape(-1, 2, 1),
-    )
-    return forward, inverse
+class Plan(State):
+    column_fft: ColumnFft
+    row_starts: Annotated[NDArray[np.int64], array_of(np.int64, 1)]  # By k modulo 2 R.
+    twiddles: Twiddles
+    inverse_twiddles: Twiddles
+    silence: Floats1
+
+    def __init__(self, block_samples: int) -> None:
+        rows = block_samples // LANES
+        self.column_fft = ColumnFft(rows)
+        odd_bins = np.rint(-2 * rows * self.column_fft.roots - 0.5).astype(int) % (2 * rows)
+        self.row_starts = zeros(2 * rows, dtype=np.int64)
+        self.row_starts[odd_bins] = self.row_starts[-1 - odd_bins] = LANES * np.arange(rows)
+        bins = np.add.outer([_first_row(tile, rows) for tile in range(_tiles(rows))], range(HALF_LANES))
+        turns = np.multiply.outer(bins + 0.5, range(LANES)).reshape(-1, TILE) / (2 * block_samples)
+        self.twiddles, self.inverse_twiddles = phasors(-turns), phasors(turns) / np.float32(block_samples)
+        self.silence = zeros(block_samples)
+
+
+_shared_plan = cache(Plan)
 
 
 class Transform(State):
-    forward: Factors
-    inverse: Factors
-    scratch: Columns
+    plan: Plan
+    # Scratch.
+    columns: Floats2
+    tile: Annotated[NDArray[np.float32], array_of(np.float32, 2, (TILE,))]
+    unwanted: Floats2  # For what the caller has no room for.
 
     def __init__(self, block_samples: int) -> None:
-        self.forward, self.inverse = _factors(block_samples)
-        self.scratch = zeros(2 * block_samples // LANES, 2, LANES)
+        self.plan = _shared_plan(block_samples)
+        self.columns, self.unwanted = zeros(2, 2, block_samples)
+        self.tile = zeros(2, TILE)
 
 
 @inlined
-def _butterflies(
-    scratch: Floats3, at: int, step: int, a: Lanes, b: Lanes, c: Lanes, d: Lanes, sign: float
-) -> None:
-    turned = times_i(b - d) * sign
-    store_complex(scratch, (at, 0), (a + c) + (b + d))
-    store_complex(scratch, (at + step, 0), (a - c) + turned)
-    store_complex(scratch, (at + 2 * step, 0), (a + c) - (b + d))
-    store_complex(scratch, (at + 3 * step, 0), (a - c) - turned)
+def _planes(values: Floats2) -> Planes:
+    return values[0], values[1]
 
 
 @inlined
-def _twiddled(factors: Factors, column: int, even: Lanes, odd: Lanes) -> Lanes:
-    """A column, from its sums over the even and the odd rows."""
-    return join_halves(even + odd, even - odd) * load_complex(factors.twiddles, (column, 0))
+def _transposed(a: Lanes, b: Lanes, c: Lanes, d: Lanes) -> tuple:
+    """As two matrices of four by four, side by side."""
+    a, b, c, d = first_ones(a, b), last_ones(a, b), first_ones(c, d), last_ones(c, d)
+    return first_twos(a, c), last_twos(a, c), first_twos(b, d), last_twos(b, d)
 
 
 @inlined
-def _quarter(scratch: Floats3, factors: Factors, quarter: int, vectors: int, sign: float) -> int:
-    """More butterflies, if they pay. Returns how many terms are left to sum for each row of output."""
-    if vectors < QUARTERING_VECTORS or quarter % 4:
-        return quarter
-    step = quarter // 4
+def _exchanged(a: Lanes, b: Lanes, c: Lanes, d: Lanes) -> tuple:
+    """What completes the transposition, across those two sides."""
+    return first_fours(a, b), last_fours(a, b), first_fours(c, d), last_fours(c, d)
+
+
+@inlined
+def _tile_to_bins(transform: Transform, index: int, rows: int, spectrum: Planes) -> None:
+    plan, columns, tile = transform.plan, _planes(transform.columns), _planes(transform.tile)
+    first, period = _first_row(index, rows), 2 * rows
     for part in range(4):
-        for at in range(part * quarter, part * quarter + step):
-            b = load_complex(scratch, (at + step, 0)) * repeat_complex(factors.quartering, (part, 1))
-            c = load_complex(scratch, (at + 2 * step, 0)) * repeat_complex(factors.quartering, (part, 2))
-            d = load_complex(scratch, (at + 3 * step, 0)) * repeat_complex(factors.quartering, (part, 3))
-            _butterflies(scratch, at, step, load_complex(scratch, (at, 0)), b, c, d, sign)
-    return step
+        row, column = 4 * (part & 1), HALF_LANES * (part >> 1)
+        starts = plan.row_starts[first + row :]
+        a, b, c, d = get_four(_planes(plan.twiddles[index]), row * LANES + column, LANES)
+        a, b = a * conjugate(get(columns, starts[0] + column)), b * get(columns, starts[1] + column)
+        c, d = c * conjugate(get(columns, starts[2] + column)), d * get(columns, starts[3] + column)
+        put_four(tile, part * HALF_LANES, TILE // 4, _transposed(a, b, c, d))
+    for at in range(0, TILE, TILE // 4):
+        a, b, c, d = get_four(tile, at, HALF_LANES)
+        put_four(tile, at, HALF_LANES, four_point(_exchanged(a, b, c, d), -1.0))
+    for part in range(4):
+        a, b, c, d = butterfly(get_four(tile, part * HALF_LANES, TILE // 4), _TURNS[part])
+        put(spectrum, part * period + first, a)
+        put(spectrum, (part + 4) * period + first, b)
+        put(spectrum, (8 - part) * period - HALF_LANES - first, conjugate(reverse(c)))
+        put(spectrum, (4 - part) * period - HALF_LANES - first, conjugate(reverse(d)))
 
 
 @inlined
-def _two_rows(scratch: Floats3, factors: Factors, quarter: int, row: int, terms: int) -> tuple[Lanes, Lanes]:
-    """An even row of the output, and the next."""
-    at = (row & 3) * quarter + (row >> 2 & 3) * terms * (terms < quarter)
-    even = odd = splat_complex(0)
-    for m in range(terms):
-        even += load_complex(scratch, (at + m, 0)) * repeat_complex(
-            factors.across_rows, (row * quarter + m, 0)
-        )
-        odd += load_complex(scratch, (at + quarter + m, 0)) * repeat_complex(
-            factors.across_rows, ((row + 1) * quarter + m, 0)
-        )
-    return even, odd
+def _bins_to_tile(transform: Transform, index: int, rows: int, spectrum: Planes) -> None:
+    plan, columns, tile = transform.plan, _planes(transform.columns), _planes(transform.tile)
+    first, period = _first_row(index, rows), 2 * rows
+    for part in range(4):
+        a, b = get(spectrum, part * period + first), get(spectrum, (part + 4) * period + first)
+        c = conjugate(reverse(get(spectrum, (8 - part) * period - HALF_LANES - first)))
+        d = conjugate(reverse(get(spectrum, (4 - part) * period - HALF_LANES - first)))
+        put_four(tile, part * HALF_LANES, TILE // 4, inverse_butterfly((a, b, c, d), _TURNS[part]))
+    for at in range(0, TILE, TILE // 4):
+        a, b, c, d = four_point(get_four(tile, at, HALF_LANES), 1.0)
+        put_four(tile, at, HALF_LANES, _exchanged(a, b, c, d))
+    for part in range(4):
+        row, column = 4 * (part & 1), HALF_LANES * (part >> 1)
+        starts, twiddles = plan.row_starts[first + row :], _planes(plan.inverse_twiddles[index])
+        a, b, c, d = get_four(tile, part * HALF_LANES, TILE // 4)
+        a, b, c, d = _transposed(a, b, c, d)
+        at = row * LANES + column
+        put(columns, starts[0] + column, conjugate(a * get(twiddles, at)))
+        put(columns, starts[1] + column, b * get(twiddles, at + LANES))
+        put(columns, starts[2] + column, conjugate(c * get(twiddles, at + 2 * LANES)))
+        put(columns, starts[3] + column, d * get(twiddles, at + 3 * LANES))
 
 
 @inlined
-def _add_rows(
-    sums: tuple, factors: Factors, first_row: int, values: Floats1, start: int, quarter: int
-) -> tuple:
-    """Every second row of a block, to the sums of four columns. AVX2 has no registers for more at once."""
-    a, b, c, d = sums
-    for row in range(0, LANES // 2, 2):
-        factor, n = load(factors.across_lanes, (first_row + row, 0)), start + row * 4 * quarter
-        a, b = a + factor * repeat(values, n), b + factor * repeat(values, n + quarter)
-        c, d = c + factor * repeat(values, n + 2 * quarter), d + factor * repeat(values, n + 3 * quarter)
-    return a, b, c, d
+def _blocks(samples: Floats1, first_block: int, missing: Floats1) -> Planes:
+    if len(samples) > len(missing):
+        return samples, samples[len(missing) :]
+    return (missing, samples) if first_block else (samples, missing)
 
 
 @inlined
-def _finish_columns(
-    scratch: Floats3, factors: Factors, quarter: int, m: int, even: tuple, odd: tuple, sign: float
-) -> None:
-    a, b = _twiddled(factors, m, even[0], odd[0]), _twiddled(factors, m + quarter, even[1], odd[1])
-    c, d = (
-        _twiddled(factors, m + 2 * quarter, even[2], odd[2]),
-        _twiddled(factors, m + 3 * quarter, even[3], odd[3]),
-    )
-    _butterflies(scratch, m, quarter, a, b, c, d, sign)
+def _forward(transform: Transform, rows: int, blocks: Planes, spectrum: Planes) -> None:
+    transform_columns(transform.plan.column_fft, rows, blocks, _planes(transform.columns))
+    for index in range(_tiles(rows)):
+        _tile_to_bins(transform, index, rows, spectrum)
 
 
 @inlined
-def _forward(
-    transform: Transform, samples: Floats1, first_block: int, spectrum: Floats2, quarter: int
-) -> None:
-    factors, scratch, block_samples = transform.forward, transform.scratch, 2 * quarter * LANES
-    blocks = 1 + (len(samples) > block_samples)
-    for m in range(quarter):
-        even = odd = (splat(0), splat(0), splat(0), splat(0))
-        for block in range(blocks):
-            row, n = (first_block + block) * (LANES // 2), block * block_samples + m
-            even = _add_rows(even, factors, row, samples, n, quarter)
-        for block in range(blocks):
-            row, n = (first_block + block) * (LANES // 2), block * block_samples + m
-            odd = _add_rows(odd, factors, row + 1, samples, n + 4 * quarter, quarter)
-        _finish_columns(scratch, factors, quarter, m, even, odd, -1.0)
-    output_rows = min(2 * quarter, spectrum.shape[1] // LANES)
-    terms = _quarter(scratch, factors, quarter, 2 * output_rows, -1.0)
-    for pair in range(output_rows // 2):
-        first, second = _two_rows(scratch, factors, quarter, 2 * pair, terms)
-        store_complex(spectrum, 2 * pair * LANES, first)
-        store_complex(spectrum, (2 * pair + 1) * LANES, second)
-
-
-@inlined
-def _inverse(
-    transform: Transform, spectrum: Floats2, first_block: int, samples: Floats1, quarter: int
-) -> None:
-    factors, scratch = transform.inverse, transform.scratch
-    for m in range(quarter):
-        even = odd = (splat(0), splat(0), splat(0), splat(0))
-        for part in range(2):
-            even = _add_rows(even, factors, part * (LANES // 2), spectrum[part], m, quarter)
-        for part in range(2):
-            odd = _add_rows(odd, factors, part * (LANES // 2) + 1, spectrum[part], m + 4 * quarter, quarter)
-        _finish_columns(scratch, factors, quarter, m, even, odd, 1.0)
-    terms = _quarter(scratch, factors, quarter, len(samples) // LANES, 1.0)
-    for pair in range(len(samples) // (2 * LANES)):
-        first, second = _two_rows(scratch, factors, quarter, 2 * (quarter * first_block + pair), terms)
-        store(samples, 2 * pair * LANES, real(first))
-        store(samples, (2 * pair + 1) * LANES, real(second))
+def _inverse(transform: Transform, rows: int, spectrum: Planes, blocks: Planes) -> None:
+    for index in range(_tiles(rows)):
+        _bins_to_tile(transform, index, rows, spectrum)
+    invert_columns(transform.plan.column_fft, rows, _planes(transform.columns), blocks)
 
 
 @routine
 def to_spectrum(transform: Transform, samples: Floats1, first_block: int, spectrum: Floats2) -> None:
     """Transform one or two blocks of samples that start at `first_block` (0 or 1). The rest is zero.
 
-    Only as many bins are computed as `spectrum` holds, which must be a multiple of 32.
+    `spectrum` may hold fewer bins than there are.
     """
-    # The sizes of 16 and 48 kHz get code of their own, in which every stride is a constant.
-    quarter = len(transform.scratch) // 4
-    if quarter == 4:
-        _forward(transform, samples, first_block, spectrum, 4)
-    elif quarter == 8:
-        _forward(transform, samples, first_block, spectrum, 8)
-    elif quarter == 12:
-        _forward(transform, samples, first_block, spectrum, 12)
-    elif quarter == 24:
-        _forward(transform, samples, first_block, spectrum, 24)
+    silence = transform.plan.silence
+    rows, is_short = len(silence) // LANES, spectrum.shape[1] < len(silence)
+    blocks, bins = (
+        _blocks(samples, first_block, silence),
+        _planes(transform.unwanted if is_short else spectrum),
+    )
+    if rows == 8:  # The sizes of 16 and 48 kHz get code of their own, in which the strides are constants.
+        _forward(transform, 8, blocks, bins)
+    elif rows == 16:
+        _forward(transform, 16, blocks, bins)
+    elif rows == 24:
+        _forward(transform, 24, blocks, bins)
     else:
-        _forward(transform, samples, first_block, spectrum, quarter)
+        _forward(transform, rows, blocks, bins)
+    if is_short:
+        copy(transform.unwanted[0], spectrum[0])
+        copy(transform.unwanted[1], spectrum[1])
 
 
 @routine
 def to_samples(transform: Transform, spectrum: Floats2, first_block: int, samples: Floats1) -> None:
-    """Invert a spectrum, computing only the one or two blocks from `first_block` (0 or 1) that fit."""
-    quarter = len(transform.scratch) // 4
-    if quarter == 4:
-        _inverse(transform, spectrum, first_block, samples, 4)
-    elif quarter == 12:
-        _inverse(transform, spectrum, first_block, samples, 12)
-    elif quarter == 24:
-        _inverse(transform, spectrum, first_block, samples, 24)
+    """Invert a spectrum, into the one or two blocks from `first_block` (0 or 1) that fit."""
+    rows, blocks = transform.columns.shape[1] // LANES, _blocks(samples, first_block, transform.unwanted[0])
+    if rows == 8:
+        _inverse(transform, 8, _planes(spectrum), blocks)
+    elif rows == 24:
+        _inverse(transform, 24, _planes(spectrum), blocks)
     else:
-        _inverse(transform, spectrum, first_block, samples, quarter)
+        _inverse(transform, rows, _planes(spectrum), blocks)

@@ -1,20 +1,36 @@
-"""The kinds of layer that the gain network is built from."""
+"""The kinds of layer that the gain network is built from.
+
+They multiply 16-bit integers, which most CPUs do two at a time in the room of one float.
+"""
 
 from typing import Annotated
 
 import numpy as np
 from numpy.typing import NDArray
 
-from echocfb.compiled import Floats1, Floats2, State, array_of, routine
-from echocfb.compiled.lanes import BYTE_TERMS, LANES, byte_products, load, maximum, repeat, splat, store
+from echocfb.compiled import Floats1, State, array_of, routine
+from echocfb.compiled.lanes import (
+    LANES,
+    add_products,
+    as_real,
+    load,
+    load_pairs,
+    maximum,
+    no_products,
+    repeat,
+    repeat_pair,
+    store,
+    store_pairs,
+)
 from echocfb.dsp.vectors import TINY_AMPLITUDE, clip, sigmoid, tanh
 
 Array = NDArray[np.float32]
 Shorts = Annotated[NDArray[np.int16], array_of(np.int16, 1)]
 
-SUMS = 6  # Vectors that a layer adds up at once: enough to hide latency, and few enough for AVX2's registers.
-WIDTH = SUMS * LANES
-INPUT_STEP, MOST_STEPS = 1 / 512, np.float32(np.iinfo(np.int16).max)  # A dense layer's signals take 16 bits.
+# Vectors that a layer adds up at once: enough to hide latency, and few enough for AVX2's registers.
+SHARED_SUMS, DENSE_SUMS = 6, 2
+PAIRS = 2 * LANES  # Signal n is paired with signal n + LANES.
+INPUT_STEP, MOST_STEPS = 1 / 512, 2**15 - 1
 CELL_LIMIT = 50.0  # The calls in training last seconds. Over hours, a cell that only counts up would stick.
 
 
@@ -22,71 +38,89 @@ def _padded(array: Array, multiple: int) -> Array:
     return np.concatenate([array, np.zeros((-len(array) % multiple, *array.shape[1:]), np.float32)])
 
 
+def _in_steps(weights: Array, most_steps: int) -> tuple[np.ndarray, Array]:
+    """Whole steps, and each output's scale. They are coarse enough that no sum can overflow."""
+    sizes = np.abs(weights) + TINY_AMPLITUDE
+    steps = np.maximum(sizes.max(axis=1) / most_steps, sizes.sum(axis=1) / (2**16 - weights.shape[1]))
+    return np.rint(weights / steps[:, None]), steps * INPUT_STEP
+
+
 class Dense(State):
     """Reading the weights is what it costs, so they take a byte each. Sizes are padded to whole vectors."""
 
-    weights: Annotated[NDArray[np.int8], array_of(np.int8, 2)]  # (LANES outputs, as `byte_products` reads)
+    weights: Annotated[NDArray[np.int8], array_of(np.int8, 2)]  # (part, then pair, output and 2)
+    signals: int
     scales: Floats1
     bias: Floats1
 
     def __init__(self, weights: Array, bias: Array) -> None:
-        weights = _padded(_padded(weights.T, BYTE_TERMS).T, LANES)
-        steps = np.abs(weights).max(axis=1) / np.iinfo(np.int8).max + TINY_AMPLITUDE
-        by_pair = np.rint(weights / steps[:, None]).reshape(len(weights) // LANES, LANES, -1, 2)
-        self.weights = by_pair.transpose(0, 2, 1, 3).reshape(len(by_pair), -1)
-        self.scales, self.bias = steps * INPUT_STEP, _padded(bias, LANES)
+        width = DENSE_SUMS * LANES
+        steps, self.scales = _in_steps(_padded(_padded(weights.T, PAIRS).T, width), np.iinfo(np.int8).max)
+        parts = steps.reshape(len(steps) // width, width, -1, 2, LANES)
+        self.weights = parts.transpose(0, 2, 4, 1, 3).reshape(len(parts), -1)
+        self.signals, self.bias = steps.shape[1], _padded(bias, width)
 
 
 class Shared(State):
     """One small layer for all groups of bands. A unit is a vector, with a lane for each group."""
 
-    weights: Annotated[Array, array_of(np.float32, 3, (SUMS,))]  # (SUMS outputs, input, output)
+    weights: Annotated[NDArray[np.int16], array_of(np.int16, 2)]  # (part, then pair, output and 2)
+    scales: Floats1
     bias: Floats1
     least: float  # Of the outputs.
 
     def __init__(self, weights: Array, bias: Array, *, is_rectified: bool = False) -> None:
         """`bias` is (output,) or (output, group)."""
         self.least = 0.0 if is_rectified else float(np.finfo(np.float32).min)
-        self.weights = _padded(weights, SUMS).reshape(-1, SUMS, weights.shape[1]).transpose(0, 2, 1)
-        self.bias = _padded(np.broadcast_to(bias.reshape(len(bias), -1), (len(bias), LANES)), SUMS).ravel()
+        steps, self.scales = _in_steps(_padded(weights, SHARED_SUMS), MOST_STEPS)
+        parts = steps.reshape(len(steps) // SHARED_SUMS, SHARED_SUMS, -1, 2)
+        self.weights = parts.transpose(0, 2, 1, 3).reshape(len(parts), -1)
+        by_group = np.broadcast_to(bias.reshape(len(bias), -1), (len(bias), LANES))
+        self.bias = _padded(by_group, SHARED_SUMS).ravel()
 
 
 @routine
-def _load_sums(values: Floats1, at: int) -> tuple:
-    a, b, c = load(values, at), load(values, at + LANES), load(values, at + 2 * LANES)
-    return a, b, c, load(values, at + 3 * LANES), load(values, at + 4 * LANES), load(values, at + 5 * LANES)
-
-
-@routine
-def _store_sums(values: Floats1, at: int, sums: tuple, least: float) -> None:
-    for index in range(SUMS):
-        store(values, at + index * LANES, maximum(sums[index], least))
+def _round(signals: Floats1, rounded: Shorts) -> None:
+    for n in range(0, len(signals), PAIRS):
+        first = clip(load(signals, n) * (1 / INPUT_STEP), -MOST_STEPS, MOST_STEPS)
+        second = clip(load(signals, n + LANES) * (1 / INPUT_STEP), -MOST_STEPS, MOST_STEPS)
+        store_pairs(rounded, n, first, second)
 
 
 @routine
 def apply_dense(layer: Dense, signals: Floats1, rounded: Shorts, outputs: Floats1) -> None:
-    """`rounded` is scratch space, as long as the padded signals."""
-    for n in range(len(signals)):
-        steps = min(max(signals[n] * np.float32(1 / INPUT_STEP), -MOST_STEPS), MOST_STEPS)
-        rounded[n] = np.int32(np.rint(steps))
+    """`rounded` is scratch space, at least as long as the signals."""
+    _round(signals[: layer.signals], rounded)
     for part in range(len(layer.weights)):
-        weights, sums, at = layer.weights[part], splat(0), part * LANES
-        for n in range(0, len(weights) // LANES, BYTE_TERMS):
-            sums += byte_products(weights, n * LANES, rounded, n)
-        store(outputs, at, sums * load(layer.scales, at) + load(layer.bias, at))
+        weights, a, b = layer.weights[part], no_products(), no_products()
+        for first in range(0, layer.signals, LANES):  # In two loops, so that the inner one is unrolled.
+            for n in range(first, first + LANES, 2):
+                x, at = repeat_pair(rounded, n), n * DENSE_SUMS * LANES
+                a = add_products(a, x, load_pairs(weights, at))
+                b = add_products(b, x, load_pairs(weights, at + PAIRS))
+        for index, sums in enumerate((a, b)):
+            at = (part * DENSE_SUMS + index) * LANES
+            store(outputs, at, as_real(sums) * load(layer.scales, at) + load(layer.bias, at))
 
 
 @routine
-def apply_shared(layer: Shared, bias: Floats1, signals: Floats1, outputs: Floats1) -> None:
+def apply_shared(layer: Shared, bias: Floats1, signals: Floats1, rounded: Shorts, outputs: Floats1) -> None:
+    _round(signals[: layer.weights.shape[1] // SHARED_SUMS * LANES], rounded)
     for part in range(len(layer.weights)):
-        weights: Floats2 = layer.weights[part]
-        a, b, c, d, e, f = _load_sums(bias, part * WIDTH)
-        for n in range(len(weights)):
-            x = load(signals, n * LANES)
-            a, b = a + x * repeat(weights, (n, 0)), b + x * repeat(weights, (n, 1))
-            c, d = c + x * repeat(weights, (n, 2)), d + x * repeat(weights, (n, 3))
-            e, f = e + x * repeat(weights, (n, 4)), f + x * repeat(weights, (n, 5))
-        _store_sums(outputs, part * WIDTH, (a, b, c, d, e, f), layer.least)
+        weights = layer.weights[part]
+        a = b = c = d = e = f = no_products()
+        for n in range(len(weights) // (2 * SHARED_SUMS)):
+            x, at = load_pairs(rounded, n * PAIRS), 2 * SHARED_SUMS * n
+            a = add_products(a, x, repeat_pair(weights, at))
+            b = add_products(b, x, repeat_pair(weights, at + 2))
+            c = add_products(c, x, repeat_pair(weights, at + 4))
+            d = add_products(d, x, repeat_pair(weights, at + 6))
+            e = add_products(e, x, repeat_pair(weights, at + 8))
+            f = add_products(f, x, repeat_pair(weights, at + 10))
+        for index, sums in enumerate((a, b, c, d, e, f)):
+            unit = part * SHARED_SUMS + index
+            value = as_real(sums) * repeat(layer.scales, unit) + load(bias, unit * LANES)
+            store(outputs, unit * LANES, maximum(value, layer.least))
 
 
 @routine
@@ -95,6 +129,7 @@ def step_lstm(gates: Floats1, cell: Floats1, output: Floats1) -> None:
     size = len(cell)
     for n in range(0, size, LANES):
         news = sigmoid(load(gates, n)) * tanh(load(gates, 2 * size + n)) + TINY_AMPLITUDE
-        held = clip(load(cell, n) * sigmoid(load(gates, size + n)) + news, -CELL_LIMIT, CELL_LIMIT)
-        store(cell, n, held)
-        store(output, n, tanh(held) * sigmoid(load(gates, 3 * size + n)))
+        held = load(cell, n) * sigmoid(load(gates, size + n)) + news
+        store(cell, n, clip(held, -CELL_LIMIT, CELL_LIMIT))
+    for n in range(0, size, LANES):  # In a loop of its own, it waits for nothing.
+        store(output, n, tanh(load(cell, n)) * sigmoid(load(gates, 3 * size + n)))

@@ -95,10 +95,10 @@ class Network(State):
 
     def __init__(self) -> None:
         self.weights = load_weights()
-        self.units, self.core_units = zeros(_MEMORY_AT + GROUPS * MEMORY), zeros(_CORE_AT + CORE)
+        self.units, self.core_units = zeros(_MEMORY_AT + GROUPS * MEMORY), zeros(self.weights.core.signals)
         self.core_cell, self.memory_cell = zeros(CORE), zeros(GROUPS * MEMORY)
         self.plan, self.scratch = zeros(GROUPS * CODE), zeros(len(self.weights.memory.bias))
-        self.rounded = zeros(self.weights.core.weights.shape[1] // GROUPS, dtype=np.int16)
+        self.rounded = zeros(len(self.units), dtype=np.int16)
         self.logits = zeros(len(PARTS) * BANDS)
 
 
@@ -107,20 +107,20 @@ def infer(network: Network, scalars: Floats1, planes: Floats1) -> None:
     """Update `network.logits` and `network.voice_logit`."""
     weights, code = network.weights, network.units[_CODE_AT:_ADVICE_AT]
     copy(code, network.units[:_CODE_AT])
-    apply_shared(weights.encoder, weights.encoder.bias, planes, code)
+    apply_shared(weights.encoder, weights.encoder.bias, planes, network.rounded, code)
     if network.blocks % 2 == 0:
         _advise(network, scalars)
         _plan(network)
     network.blocks += 1
     decoded = network.scratch[: len(code)]
-    apply_shared(weights.decoder, network.plan, code, decoded)
-    apply_shared(weights.read_out, weights.read_out.bias, decoded, network.logits)
+    apply_shared(weights.decoder, network.plan, code, network.rounded, decoded)
+    apply_shared(weights.read_out, weights.read_out.bias, decoded, network.rounded, network.logits)
 
 
 @routine
 def _advise(network: Network, scalars: Floats1) -> None:
     weights, core_units, scratch = network.weights, network.core_units, network.scratch
-    apply_shared(weights.digester, weights.digester.bias, network.units, core_units)
+    apply_shared(weights.digester, weights.digester.bias, network.units, network.rounded, core_units)
     for index in range(SCALARS):
         core_units[_SCALARS_AT + index] = scalars[index]
     apply_dense(weights.core, core_units, network.rounded, scratch)
@@ -133,6 +133,6 @@ def _advise(network: Network, scalars: Floats1) -> None:
 @routine
 def _plan(network: Network) -> None:
     weights, units = network.weights, network.units
-    apply_shared(weights.memory, weights.memory.bias, units[_CODE_AT:], network.scratch)
+    apply_shared(weights.memory, weights.memory.bias, units[_CODE_AT:], network.rounded, network.scratch)
     step_lstm(network.scratch, network.memory_cell, units[_MEMORY_AT:])
-    apply_shared(weights.planner, weights.planner.bias, units[_ADVICE_AT:], network.plan)
+    apply_shared(weights.planner, weights.planner.bias, units[_ADVICE_AT:], network.rounded, network.plan)

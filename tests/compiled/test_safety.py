@@ -17,7 +17,7 @@ OVERRUNS = """
 import numpy as np
 from typing import Annotated
 from echocfb.compiled import Floats1, Floats3, State, array_of, precompiled, routine, zeros
-from echocfb.compiled.lanes import byte_products, load, load_complex, repeat, splat, store, total
+from echocfb.compiled.lanes import load, load_complex, load_pairs, repeat, repeat_pair, splat, store, total
 
 class Item(State):
     value: float
@@ -40,8 +40,8 @@ def reach(probe):
     if access == 2: store(probe.values, index, splat(1))
     if access == 3: probe.result = total(repeat(probe.values, index))
     if access == 4: load_complex(probe.spectra, (index, 0))
-    if access == 5: probe.result = total(byte_products(probe.weights, index, probe.inputs, 0))
-    if access == 6: probe.result = total(byte_products(probe.weights, 0, probe.inputs, index))
+    if access == 5: load_pairs(probe.weights, index)
+    if access == 6: repeat_pair(probe.inputs, index)
     if access == 7: probe.result = probe.items[index].value
 
 @routine
@@ -52,7 +52,7 @@ def pass_on(probe):
 def run(probe: Probe) -> None:
     pass_on(probe)
 
-probe = Probe(values=zeros(20), spectra=zeros(3, 2, 16), weights=zeros(130), inputs=zeros(9), items=[Item()])
+probe = Probe(values=zeros(20), spectra=zeros(3, 2, 16), weights=zeros(34), inputs=zeros(3), items=[Item()])
 call = run.bind(probe, releases_gil=False)
 for probe.access, last in enumerate([19, 4, 4, 19, 2, 2, 1, 0]):
     for probe.index in (last, last + 1, -21):

@@ -18,7 +18,7 @@ def there_and_back(transform, samples, first_block, spectrum, restored):
     to_samples(transform, spectrum, first_block, restored)
 
 
-@pytest.mark.parametrize("block", [32, 64, 96, 128, 256, 352, 384, 512, 704, 768])
+@pytest.mark.parametrize("block", [*range(64, 385, 32), *range(448, 769, 64)])
 @pytest.mark.parametrize(("first_block", "blocks"), [(0, 2), (0, 1), (1, 1)])
 def test_the_transform_matches_its_definition_and_inverts(block, first_block, blocks):
     samples = np.random.default_rng(block).standard_normal(blocks * block).astype(np.float32)
@@ -28,6 +28,20 @@ def test_the_transform_matches_its_definition_and_inverts(block, first_block, bl
     expected = np.exp(-1j * np.pi * np.outer(np.arange(block) + 0.5, n) / block) @ samples
     np.testing.assert_allclose(spectrum[0] + 1j * spectrum[1], expected, atol=1e-4)
     np.testing.assert_allclose(restored, samples, atol=1e-5)
+
+
+@kernel
+def there(transform, samples, spectrum):
+    to_spectrum(transform, samples, 0, spectrum)
+
+
+@pytest.mark.parametrize("block", [96, 128, 352, 768])
+def test_a_short_spectrum_gets_the_lowest_bins(block):
+    samples = np.random.default_rng(block).standard_normal(2 * block).astype(np.float32)
+    whole, lowest = zeros(2, block), zeros(2, 64)
+    for spectrum in (whole, lowest):
+        there(Transform(block), samples, spectrum)
+    np.testing.assert_array_equal(lowest, whole[:, :64])
 
 
 @kernel

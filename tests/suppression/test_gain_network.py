@@ -10,6 +10,7 @@ from echocfb.dsp.windows import LONG_FRAME_BLOCKS, Window, analyse, push
 from echocfb.study.evaluation.levels import ratio_db
 from echocfb.suppression.bands import BANDED_BINS, BANDS, GROUPS, PLACE_OF_BIN, to_bands, to_bins
 from echocfb.suppression.features import PLANES, SCALARS
+from echocfb.suppression.layers import Dense, Shared, apply_dense, apply_shared
 from echocfb.suppression.network import CODE, CORE, MEMORY, WEIGHTS_FILE, Network, infer
 from echocfb.suppression.synthesis import Synthesis, synthesise
 
@@ -57,6 +58,26 @@ def test_the_network_is_small_and_matches_its_equations():
         run_network(network, *inputs)
         assert ratio_db(logits, network.logits - logits) > 30  # the core's weights have 8 bits
         assert abs(network.voice_logit - voice_logit[0]) < 0.1
+
+
+@kernel
+def run_shared(layer, signals, rounded, outputs):
+    apply_shared(layer, layer.bias, signals, rounded, outputs)
+
+
+@kernel
+def run_dense(layer, signals, rounded, outputs):
+    apply_dense(layer, signals, rounded, outputs)
+
+
+@pytest.mark.parametrize("signal", [-1e6, -64, 0.5, 64, np.inf])
+@pytest.mark.parametrize(("kind", "run", "groups"), [(Shared, run_shared, GROUPS), (Dense, run_dense, 1)])
+def test_a_layer_clips_its_signals_and_its_sums_never_overflow(kind, run, groups, signal):
+    weights = np.random.default_rng(0).uniform(0.5, 1, (96, 640)).astype(np.float32)
+    outputs = zeros(96 * groups)
+    run(kind(weights, zeros(96)), zeros(640 * groups) + signal, zeros(640 * groups, dtype=np.int16), outputs)
+    expected = np.clip(signal, -64, 64) * weights.sum(axis=1).repeat(groups)
+    assert ratio_db(expected, outputs - expected) > 50
 
 
 @kernel

@@ -7,65 +7,67 @@ from typing import Any
 from llvmlite import ir
 from numba.core import cgutils, types
 from numba.core.imputils import lower_builtin
-from numba.extending import models, register_model, type_callable
+from numba.extending import type_callable
 
+from echocfb.compiled.compiler import integer_lanes
 from echocfb.compiled.compiler.bounds import check_span
+from echocfb.compiled.compiler.lane_types import (
+    COMPLEX,
+    HALF,
+    INTEGERS,
+    REAL,
+    VECTOR,
+    Definition,
+    LanesType,
+    repeated,
+    shuffle,
+)
 from echocfb.compiled.compiler.routines import function_type
-from echocfb.compiled.lanes import BYTE_TERMS, LANES
+from echocfb.compiled.lanes import LANES
 
-# From an operation's argument types to its signature and the function that builds it.
-Definition = Callable[..., tuple[Any, Callable[..., Any]]]
-
-_VECTOR = ir.VectorType(ir.FloatType(), LANES)
-_INTEGERS = ir.VectorType(ir.IntType(32), LANES)
-_HIGH_HALF, _HALF_STEP, _HALF_BITS = (_INTEGERS([word] * LANES) for word in (0xFFFF0000, 0x8000, 16))
-_PAIR = ir.LiteralStructType([_VECTOR, _VECTOR])
+_HIGH_HALF, _HALF_STEP, _HALF_BITS = (INTEGERS([word] * LANES) for word in (0xFFFF0000, 0x8000, 16))
 _FLAGS = ("reassoc", "contract", "arcp", "nsz")
 
 
-class LanesType(types.Type):
-    pass
-
-
-_REAL, _COMPLEX = LanesType("real lanes"), LanesType("complex lanes")
-
-
-@register_model(LanesType)
-class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: LanesType) -> None:
-        super().__init__(manager, kind, _VECTOR if kind == _REAL else _PAIR)
-
-
-def _parts(context: Any, builder: Any, value: Any, kind: types.Type) -> list[Any]:
-    """The vectors of a value: one for a scalar or real lanes, two for complex lanes."""
-    if kind == _COMPLEX:
-        return [builder.extract_value(value, part) for part in (0, 1)]
-    if kind == _REAL:
-        return [value]
-    scalar = context.cast(builder, value, kind, types.float32)
-    first = builder.insert_element(_VECTOR(None), scalar, ir.IntType(32)(0))
-    return [builder.shuffle_vector(first, first, _INTEGERS(None))]
+def _parts(context: Any, builder: Any, value: Any, kind: types.Type, count: int = LANES) -> list[Any]:
+    """The vectors of a value: two for complex lanes, else one. A scalar fills `count` lanes."""
+    if isinstance(kind, LanesType):
+        return [value] if kind.planes == 1 else [builder.extract_value(value, part) for part in (0, 1)]
+    return [repeated(builder, context.cast(builder, value, kind, types.float32), count)]
 
 
 def _whole(builder: Any, parts: list[Any]) -> Any:
     return parts[0] if len(parts) == 1 else cgutils.make_anonymous_struct(builder, parts)
 
 
-def _lowered(result: types.Type, kinds: tuple[Any, ...], compute: Callable[..., list[Any]]) -> Any:
+def _result_type(*kinds: types.Type) -> LanesType | None:
+    lanes = [kind for kind in kinds if isinstance(kind, LanesType)]
+    return max(lanes, key=lambda kind: kind.planes, default=None)
+
+
+def _lowered(planes: int, kinds: tuple[Any, ...], compute: Callable[..., list[Any]]) -> Any:
     """An intrinsic whose `compute` maps the vectors of all its arguments to those of its result."""
+    count = (_result_type(*kinds) or REAL).count
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        parts = [part for pair in zip(values, kinds, strict=True) for part in _parts(context, builder, *pair)]
+        parts = [
+            part
+            for pair in zip(values, kinds, strict=True)
+            for part in _parts(context, builder, *pair, count)
+        ]
         return _whole(builder, compute(builder, *parts))
 
-    return result(*kinds), build
+    return LanesType(planes, count)(*kinds), build
 
 
 def _arithmetic(instruction: str, context: Any, builder: Any, signature: Any, values: Any) -> Any:
     def apply(name: str, left: Any, right: Any) -> Any:
         return getattr(builder, name)(left, right, flags=_FLAGS)
 
-    a, b = (_parts(context, builder, *pair) for pair in zip(values, signature.args, strict=True))
+    result = signature.return_type
+    a, b = (
+        _parts(context, builder, *pair, result.count) for pair in zip(values, signature.args, strict=True)
+    )
     if instruction == "fmul" and len(a) == len(b) == 2:
         real = apply("fsub", apply("fmul", a[0], b[0]), apply("fmul", a[1], b[1]))
         return _whole(builder, [real, apply("fadd", apply("fmul", a[0], b[1]), apply("fmul", a[1], b[0]))])
@@ -73,18 +75,13 @@ def _arithmetic(instruction: str, context: Any, builder: Any, signature: Any, va
         raise TypeError("lanes cannot be divided by complex lanes")
     # A real operand scales both parts of a complex one, but adds to the real part only.
     scales = instruction in ("fmul", "fdiv")
-    count = max(len(a), len(b))
-    a, b = ([*parts, parts[0] if scales else _VECTOR(None)][:count] for parts in (a, b))
+    a, b = ([*parts, parts[0] if scales else result.vector(None)][: result.planes] for parts in (a, b))
     return _whole(builder, [apply(instruction, *pair) for pair in zip(a, b, strict=True)])
-
-
-def _result_type(left: types.Type, right: types.Type) -> types.Type | None:
-    return next((kind for kind in (_COMPLEX, _REAL) if kind in (left, right)), None)
 
 
 def _define_operator(name: str, instruction: str) -> None:
     for function in (getattr(operator, name), getattr(operator, f"i{name}")):
-        type_callable(function)(lambda context: _result_type)
+        type_callable(function)(lambda context: lambda left, right: _result_type(left, right))
         for kinds in ((LanesType, LanesType), (LanesType, types.Number), (types.Number, LanesType)):
             lower_builtin(function, *kinds)(lambda *arguments: _arithmetic(instruction, *arguments))
 
@@ -103,7 +100,7 @@ def _pointers(context: Any, builder: Any, signature: Any, values: Any, planes: i
         pairs = [(values[1], index_type)]
     *rows, column = [context.cast(builder, value, kind, types.intp) for value, kind in pairs]
     indices = [[*rows, column]] if planes == 1 else [[*rows, column.type(part), column] for part in (0, 1)]
-    dtype = types.uint32 if to is _INTEGERS else types.float32
+    dtype = types.uint32 if to is INTEGERS else types.float32
     if array_type.dtype != dtype or array_type.layout != "C" or len(indices[0]) != array_type.ndim:
         raise TypeError(f"lanes cannot index {array_type} with {index_type}")
     counts = [1] * (array_type.ndim - 1) + [getattr(to, "count", 1)]
@@ -113,11 +110,11 @@ def _pointers(context: Any, builder: Any, signature: Any, values: Any, planes: i
     return [builder.bitcast(element, to.as_pointer()) for element in elements]
 
 
-def _loader(result: LanesType, *, repeat_one: bool) -> Definition:
-    planes, holding = 1 + (result == _COMPLEX), ir.FloatType() if repeat_one else _VECTOR
+def _loader(result: LanesType, *, repeat_one: bool = False) -> Definition:
+    holding = ir.FloatType() if repeat_one else result.vector
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        pointers = _pointers(context, builder, signature, values, planes, holding)
+        pointers = _pointers(context, builder, signature, values, result.planes, holding)
         parts = [builder.load(pointer, align=4) for pointer in pointers]
         if repeat_one:
             parts = [_parts(context, builder, part, types.float32)[0] for part in parts]
@@ -129,7 +126,7 @@ def _loader(result: LanesType, *, repeat_one: bool) -> Definition:
 def _storer(kind: LanesType) -> Definition:
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         parts = _parts(context, builder, values[2], kind)
-        pointers = _pointers(context, builder, signature, values, len(parts), _VECTOR)
+        pointers = _pointers(context, builder, signature, values, len(parts), kind.vector)
         for part, pointer in zip(parts, pointers, strict=True):
             builder.store(part, pointer, align=4)
         return context.get_dummy_value()
@@ -138,27 +135,24 @@ def _storer(kind: LanesType) -> Definition:
 
 
 def _load_packed(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    words = builder.load(*_pointers(context, builder, signature, values, 1, _INTEGERS), align=4)
+    words = builder.load(*_pointers(context, builder, signature, values, 1, INTEGERS), align=4)
     halves = builder.and_(words, _HIGH_HALF), builder.shl(words, _HALF_BITS)
-    return _whole(builder, [builder.bitcast(half, _VECTOR) for half in halves])
+    return _whole(builder, [builder.bitcast(half, VECTOR) for half in halves])
 
 
 def _store_packed(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     real, imaginary = (
-        builder.add(builder.bitcast(part, _INTEGERS), _HALF_STEP)  # So that cutting it short rounds it.
-        for part in _parts(context, builder, values[2], _COMPLEX)
+        builder.add(builder.bitcast(part, INTEGERS), _HALF_STEP)  # So that cutting it short rounds it.
+        for part in _parts(context, builder, values[2], COMPLEX)
     )
     words = builder.or_(builder.and_(real, _HIGH_HALF), builder.lshr(imaginary, _HALF_BITS))
-    builder.store(words, *_pointers(context, builder, signature, values, 1, _INTEGERS), align=4)
+    builder.store(words, *_pointers(context, builder, signature, values, 1, INTEGERS), align=4)
     return context.get_dummy_value()
 
 
-def _unary(result: LanesType, compute: Callable[..., list[Any]]) -> Definition:
-    return lambda value: _lowered(result, (value,), compute)
-
-
-def _binary(result: LanesType, compute: Callable[..., list[Any]]) -> Definition:
-    return lambda left, right: _lowered(result, (left, right), compute)
+def _giving(result: LanesType, compute: Callable[..., list[Any]]) -> Definition:
+    """Real or complex like `result`, and as wide as the arguments."""
+    return lambda *kinds: _lowered(result.planes, kinds, compute)
 
 
 def _call(builder: Any, name: str, result: ir.Type, *arguments: Any) -> Any:
@@ -173,53 +167,28 @@ def _power(builder: Any, real: Any, imaginary: Any) -> list[Any]:
 
 
 def _choose(comparison: str) -> Definition:
-    return _binary(_REAL, lambda build, a, b: [build.select(build.fcmp_ordered(comparison, a, b), a, b)])
+    return _giving(REAL, lambda build, a, b: [build.select(build.fcmp_ordered(comparison, a, b), a, b)])
 
 
 def _exponent(builder: Any, value: Any) -> list[Any]:
-    biased = builder.lshr(builder.bitcast(value, _INTEGERS), _INTEGERS([23] * LANES))
-    return [builder.sitofp(builder.sub(biased, _INTEGERS([127] * LANES)), _VECTOR)]
+    biased = builder.lshr(builder.bitcast(value, INTEGERS), INTEGERS([23] * LANES))
+    return [builder.sitofp(builder.sub(biased, INTEGERS([127] * LANES)), VECTOR)]
 
 
 def _mantissa(builder: Any, value: Any) -> list[Any]:
-    fraction = builder.and_(builder.bitcast(value, _INTEGERS), _INTEGERS([0x007FFFFF] * LANES))
-    return [builder.bitcast(builder.or_(fraction, _INTEGERS([0x3F800000] * LANES)), _VECTOR)]
+    fraction = builder.and_(builder.bitcast(value, INTEGERS), INTEGERS([0x007FFFFF] * LANES))
+    return [builder.bitcast(builder.or_(fraction, INTEGERS([0x3F800000] * LANES)), VECTOR)]
 
 
-def _join_halves(builder: Any, first: Any, second: Any) -> list[Any]:
-    starts = [*range(LANES // 2), *range(LANES, LANES + LANES // 2)]
-    return [
-        builder.shuffle_vector(first, second, _INTEGERS([start + offset for start in starts]))
-        for offset in (0, LANES // 2)
-    ]
+def _picking(*places: int) -> Definition:
+    """These lanes of two complex values."""
+    return _giving(
+        COMPLEX, lambda build, *parts: [shuffle(build, parts[n], parts[n + 2], places) for n in (0, 1)]
+    )
 
 
-def _byte_products(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    """Written so that LLVM finds x86's instruction that multiplies and adds pairs of 16-bit integers."""
-
-    def start(at: int, count: int, holding: ir.Type) -> Any:
-        array = context.make_array(signature.args[at])(context, builder, values[at])
-        index = context.cast(builder, values[at + 1], signature.args[at + 1], types.intp)
-        check_span(context, builder, index, count, array.nitems)
-        return builder.bitcast(builder.gep(array.data, [index]), holding.as_pointer())
-
-    def of_pairs(bits: int) -> ir.VectorType:
-        return ir.VectorType(ir.IntType(bits), 2 * LANES)
-
-    weights, inputs = start(0, BYTE_TERMS * LANES, of_pairs(8)), start(2, BYTE_TERMS, ir.IntType(32))
-    sums = _INTEGERS(None)
-    for pair in map(ir.IntType(32), range(BYTE_TERMS // 2)):
-        weight = builder.sext(builder.load(builder.gep(weights, [pair]), align=1), of_pairs(32))
-        both = builder.load(builder.gep(inputs, [pair]), align=2)
-        both = builder.insert_element(_INTEGERS(None), both, ir.IntType(32)(0))
-        both = builder.bitcast(builder.shuffle_vector(both, both, _INTEGERS(None)), of_pairs(16))
-        products = builder.mul(weight, builder.sext(both, of_pairs(32)))
-        even, odd = (
-            builder.shuffle_vector(products, products, _INTEGERS(list(range(first, 2 * LANES, 2))))
-            for first in (0, 1)
-        )
-        sums = builder.add(sums, builder.add(even, odd))
-    return builder.sitofp(sums, _VECTOR)
+def _reverse(builder: Any, *parts: Any) -> list[Any]:
+    return [shuffle(builder, part, part, range(part.type.count)[::-1]) for part in parts]
 
 
 def _total(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -227,30 +196,37 @@ def _total(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 
 
 _DEFINITIONS: dict[str, Definition] = {
-    "load": _loader(_REAL, repeat_one=False),
-    "load_complex": _loader(_COMPLEX, repeat_one=False),
-    "repeat": _loader(_REAL, repeat_one=True),
-    "repeat_complex": _loader(_COMPLEX, repeat_one=True),
-    "store": _storer(_REAL),
-    "store_complex": _storer(_COMPLEX),
-    "load_packed": lambda array, index: (_COMPLEX(array, index), _load_packed),
-    "store_packed": lambda array, index, value: (types.none(array, index, _COMPLEX), _store_packed),
-    "as_complex": _binary(_COMPLEX, lambda builder, re, im: [re, im]),
-    "splat": _unary(_REAL, lambda builder, value: [value]),
-    "splat_complex": _unary(_COMPLEX, lambda builder, value: [value, _VECTOR(None)]),
-    "real": _unary(_REAL, lambda builder, re, im: [re]),
-    "imaginary": _unary(_REAL, lambda builder, re, im: [im]),
-    "conjugate": _unary(_COMPLEX, lambda builder, re, im: [re, builder.fneg(im)]),
-    "times_i": _unary(_COMPLEX, lambda builder, re, im: [builder.fneg(im), re]),
-    "power": _unary(_REAL, _power),
-    "sqrt": _unary(_REAL, lambda builder, value: [_call(builder, "sqrt", _VECTOR, value)]),
+    **integer_lanes.DEFINITIONS,
+    "load": _loader(REAL),
+    "load_complex": _loader(COMPLEX),
+    "repeat": _loader(REAL, repeat_one=True),
+    "load_half": _loader(HALF),
+    "store_half": _storer(HALF),
+    "store": _storer(REAL),
+    "store_complex": _storer(COMPLEX),
+    "load_packed": lambda array, index: (COMPLEX(array, index), _load_packed),
+    "store_packed": lambda array, index, value: (types.none(array, index, COMPLEX), _store_packed),
+    "as_complex": _giving(COMPLEX, lambda builder, re, im: [re, im]),
+    "splat": _giving(REAL, lambda builder, value: [value]),
+    "splat_complex": _giving(COMPLEX, lambda builder, value: [value, VECTOR(None)]),
+    "real": _giving(REAL, lambda builder, re, im: [re]),
+    "imaginary": _giving(REAL, lambda builder, re, im: [im]),
+    "conjugate": _giving(COMPLEX, lambda builder, re, im: [re, builder.fneg(im)]),
+    "times_i": _giving(COMPLEX, lambda builder, re, im: [builder.fneg(im), re]),
+    "power": _giving(REAL, _power),
+    "sqrt": _giving(REAL, lambda builder, value: [_call(builder, "sqrt", VECTOR, value)]),
     "maximum": _choose(">"),
     "minimum": _choose("<"),
-    "exponent": _unary(_REAL, _exponent),
-    "mantissa": _unary(_REAL, _mantissa),
-    "join_halves": _binary(_COMPLEX, _join_halves),
-    "byte_products": lambda *kinds: (_REAL(*kinds), _byte_products),
-    "total": lambda value: (types.float32(_REAL), _total),
+    "exponent": _giving(REAL, _exponent),
+    "mantissa": _giving(REAL, _mantissa),
+    "first_ones": _picking(0, 8, 1, 9, 4, 12, 5, 13),
+    "last_ones": _picking(2, 10, 3, 11, 6, 14, 7, 15),
+    "first_twos": _picking(0, 1, 8, 9, 4, 5, 12, 13),
+    "last_twos": _picking(2, 3, 10, 11, 6, 7, 14, 15),
+    "first_fours": _picking(0, 1, 2, 3, 8, 9, 10, 11),
+    "last_fours": _picking(4, 5, 6, 7, 12, 13, 14, 15),
+    "reverse": _giving(COMPLEX, _reverse),
+    "total": lambda value: (types.float32(REAL), _total),
 }
 
 

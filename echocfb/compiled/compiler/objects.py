@@ -11,6 +11,7 @@ from numba.core import config, types
 from numba.core.compiler_lock import global_compiler_lock
 
 from echocfb.compiled.compiler import bounds
+from echocfb.compiled.compiler.integer_lanes import target_constants
 from echocfb.compiled.compiler.routines import compile_routine
 from echocfb.compiled.compiler.states import StateType
 from echocfb.errors import EchoCfbError
@@ -27,7 +28,9 @@ def build_object(function: Callable[..., None], machine: Any, symbol: str) -> by
 
     If bounds are checked, it returns the name of the routine that failed, or null.
     """
-    module = binding.parse_bitcode(_linked_bitcode(function), binding.create_context())
+    context = binding.create_context()
+    module = binding.parse_bitcode(_linked_bitcode(function), context)
+    module.link_in(binding.parse_assembly(target_constants(machine.triple), context))
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
     for value in (*module.functions, *module.global_variables):
         if not value.is_declaration and value.name != function.__name__:
