@@ -9,7 +9,8 @@ reference spectra X, coefficients W, their uncertainty P and the error spectrum 
     W = kept W + g K conj(X) E        a slight leak, stronger where the reference is weak
     P += q (|W|^2 + floor - P) - c K |X|^2 P
 
-The process noise q is all that tells the fast component from the slow one.
+The process noise q is all that tells the fast component from the slow one. It and the leak act slowly,
+so the partitions take turns: each gets AGEING_BLOCKS' worth of both at once.
 """
 
 from typing import Annotated
@@ -17,7 +18,7 @@ from typing import Annotated
 import numpy as np
 from numpy.typing import NDArray
 
-from echocfb.compiled import Floats1, Floats2, Floats3, Floats4, State, array_of, routine, zeros
+from echocfb.compiled import Floats1, Floats2, Floats3, Floats4, State, array_of, inlined, routine, zeros
 from echocfb.compiled.lanes import (
     LANES,
     conjugate,
@@ -25,6 +26,7 @@ from echocfb.compiled.lanes import (
     load_complex,
     minimum,
     power,
+    real,
     splat,
     splat_complex,
     store,
@@ -44,6 +46,8 @@ NOISE_SMOOTHING = 0.3  # Per block: a voice must slow learning within its first 
 NEIGHBOUR_SHARE = 0.2
 UNCERTAINTY_FLOOR = 0.06  # Of the prior.
 MAX_POWER_GAIN = 1e12  # Of an echo path. No device comes near it, and float32 cannot overflow under it.
+PARTITIONS_AT_ONCE = 4  # A few at a time are added in registers, and memory is still read nearly in order.
+AGEING_BLOCKS = 4
 
 Counts = Annotated[NDArray[np.int64], array_of(np.int64, 1)]
 
@@ -51,7 +55,6 @@ Counts = Annotated[NDArray[np.int64], array_of(np.int64, 1)]
 class KalmanFilter(State):
     process_noise: float
     bins: Counts  # How many bins each partition models: all of them, then only the low band.
-    full_band_partitions: int
     coefficients: Floats4  # (channel, partition, re/im, bin)
     uncertainty: Floats3  # (channel, partition, bin)
     estimate: Floats2
@@ -61,43 +64,53 @@ class KalmanFilter(State):
     error_energy: float
     noise_power: Floats1
     error_weight: Floats1  # 1 / (R + N)
+    updates: int
     scratch: Floats1
+    factors: Floats2  # Of an update, by bin, in the same scratch space.
 
     def __init__(self, process_noise: float, channels: int, bins: Counts, allocate: Allocate = zeros) -> None:
         block = int(bins[0])
         self.process_noise = process_noise
-        self.bins, self.full_band_partitions = bins, int(np.sum(bins == block))
+        self.bins = bins
         self.coefficients = allocate(channels, len(bins), 2, block)
         self.uncertainty = allocate(channels, len(bins), block)
         # One piece, so that a filter in reserve takes up nothing, and one in use few pages.
-        rows = allocate(10, block)
+        rows = allocate(11, block)
         self.estimate, self.error, self.output = rows[0:2], rows[2:4], rows[4]
         self.residual_power, self.noise_power, self.error_weight = rows[5:8]
-        self.scratch = rows[8:].ravel()[: block + 2]
+        self.factors, self.scratch = rows[8:], rows[8:].ravel()[: block + 2]
+
+
+@inlined
+def _add_partitions(
+    kalman: KalmanFilter, spectra: Floats4, newest: int, channel: int, first: int, count: int
+) -> int:
+    for k in range(0, kalman.bins[first], LANES):
+        y, r = load_complex(kalman.estimate, k), load(kalman.residual_power, k)
+        for offset in range(count):
+            p = first + offset
+            x = load_complex(spectra, (channel, ring_slot(newest, p, len(kalman.bins)), k))
+            y += load_complex(kalman.coefficients, (channel, p, k)) * x
+            r += load(kalman.uncertainty, (channel, p, k)) * power(x)
+        store_complex(kalman.estimate, k, y)
+        store(kalman.residual_power, k, r)
+    return count
 
 
 @routine
 def predict(kalman: KalmanFilter, transform: Transform, spectra: Floats4, newest: int) -> None:
     """Y and R, from a ring of reference spectra."""
-    channels, partitions, block = kalman.uncertainty.shape
-    for k in range(0, block, 2 * LANES):
-        y = next_y = splat_complex(0)
-        r = next_r = splat(0)
-        for channel in range(channels):
-            for p in range(partitions if k < kalman.bins[partitions - 1] else kalman.full_band_partitions):
-                slot, next_k = ring_slot(newest, p, partitions), k + LANES
-                x, next_x = (
-                    load_complex(spectra, (channel, slot, k)),
-                    load_complex(spectra, (channel, slot, next_k)),
-                )
-                y += load_complex(kalman.coefficients, (channel, p, k)) * x
-                next_y += load_complex(kalman.coefficients, (channel, p, next_k)) * next_x
-                r += load(kalman.uncertainty, (channel, p, k)) * power(x)
-                next_r += load(kalman.uncertainty, (channel, p, next_k)) * power(next_x)
-        store_complex(kalman.estimate, k, y)
-        store_complex(kalman.estimate, k + LANES, next_y)
-        store(kalman.residual_power, k, r)
-        store(kalman.residual_power, k + LANES, next_r)
+    for k in range(0, len(kalman.residual_power), LANES):
+        store_complex(kalman.estimate, k, splat_complex(0))
+        store(kalman.residual_power, k, splat(0))
+    bins = kalman.bins
+    for channel in range(len(spectra)):
+        p = 0
+        while p < len(bins):
+            if p + PARTITIONS_AT_ONCE <= len(bins) and bins[p + PARTITIONS_AT_ONCE - 1] == bins[p]:
+                p += _add_partitions(kalman, spectra, newest, channel, p, PARTITIONS_AT_ONCE)
+            else:
+                p += _add_partitions(kalman, spectra, newest, channel, p, 1)
     to_samples(transform, kalman.estimate, 1, kalman.output)
 
 
@@ -129,23 +142,39 @@ def update(
 
     `kept` is the share of W that survives the block, by bin.
     """
-    channels, partitions, _ = kalman.uncertainty.shape
-    q = kalman.process_noise
-    for channel in range(channels):
-        for p in range(partitions):
-            slot = ring_slot(newest, p, partitions)
-            floor = UNCERTAINTY_FLOOR * decay[p]
-            for k in range(0, kalman.bins[p], LANES):
-                x = load_complex(spectra, (channel, slot, k))
-                uncertainty = load(kalman.uncertainty, (channel, p, k))
-                gain = uncertainty * load(kalman.error_weight, k)
-                w = load_complex(kalman.coefficients, (channel, p, k))
-                w *= load(kept, k)
-                w += conjugate(x) * load_complex(kalman.error, k) * (gain * STEP_GAIN)
-                uncertainty *= 1 - gain * power(x) * CERTAINTY_GAIN
-                uncertainty += (power(w) + load(echo_gain, k) * floor - uncertainty) * q
-                store_complex(kalman.coefficients, (channel, p, k), w)
-                store(kalman.uncertainty, (channel, p, k), minimum(uncertainty, MAX_POWER_GAIN))
+    coefficients, uncertainties, bins = kalman.coefficients, kalman.uncertainty, kalman.bins
+    steps, certainties = kalman.factors[:2], kalman.factors[2]
+    for k in range(0, len(kept), LANES):
+        weight = load(kalman.error_weight, k)
+        store_complex(steps, k, load_complex(kalman.error, k) * (weight * STEP_GAIN))
+        store(certainties, k, weight * CERTAINTY_GAIN)
+    kalman.updates += 1
+    for channel in range(len(spectra)):
+        for p in range(len(bins)):
+            slot = ring_slot(newest, p, len(bins))
+            for k in range(0, bins[p], LANES):
+                at = (channel, p, k)
+                x, uncertainty = load_complex(spectra, (channel, slot, k)), load(uncertainties, at)
+                pull = conjugate(x) * uncertainty
+                store_complex(
+                    coefficients, at, load_complex(coefficients, at) + pull * load_complex(steps, k)
+                )
+                store(uncertainties, at, uncertainty * (1 - real(pull * x) * load(certainties, k)))
+            if (p + kalman.updates) % AGEING_BLOCKS == 0:
+                _age(kalman, channel, p, echo_gain, UNCERTAINTY_FLOOR * decay[p], kept)
+
+
+@inlined
+def _age(kalman: KalmanFilter, channel: int, p: int, echo_gain: Floats1, floor: float, kept: Floats1) -> None:
+    coefficients, uncertainties = kalman.coefficients, kalman.uncertainty
+    q = 1 - (1 - kalman.process_noise) ** AGEING_BLOCKS
+    for k in range(0, kalman.bins[p], LANES):
+        at = (channel, p, k)
+        w = load_complex(coefficients, at) * (1 - (1 - load(kept, k)) * AGEING_BLOCKS)
+        store_complex(coefficients, at, w)
+        uncertainty = load(uncertainties, at)
+        uncertainty += (power(w) + load(echo_gain, k) * floor - uncertainty) * q
+        store(uncertainties, at, minimum(uncertainty, MAX_POWER_GAIN))
 
 
 @routine
