@@ -1,8 +1,9 @@
 """The streaming API."""
 
 import pickle
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -11,7 +12,7 @@ from echocfb.combination.rules import Supervisor, VariableStep
 from echocfb.compiled.store import source_digest
 from echocfb.dsp.mic_delay import MicDelay
 from echocfb.engine.block_engine import BlockEngine, BlockEngines, process_blocks
-from echocfb.engine.buffers import CAPACITY_FRAMES, LONG_CALL_FRAMES, Buffers, Views
+from echocfb.engine.buffers import CAPACITY_FRAMES, LONG_CALL_FRAMES, Buffers
 from echocfb.engine.reference_analysis import SharedAnalyses
 from echocfb.engine.sample_engine import SampleEngine, SampleEngines, process_samples
 from echocfb.engine.view import BlockView, SampleView
@@ -98,7 +99,7 @@ class EchoCanceller:
     def _connect_kernel(self) -> None:
         buffers = self._buffers = Buffers(self.mic_channels, self.reference_channels)
         self._prepared_form: object = ()
-        self._views: Views
+        self._prepared: tuple[np.ndarray, np.ndarray, Callable[[], None], Callable[[], np.ndarray]]
         process: Any = process_blocks if self._settings.components == "kalman" else process_samples
         stream_class = BlockEngines if process is process_blocks else SampleEngines
         stream = stream_class(buffers=buffers, engines=list(self._engines))
@@ -162,18 +163,18 @@ class EchoCanceller:
     def _prepare_for(self, mic: Any, reference: Any) -> None:
         form = (mic.shape, mic.dtype, reference.shape, reference.dtype)
         if form != self._prepared_form:
-            self._prepared_form, self._views = form, self._buffers.prepare_for(mic, reference)
+            mic_view, reference_view, output = self._buffers.prepare_for(mic, reference)
+            process = self._process_short if len(mic) < LONG_CALL_FRAMES else self._process_long
+            take_output = output.copy if mic.dtype == output.dtype else partial(output.astype, mic.dtype, "C")
+            self._prepared_form, self._prepared = form, (mic_view, reference_view, process, take_output)
 
     def _run(self, mic: Any, reference: Any) -> Any:
-        mic_view, reference_view, output_view = self._views
+        mic_view, reference_view, process, take_output = self._prepared
         mic_view[...], reference_view[...] = mic, reference
         if self._mic_delay:
             self._mic_delay.apply(self._buffers.mic[:, : len(mic)], mic.dtype.kind == "i")
-        if len(mic) < LONG_CALL_FRAMES:
-            self._process_short()
-        else:
-            self._process_long()
-        return output_view.astype(mic.dtype, "C")
+        process()
+        return take_output()
 
     def expect_delay_change(self) -> None:
         """Say that the delay may just have jumped, as after a dropout, so that it is found sooner."""

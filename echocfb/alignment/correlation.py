@@ -16,8 +16,10 @@ from echocfb.compiled.lanes import (
     LANES,
     PACKED,
     conjugate,
+    load,
     load_complex,
     load_packed,
+    maximum,
     power,
     splat,
     splat_complex,
@@ -126,22 +128,21 @@ def correlate_heard(state: Correlation, mic_spectrum: Floats3, stride: int) -> N
     _whiten(mic, mic_spectrum)
     state.blocks += 1
     late_blocks, forgetting = state.late_blocks, np.float32(FORGETTING * stride)
+    chance_energy = state.chance_energy
+    mic_newest, mic_activity, heard = mic.newest, mic.activity, mic.spectra
+    newest, activity, played = reference.newest, reference.activity, reference.spectra
     for lag in range(state.blocks % stride, len(cross), stride):
-        m = ring_slot(mic.newest, max(late_blocks - lag, 0), len(mic.activity))
-        r = ring_slot(reference.newest, max(lag - late_blocks, 0), len(reference.activity))
-        both_active = mic.activity[m] * reference.activity[r]
-        if both_active < TINY_AMPLITUDE:
+        m = ring_slot(mic_newest, max(late_blocks - lag, 0), len(mic_activity))
+        r = ring_slot(newest, max(lag - late_blocks, 0), len(activity))
+        both_active = mic_activity[m] * activity[r]
+        if both_active < np.float32(TINY_AMPLITUDE):
             continue
-        kept = np.float32(1) - forgetting * reference.activity[r]
-        state.chance_energy[lag] = kept * kept * state.chance_energy[lag] + np.float32(BINS) * both_active
+        kept, at = np.float32(1) - forgetting * activity[r], np.uint64(lag)
+        chance_energy[at] = kept * kept * chance_energy[at] + np.float32(BINS) * both_active
         for channel in range(cross.shape[1]):
             for k in range(0, BINS, LANES):
-                played = conjugate(load_packed(reference.spectra, (r, channel, k)))
-                updated = (
-                    load_packed(cross, (lag, channel, k)) * kept
-                    + load_packed(mic.spectra, (m, 0, k)) * played
-                )
-                store_packed(cross, (lag, channel, k), updated)
+                news = load_packed(heard, (m, 0, k)) * conjugate(load_packed(played, (r, channel, k)))
+                store_packed(cross, (lag, channel, k), load_packed(cross, (lag, channel, k)) * kept + news)
 
 
 @routine
@@ -159,6 +160,15 @@ def forget_lags(state: Correlation, first_lag: int, stop_lag: int) -> None:
 
 
 @routine
+def _exceeds(values: Floats1, height: float) -> bool:
+    """Whether any magnitude does."""
+    excess = splat(0)
+    for n in range(0, len(values), LANES):
+        excess += maximum(maximum(load(values, n), 0 - load(values, n)) - height, 0)
+    return total(excess) > 0
+
+
+@routine
 def sharpest_peak(
     state: Correlation, centre_lag: int, channel: int, shape: Floats2, either_sign: bool
 ) -> tuple[float, int, float]:
@@ -168,12 +178,14 @@ def sharpest_peak(
     """
     curve, size = state.curve, len(state.curve)
     best_height, best_lag, best_samples = 0.0, centre_lag, 0.0
-    for lag in range(max(centre_lag - 1, 0), min(centre_lag + 2, len(state.cross))):
+    for lag in (centre_lag, centre_lag - 1, centre_lag + 1):  # The likeliest first.
+        if not 0 <= lag < len(state.cross):
+            continue
         for k in range(0, BINS, LANES):
             matched = load_packed(state.cross, (lag, channel, k)) * conjugate(load_complex(shape, k))
             store_complex(state.padded, FIRST_BIN + k, matched)
         to_samples(state.transform, state.padded, 0, curve)
-        for n in range(size):
+        for n in range(size if _exceeds(curve, best_height) else 0):
             if abs(curve[n]) <= best_height:
                 continue
             # The second half holds the negative shifts, and what wraps round has changed sign.

@@ -33,10 +33,9 @@ class Precompiled(Generic[Argument]):
         with _loading:
             self._address = self._address or self._load()
         convention = ctypes.CFUNCTYPE if releases_gil else ctypes.PYFUNCTYPE
-        function = convention(ctypes.c_char_p if self._checks_bounds else None, ctypes.c_void_p)(
-            self._address
-        )
-        call: Any = partial(function, ctypes.c_void_p(address_of(state)))
+        function = convention(ctypes.c_char_p if self._checks_bounds else None)(self._address)
+        # ctypes passes a reference as it is. Declaring the argument would have it converted in every call.
+        call: Any = partial(function, ctypes.byref(ctypes.c_char.from_address(address_of(state))))
         if self._checks_bounds:
             call = partial(_raise_failure, call)
         call.state, call.precompiled = state, self

@@ -10,16 +10,18 @@ from typing import Annotated
 import numpy as np
 from numpy.typing import NDArray
 
-from echocfb.compiled import Floats1, Floats2, State, array_of, routine
-from echocfb.compiled.lanes import LANES, load, repeat, store, total
+from echocfb.compiled import Floats1, State, array_of, routine
+from echocfb.compiled.lanes import LANES, load, repeat, splat, store, total
 from echocfb.dsp.vectors import TINY_AMPLITUDE
+
+Rows = Annotated[NDArray[np.float32], array_of(np.float32, 2, (LANES,))]
 
 
 class _Matrices(State):
-    from_input: Floats2  # (input sample, output sample)
-    from_state: Floats2  # (state variable, output sample)
-    to_state: Floats2  # (state variable, input sample)
-    transition: Annotated[NDArray[np.float64], array_of(np.float64, 2)]
+    from_input: Rows  # (input sample, output sample)
+    from_state: Rows  # (state variable, output sample)
+    to_state: Rows  # (state variable, input sample)
+    transition: Annotated[NDArray[np.float64], array_of(np.float64, 2, (2, 2))]
 
     def __init__(self, numerator: tuple[float, ...], denominator: tuple[float, ...]) -> None:
         (b0, b1, b2), (_, a1, a2) = ([*terms, 0.0, 0.0][:3] for terms in (numerator, denominator))
@@ -54,9 +56,10 @@ def run_recursion(recursion: Recursion, source: Floats1, target: Floats1) -> Non
     first, second, transition = recursion.first, recursion.second, matrices.transition
     for n in range(0, len(source), LANES):
         samples = load(source, n)
-        output = load(matrices.from_state, (0, 0)) * first + load(matrices.from_state, (1, 0)) * second
+        output = splat(0)  # The state is added last, so that this need not wait for it.
         for lane in range(LANES):
             output += load(matrices.from_input, (lane, 0)) * repeat(source, n + lane)
+        output += load(matrices.from_state, (0, 0)) * first + load(matrices.from_state, (1, 0)) * second
         store(target, n, output)
         first, second = (
             transition[0, 0] * first

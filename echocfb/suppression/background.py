@@ -135,21 +135,22 @@ def apply_gains(
     powers: Floats1,
     spectrum: Floats2,
 ) -> None:
-    """Scale a spectrum and fill it up. As `echo_free` reaches 1, only the background may be lowered."""
-    kept = state.kept
+    """Scale a spectrum and fill it up. With `echo_free`, `gains` rise to spare all but the background."""
+    kept, noise = state.kept, state.noise
     state.random = (state.random * 1103515245 + 12345) & 0x7FFFFFFF
     offset = (state.random >> 12) % NOISE_TABLE_BINS
-    for k in range(0, len(state.noise.least), LANES):
-        background, power = load(state.comfort_powers, k), load(powers, k)
-        excess = (load(state.noise.smoothed, k) + power) / background
+    for k in range(0, len(noise.least) if echo_free else 0, LANES):
+        excess = (load(noise.smoothed, k) + load(powers, k)) / load(state.comfort_powers, k)
         # A bin counts as a sound only if its neighbourhood does too. Lone bins would twitter.
         sound = maximum(1 - BACKGROUND_SPREAD / excess, 0) * max(
             1 - BACKGROUND_SPREAD * LANES / total(excess), 0
         )
-        gain = maximum(load(gains, k), (kept + sqrt(sound) * (1 - kept)) * echo_free)
-        comfort_power = minimum(background, power * BACKGROUND_SPREAD) * comfort_share
+        store(gains, k, maximum(load(gains, k), (kept + sqrt(sound) * (1 - kept)) * echo_free))
+    for k in range(0, len(noise.least), LANES):
+        gain, power = load(gains, k), load(powers, k)
+        comfort_power = minimum(load(state.comfort_powers, k), power * BACKGROUND_SPREAD) * comfort_share
         missing = maximum(kept * kept - gain * gain, 0) * comfort_power
         # Under unbroken speech the background is overestimated. Never put back more than was taken.
-        missing *= min(total(maximum(1 - gain * gain, 0) * power) / (total(missing) + TINY_POWER), 1.0)
-        comfort = load_complex(state.phasors, offset + k) * sqrt(missing * state.noise_loss)
+        share = min(total(maximum(1 - gain * gain, 0) * power) / (total(missing) + TINY_POWER), 1.0)
+        comfort = load_complex(state.phasors, offset + k) * sqrt(missing * (share * state.noise_loss))
         store_complex(spectrum, k, load_complex(spectrum, k) * gain + comfort)

@@ -6,6 +6,8 @@ means training the network again: see docs/suppressor.md.
 
 import math
 
+import numpy as np
+
 from echocfb.compiled import Floats1, Floats2, State, routine, zeros
 from echocfb.compiled.lanes import LANES, Lanes, load, maximum, splat, store
 from echocfb.dsp.framing import BLOCK_S
@@ -132,7 +134,8 @@ def extract(state: Features, powers: Powers, echo_state: EchoState) -> None:
 
 @routine
 def _ratio(numerator: float, denominator: float) -> float:
-    return min(max(10 * UNITS_PER_DB * math.log10(numerator / denominator), -FEATURE_LIMIT), FEATURE_LIMIT)
+    ratio_db = np.log(np.float32(numerator / denominator)) * (10 / math.log(10))  # Quicker than log10.
+    return min(max(ratio_db * UNITS_PER_DB, -FEATURE_LIMIT), FEATURE_LIMIT)
 
 
 @routine
