@@ -28,15 +28,20 @@ def build_object(function: Callable[..., None], machine: Any, symbol: str) -> by
 
     If bounds are checked, it returns the name of the routine that failed, or null.
     """
-    context = binding.create_context()
-    module = binding.parse_bitcode(_linked_bitcode(function), context)
-    module.link_in(binding.parse_assembly(target_constants(machine.triple), context))
-    module.triple, module.data_layout = machine.triple, str(machine.target_data)
-    for value in (*module.functions, *module.global_variables):
-        if not value.is_declaration and value.name != function.__name__:
-            value.linkage = "internal"  # So that it can be inlined and dropped.
-            value.name = _SERIAL_NUMBER_ON.sub("Ev", value.name)
-    module.get_function(function.__name__).name = symbol
+    bitcode = _linked_bitcode(function)
+    # Left to the garbage collector, the context could go before its module, and that crashes.
+    with binding.create_context() as context, binding.parse_bitcode(bitcode, context) as module:
+        module.link_in(binding.parse_assembly(target_constants(machine.triple), context))
+        module.triple, module.data_layout = machine.triple, str(machine.target_data)
+        for value in (*module.functions, *module.global_variables):
+            if not value.is_declaration and value.name != function.__name__:
+                value.linkage = "internal"  # So that it can be inlined and dropped.
+                value.name = _SERIAL_NUMBER_ON.sub("Ev", value.name)
+        module.get_function(function.__name__).name = symbol
+        return _emit(module, machine, function.__name__)
+
+
+def _emit(module: Any, machine: Any, name: str) -> bytes:
     tuning = binding.create_pipeline_tuning_options(speed_level=1 if config.BOUNDSCHECK else 3)
     with _without_svml():
         passes = binding.create_pass_builder(machine, tuning)
@@ -45,7 +50,7 @@ def build_object(function: Callable[..., None], machine: Any, symbol: str) -> by
             value.name for value in (*module.functions, *module.global_variables) if value.is_declaration
         ]
         if foreign := sorted(filter(_NUMBAS_SYMBOLS.match, needed)):
-            raise EchoCfbError(f"{function.__name__} needs more than the C library: {', '.join(foreign)}")
+            raise EchoCfbError(f"{name} needs more than the C library: {', '.join(foreign)}")
         return machine.emit_object(module)
 
 
