@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from echocfb.combination.kalman.filter import STEP_GAIN, KalmanFilter
+from echocfb.combination.kalman.filter import AGEING_BLOCKS, STEP_GAIN, KalmanFilter
 from echocfb.combination.kalman.pair import (
     CONVINCING_ADVANTAGE,
     LEAST_TRUST,
@@ -126,9 +126,10 @@ def _block(before: _Snapshot, pair: KalmanPair) -> KalmanBlock:
     if bins[-1] < bins[0]:
         gains *= np.arange(bins[0]) < bins[:, None]
     constrained = tuple((index, p, int(bins[p])) for index, p in enumerate(_constrained_partitions(pair)))
-    return KalmanBlock(
-        gains, pair.prior.kept.copy(), pair.mean_weight, constrained, _fast_shares(pair), pair.emphasis
-    )
+    turns = np.add.outer([kalman.updates for kalman in _both(pair)], range(len(bins))) % AGEING_BLOCKS
+    leaked_blocks = np.float32(AGEING_BLOCKS) * (turns == 0)[:, None, :, None]
+    kept, shares = pair.prior.kept.copy(), _fast_shares(pair)
+    return KalmanBlock(gains, kept, pair.mean_weight, constrained, shares, pair.emphasis, leaked_blocks)
 
 
 def _coefficients(pair: KalmanPair) -> np.ndarray:

@@ -39,6 +39,8 @@ class KalmanBlock:
     # If coefficients were then shared: how much of the fast filter's each filter ended with.
     fast_shares: tuple[float, float] | None = None
     emphasis: float = 0.0  # The signals are x[n] - emphasis * x[n - 1]. The EMSE is that of x.
+    # (filter, 1, partition, 1): how many blocks' worth of the leak each got, after the update.
+    leaked_blocks: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
@@ -111,12 +113,16 @@ def kalman_step(
     emse = np.mean(heard[_FIRST] * heard[_SECOND], axis=1)
     emse += residual_covariance @ de_emphasised_power(block.emphasis, len(echo))
 
-    mean = moments.mean * block.kept
-    mean += block.gains * (reference.conj() * spectrum_of(residuals, 1)[:, None, None])
+    kept, gains = block.kept, block.gains
+    if block.leaked_blocks is not None:
+        kept = 1 - (1 - kept) * block.leaked_blocks
+        gains = gains * kept
+    mean = moments.mean * kept
+    mean += gains * (reference.conj() * spectrum_of(residuals, 1)[:, None, None])
     # A coefficient's own error pulls it back. Everything else in the error only shakes it.
     shaking = (leaked(residual_covariance) + noise_power)[:, None, None] - contributions / 4
-    shaking *= _products(block.gains) * excitation
-    remaining = _products(block.kept - block.gains * (excitation / 2))
+    shaking *= _products(gains) * excitation
+    remaining = _products(kept - gains * (excitation / 2))
     covariance = remaining * moments.covariance + shaking
     spill = remaining * moments.spill + shaking / 2
 
