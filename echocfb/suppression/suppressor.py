@@ -20,7 +20,7 @@ from echocfb.suppression.voice import Voice, follow_voice
 LOGIT_SPAN = 4.0  # From strength 0 to 1 the logits fall by this much.
 # A clear voice is understood anyway, and what is left beside it is the nuisance, so the logits are lower
 # than trained. Holes in a faint voice cost words, so under one they rise.
-CLEAR_SHIFT, FAINT_SHIFT = -1.1, 1.1
+CLEAR_SHIFT, FAINT_SHIFT = -1.1, 1.05
 # With only voices kept, whatever the network gives to another part is lost. The detector, which judges all
 # bands together, settles the doubt: the logits go from the first shift to the second as it finds a voice.
 NO_VOICE_SHIFT, VOICE_SHIFT = -5.5, -0.2
