@@ -3,11 +3,12 @@
 from typing import Any
 
 from llvmlite import ir
-from numba.core import types
+from numba.core import cgutils, types
 
 from echocfb.compiled.compiler.bounds import check_span
 from echocfb.compiled.compiler.lane_types import INTEGERS, REAL, VECTOR, WORDS, Definition, repeated, shuffle
 from echocfb.compiled.lanes import LANES
+from echocfb.compiled.targets import family
 
 _SHORTS, _WIDENED = (ir.VectorType(ir.IntType(bits), 2 * LANES) for bits in (16, 32))
 # Beside this much, a float has no room for a fraction, and its low bits are the rounded value.
@@ -56,14 +57,24 @@ def _add_products(context: Any, builder: Any, signature: Any, values: Any) -> An
         return [shuffle(builder, pairs, pairs, range(first, 2 * LANES, 2)) for first in (0, 1)]
 
     left, right = (builder.bitcast(pairs, _SHORTS) for pairs in values[1:])
-    products = builder.mul(builder.sext(left, _WIDENED), builder.sext(right, _WIDENED))
-    on_x86, elsewhere = builder.add(values[0], builder.add(*parted(products))), values[0]
-    for factors in zip(parted(left), parted(right), strict=True):
-        elsewhere = builder.add(elsewhere, builder.mul(*(builder.sext(part, INTEGERS) for part in factors)))
-    if not (is_x86 := builder.module.globals.get(_IS_X86)):
-        is_x86 = ir.GlobalVariable(builder.module, ir.IntType(1), _IS_X86)
-        is_x86.linkage, is_x86.initializer = "weak", ir.IntType(1)(0)
-    return builder.select(builder.load(is_x86), on_x86, elsewhere)
+    sums = cgutils.alloca_once_value(builder, values[0])
+    with builder.if_else(_is_x86(builder)) as (on_x86, elsewhere):
+        with on_x86:
+            products = builder.mul(builder.sext(left, _WIDENED), builder.sext(right, _WIDENED))
+            builder.store(builder.add(values[0], builder.add(*parted(products))), sums)
+        with elsewhere:
+            for factors in zip(parted(left), parted(right), strict=True):
+                products = builder.mul(*(builder.sext(part, INTEGERS) for part in factors))
+                builder.store(builder.add(builder.load(sums), products), sums)
+    return builder.load(sums)
+
+
+def _is_x86(builder: Any) -> Any:
+    """True of this machine, until `target_constants` takes its place."""
+    if not (flag := builder.module.globals.get(_IS_X86)):
+        flag = ir.GlobalVariable(builder.module, ir.IntType(1), _IS_X86)
+        flag.linkage, flag.initializer = "weak", ir.IntType(1)(family().startswith("x86"))
+    return builder.load(flag)
 
 
 DEFINITIONS: dict[str, Definition] = {
