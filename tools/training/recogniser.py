@@ -18,7 +18,9 @@ HEARD_RMS = 0.05
 
 class Recogniser:
     def __init__(self) -> None:
-        self._encoder = WhisperModel.from_pretrained(MODEL, dtype=FAST_FLOAT).encoder.requires_grad_(False)
+        # On so few frames, the fused attention takes several times as long.
+        whisper = WhisperModel.from_pretrained(MODEL, dtype=FAST_FLOAT, attn_implementation="eager")
+        self._encoder = whisper.encoder.requires_grad_(False)
         # Our bins lie halfway between those of a plain transform.
         mels = mel_filter_bank(2 * BANDED_BINS + 1, MEL_BANDS, 0, RATE / 2, RATE, "slaney", "slaney")[1::2]
         scale = HEARD_RMS**2 * WHISPER_WINDOW_ENERGY * WHISPER_BINS / BANDED_BINS

@@ -126,8 +126,7 @@ def _block(before: _Snapshot, pair: KalmanPair) -> KalmanBlock:
     if bins[-1] < bins[0]:
         gains *= np.arange(bins[0]) < bins[:, None]
     constrained = tuple((index, p, int(bins[p])) for index, p in enumerate(_constrained_partitions(pair)))
-    turns = np.add.outer([kalman.updates for kalman in _both(pair)], range(len(bins))) % AGEING_BLOCKS
-    leaked_blocks = np.float32(AGEING_BLOCKS) * (turns == 0)[:, None, :, None]
+    leaked_blocks = np.float32(AGEING_BLOCKS) * _aged_partitions(pair)[:, None, :, None]
     kept, shares = pair.prior.kept.copy(), _fast_shares(pair)
     return KalmanBlock(gains, kept, pair.mean_weight, constrained, shares, pair.emphasis, leaked_blocks)
 
@@ -144,7 +143,12 @@ def _complex(spectra: np.ndarray) -> np.ndarray:
     return spectra[..., 0, :] + np.complex64(1j) * spectra[..., 1, :]
 
 
-# The next two restate `kalman_pair.adapt`, which keeps no record. A test holds them to it.
+# The next three restate the pair's update, which keeps no record. A test holds them to it.
+def _aged_partitions(pair: KalmanPair) -> np.ndarray:
+    turns = np.add.outer([kalman.updates for kalman in _both(pair)], range(len(pair.prior.decay)))
+    return turns % AGEING_BLOCKS == 0
+
+
 def _constrained_partitions(pair: KalmanPair) -> list[int]:
     turn, partitions = pair.blocks // 2, len(pair.prior.decay)
     strong = min(max(pair.prior.peak_partition - 1, 0) + turn % STRONG_PARTITIONS, partitions - 1)
