@@ -80,7 +80,8 @@ class Shared(State):
 
 
 @routine
-def _round(signals: Floats1, rounded: Shorts) -> None:
+def round_signals(signals: Floats1, rounded: Shorts) -> None:
+    """Into the form that layers take."""
     for n in range(0, len(signals), PAIRS):
         first = clip(load(signals, n) * (1 / INPUT_STEP), -MOST_STEPS, MOST_STEPS)
         second = clip(load(signals, n + LANES) * (1 / INPUT_STEP), -MOST_STEPS, MOST_STEPS)
@@ -88,9 +89,7 @@ def _round(signals: Floats1, rounded: Shorts) -> None:
 
 
 @routine
-def apply_dense(layer: Dense, signals: Floats1, rounded: Shorts, outputs: Floats1) -> None:
-    """`rounded` is scratch space, at least as long as the signals."""
-    _round(signals[: layer.signals], rounded)
+def apply_dense(layer: Dense, rounded: Shorts, outputs: Floats1) -> None:
     for part in range(len(layer.weights)):
         weights, a, b = layer.weights[part], no_products(), no_products()
         for first in range(0, layer.signals, LANES):  # In two loops, so that the inner one is unrolled.
@@ -104,8 +103,7 @@ def apply_dense(layer: Dense, signals: Floats1, rounded: Shorts, outputs: Floats
 
 
 @routine
-def apply_shared(layer: Shared, bias: Floats1, signals: Floats1, rounded: Shorts, outputs: Floats1) -> None:
-    _round(signals[: layer.weights.shape[1] // SHARED_SUMS * LANES], rounded)
+def apply_shared(layer: Shared, bias: Floats1, rounded: Shorts, outputs: Floats1) -> None:
     for part in range(len(layer.weights)):
         weights = layer.weights[part]
         a = b = c = d = e = f = no_products()

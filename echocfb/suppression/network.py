@@ -11,9 +11,8 @@ from pathlib import Path
 import numpy as np
 
 from echocfb.compiled import Floats1, State, routine, zeros
-from echocfb.dsp.vectors import copy
 from echocfb.suppression.bands import BANDS, GROUPS
-from echocfb.suppression.features import SCALARS
+from echocfb.suppression.features import PLANES, SCALARS
 from echocfb.suppression.layers import (
     Array,
     Dense,
@@ -21,6 +20,7 @@ from echocfb.suppression.layers import (
     Shorts,
     apply_dense,
     apply_shared,
+    round_signals,
     step_lstm,
 )
 
@@ -31,7 +31,7 @@ CODE, DIGEST, ADVICE, MEMORY = 48, 12, 16, 32  # Units for each group.
 VOICE, SOUNDS, BACKGROUND = PARTS = range(3)
 
 # Where each part begins in `Network.units`. A layer's signals are neighbours there.
-_CODE_AT = GROUPS * CODE  # The last block's code comes before it.
+_CODE_AT = GROUPS * CODE  # An even block's. The odd block's code comes before it.
 _ADVICE_AT = _CODE_AT + GROUPS * CODE
 _MEMORY_AT = _ADVICE_AT + GROUPS * ADVICE
 # The same for `Network.core_units`, which begins with the digests.
@@ -83,56 +83,65 @@ def load_weights() -> Weights:
 class Network(State):
     weights: Weights
     blocks: int
-    units: Floats1
+    units: Shorts
     core_units: Floats1
     core_cell: Floats1
     memory_cell: Floats1
     plan: Floats1  # The decoder's bias, for two blocks.
     scratch: Floats1
-    rounded: Shorts
+    rounded: Shorts  # Scratch, for signals that only one layer reads.
     logits: Floats1  # Part by part, one a band.
     voice_logit: float
 
     def __init__(self) -> None:
         self.weights = load_weights()
-        self.units, self.core_units = zeros(_MEMORY_AT + GROUPS * MEMORY), zeros(self.weights.core.signals)
+        self.units = zeros(_MEMORY_AT + GROUPS * MEMORY, dtype=np.int16)
+        self.core_units = zeros(self.weights.core.signals)
         self.core_cell, self.memory_cell = zeros(CORE), zeros(GROUPS * MEMORY)
         self.plan, self.scratch = zeros(GROUPS * CODE), zeros(len(self.weights.memory.bias))
-        self.rounded = zeros(len(self.units), dtype=np.int16)
+        self.rounded = zeros(PLANES * BANDS, dtype=np.int16)
         self.logits = zeros(len(PARTS) * BANDS)
 
 
 @routine
 def infer(network: Network, scalars: Floats1, planes: Floats1) -> None:
     """Update `network.logits` and `network.voice_logit`."""
-    weights, code = network.weights, network.units[_CODE_AT:_ADVICE_AT]
-    copy(code, network.units[:_CODE_AT])
-    apply_shared(weights.encoder, weights.encoder.bias, planes, network.rounded, code)
-    if network.blocks % 2 == 0:
+    weights, rounded, outputs = network.weights, network.rounded, network.scratch[: GROUPS * CODE]
+    is_even = network.blocks % 2 == 0
+    code = network.units[_CODE_AT * is_even :]
+    round_signals(planes, rounded)
+    apply_shared(weights.encoder, weights.encoder.bias, rounded, outputs)
+    round_signals(outputs, code)
+    if is_even:
         _advise(network, scalars)
         _plan(network)
     network.blocks += 1
-    decoded = network.scratch[: len(code)]
-    apply_shared(weights.decoder, network.plan, code, network.rounded, decoded)
-    apply_shared(weights.read_out, weights.read_out.bias, decoded, network.rounded, network.logits)
+    apply_shared(weights.decoder, network.plan, code, outputs)
+    round_signals(outputs, rounded)
+    apply_shared(weights.read_out, weights.read_out.bias, rounded, network.logits)
 
 
 @routine
 def _advise(network: Network, scalars: Floats1) -> None:
     weights, core_units, scratch = network.weights, network.core_units, network.scratch
-    apply_shared(weights.digester, weights.digester.bias, network.units, network.rounded, core_units)
+    apply_shared(weights.digester, weights.digester.bias, network.units, core_units)
     for index in range(SCALARS):
         core_units[_SCALARS_AT + index] = scalars[index]
-    apply_dense(weights.core, core_units, network.rounded, scratch)
+    round_signals(core_units, network.rounded)
+    apply_dense(weights.core, network.rounded, scratch)
     step_lstm(scratch, network.core_cell, core_units[_CORE_AT:])
-    apply_dense(weights.adviser, core_units[_CORE_AT:], network.rounded, scratch)
-    copy(scratch, network.units[_ADVICE_AT:_MEMORY_AT])
+    round_signals(core_units[_CORE_AT : _CORE_AT + CORE], network.rounded)
+    apply_dense(weights.adviser, network.rounded, scratch)
+    round_signals(scratch[: GROUPS * ADVICE], network.units[_ADVICE_AT:])
     network.voice_logit = scratch[GROUPS * ADVICE]
 
 
 @routine
 def _plan(network: Network) -> None:
-    weights, units = network.weights, network.units
-    apply_shared(weights.memory, weights.memory.bias, units[_CODE_AT:], network.rounded, network.scratch)
-    step_lstm(network.scratch, network.memory_cell, units[_MEMORY_AT:])
-    apply_shared(weights.planner, weights.planner.bias, units[_ADVICE_AT:], network.rounded, network.plan)
+    weights, units, memory = network.weights, network.units, network.scratch[: GROUPS * MEMORY]
+    apply_shared(weights.memory, weights.memory.bias, units[_CODE_AT:], network.scratch)
+    step_lstm(
+        network.scratch, network.memory_cell, memory
+    )  # Over the input gates, which it has used by then.
+    round_signals(memory, units[_MEMORY_AT:])
+    apply_shared(weights.planner, weights.planner.bias, units[_ADVICE_AT:], network.plan)

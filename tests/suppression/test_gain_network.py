@@ -10,7 +10,7 @@ from echocfb.dsp.windows import LONG_FRAME_BLOCKS, Window, analyse, push
 from echocfb.study.evaluation.levels import ratio_db
 from echocfb.suppression.bands import BANDED_BINS, BANDS, GROUPS, PLACE_OF_BIN, to_bands, to_bins
 from echocfb.suppression.features import PLANES, SCALARS
-from echocfb.suppression.layers import Dense, Shared, apply_dense, apply_shared
+from echocfb.suppression.layers import Dense, Shared, apply_dense, apply_shared, round_signals
 from echocfb.suppression.network import CODE, CORE, MEMORY, WEIGHTS_FILE, Network, infer
 from echocfb.suppression.synthesis import Synthesis, synthesise
 
@@ -62,12 +62,14 @@ def test_the_network_is_small_and_matches_its_equations():
 
 @kernel
 def run_shared(layer, signals, rounded, outputs):
-    apply_shared(layer, layer.bias, signals, rounded, outputs)
+    round_signals(signals, rounded)
+    apply_shared(layer, layer.bias, rounded, outputs)
 
 
 @kernel
 def run_dense(layer, signals, rounded, outputs):
-    apply_dense(layer, signals, rounded, outputs)
+    round_signals(signals, rounded)
+    apply_dense(layer, rounded, outputs)
 
 
 @pytest.mark.parametrize("signal", [-1e6, -64, 0.5, 64, np.inf])
