@@ -1,3 +1,6 @@
+import os
+import time
+
 import pytest
 from hypothesis import settings
 
@@ -31,5 +34,10 @@ def pytest_collection_modifyitems(items):
             item.add_marker("real_time")
         if item.get_closest_marker("real_time") or item.nodeid.removeprefix("tests/").startswith(SLOW):
             item.add_marker("slow")
-    # They go last, when whatever CI runs beside the tests has ended.
-    items.sort(key=lambda item: item.get_closest_marker("real_time") is not None)
+    # CI runs other checks beside the tests. They compile for the start-up tests, and disturb real time.
+    items.sort(key=lambda item: (bool(item.get_closest_marker("real_time")), "test_start_up" in item.nodeid))
+
+
+def pytest_runtest_setup(item):
+    while item.get_closest_marker("real_time") and os.path.exists(os.environ.get("ECHOCFB_BUSY_FILE", "")):
+        time.sleep(1)
