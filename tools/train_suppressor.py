@@ -2,8 +2,10 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import click
+import numpy as np
 
 from echocfb.suppression.network import WEIGHTS_FILE
 from tools.common.material import FOLDER
@@ -55,6 +57,19 @@ def fit(
     from tools.training.fitting import fit_network
 
     fit_network(folder, output, start_from, steps, rate, recognised, click.echo)
+
+
+@main.command()
+@click.argument("paths", nargs=-1, required=True, type=click.Path(exists=True, path_type=Path))
+@click.option("-o", "--output", type=click.Path(path_type=Path), default=WEIGHTS_FILE)
+def average(paths: Sequence[Path], output: Path) -> None:
+    """Write the mean of the weights in PATHS. Each later fit must start from an earlier one."""
+    fits = [dict(np.load(path)) for path in paths]
+    means: dict[str, Any] = {
+        name: np.mean([weights[name] for weights in fits], 0, np.float32).astype(np.float16)
+        for name in fits[0]
+    }
+    np.savez(output, **means)
 
 
 if __name__ == "__main__":
