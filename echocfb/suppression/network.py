@@ -140,8 +140,7 @@ def _advise(network: Network, scalars: Floats1) -> None:
 def _plan(network: Network) -> None:
     weights, units, memory = network.weights, network.units, network.scratch[: GROUPS * MEMORY]
     apply_shared(weights.memory, weights.memory.bias, units[_CODE_AT:], network.scratch)
-    step_lstm(
-        network.scratch, network.memory_cell, memory
-    )  # Over the input gates, which it has used by then.
+    # The memory overwrites the input gates, which have been used by then.
+    step_lstm(network.scratch, network.memory_cell, memory)
     round_signals(memory, units[_MEMORY_AT:])
     apply_shared(weights.planner, weights.planner.bias, units[_ADVICE_AT:], network.plan)
