@@ -3,6 +3,8 @@
 import json
 import os
 import shlex
+import subprocess
+import sys
 from itertools import pairwise
 from types import SimpleNamespace
 
@@ -167,6 +169,16 @@ def test_a_default_track_that_still_echoes_is_named_unless_a_mix_takes_its_place
     assert ["still echoes" in text and '1 "Mix"' in text for text in warnings] == [True] * echoes
     if echoes:
         assert json.loads(run(f"{command} --mix"))["warnings"] == []
+
+
+def test_cleaning_a_video_does_not_load_scipy_which_takes_40_mb():
+    write(first=SCENE.mic + SCENE.reference)
+    screen_recording("obs.mkv", "first.wav", "ref.wav", "mic.wav", seconds=12, options="-c:a flac")
+    flags = "-X importtime -m echocfb cancel obs.mkv --mic-track 3 --reference-track 2 -o out.mkv"
+    command = [sys.executable, *flags.split()]
+    subprocess.run(command, capture_output=True, check=True)  # Compiling may load it.
+    log = subprocess.run(command, capture_output=True, text=True, check=True).stderr
+    assert "still echoes" in log and "scipy" not in log
 
 
 def test_a_batch_mixes_and_does_not_resume_from_a_run_that_did_not():

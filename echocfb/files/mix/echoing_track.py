@@ -3,14 +3,13 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.signal import correlate
 
 from echocfb.errors import EchoCfbError
 from echocfb.files.formats.media.container import default_track_number
 from echocfb.files.formats.reader import open_recording
 from echocfb.files.resampling import resampled
 from echocfb.files.sanitising import sanitised
-from echocfb.files.sides.sameness import MAX_PADDING_S
+from echocfb.files.sides.sameness import MAX_PADDING_S, best_aligned
 from echocfb.files.sides.tracks import listed
 from echocfb.files.source import Source
 from echocfb.files.tape import Tape
@@ -64,20 +63,15 @@ def _holds_copy(
         if np.mean(heard**2) < SILENT_POWER:
             continue
         mixed = mixed[REACH:-REACH]
-        others = [_best_aligned(mixed, side) for side in played]
+        others = [best_aligned(mixed, side) for side in played]
         rest = _unexplained(mixed, others)
         if np.mean(rest**2) > SILENT_POWER:
-            left = _unexplained(mixed, [*others, _best_aligned(rest, heard)])
+            left = _unexplained(mixed, [*others, best_aligned(rest, heard)])
             copies += left @ left < (1 - COPY_SHARE) * (rest @ rest)
             windows += 1
         if copies >= TELLING_WINDOWS or windows >= ENOUGH_WINDOWS:
             break
     return bool(copies >= min(TELLING_WINDOWS, max(windows, 1)))
-
-
-def _best_aligned(window: np.ndarray, wider: np.ndarray) -> np.ndarray:
-    start = int(np.abs(correlate(wider, window, "valid", "fft")).argmax())
-    return wider[start : start + len(window)]
 
 
 def _unexplained(window: np.ndarray, parts: list[np.ndarray]) -> np.ndarray:

@@ -72,7 +72,7 @@ def _compare(
     start = 0
     while heard_tape.frames_from(start, window):
         heard = heard_tape.read(start, window)
-        if fit.add(heard, _best_aligned(heard, played_tape.read(start - reach, window + 2 * reach))):
+        if fit.add(heard, best_aligned(heard, played_tape.read(start - reach, window + 2 * reach))):
             return
         start += window
         heard_tape.forget_before(start)
@@ -122,13 +122,14 @@ class _Fit:
         return powers, powers - np.sum(weights * shared, axis=0)
 
 
-def _best_aligned(heard: np.ndarray, played: np.ndarray) -> np.ndarray:
-    """The stretch of `played` that is most like `heard`."""
+def best_aligned(heard: np.ndarray, played: np.ndarray) -> np.ndarray:
+    """The stretch of `played` that is most like `heard`. Either may have channels."""
     spare = len(played) - len(heard)
     if not spare:
         return played
     size = 1 << len(played).bit_length()
-    spectrum = np.fft.rfft(played.sum(axis=1), size) * np.fft.rfft(heard.sum(axis=1), size).conj()
+    played_sum, heard_sum = (side.reshape(len(side), -1).sum(axis=1) for side in (played, heard))
+    spectrum = np.fft.rfft(played_sum, size) * np.fft.rfft(heard_sum, size).conj()
     start = int(np.abs(np.fft.irfft(spectrum)[: spare + 1]).argmax())
     return played[start : start + len(heard)]
 
