@@ -23,6 +23,7 @@ from scipy import signal
 
 from echocfb.live.pulse.virtual_mic import SOURCE_NAME
 from tools.servers.pulse_room import SAMPLE_RATE, SERVERS, PulseRoom, missing_software, pulse_room
+from tools.timing.steal import measuring_steal
 
 BURST_FRAMES = SAMPLE_RATE // 10
 PERIOD_FRAMES = 24_179  # about 0.5 s, and in step with no buffer
@@ -124,7 +125,7 @@ def main(server: str, bursts: int, flags: tuple[str, ...]) -> None:
     """Exit with 1 if the lag is too long or audio was lost. Other FLAGS go to `echocfb live`."""
     if missing := missing_software(server):
         raise click.ClickException(f"not installed: {', '.join(missing)}")
-    with pulse_room(server=server) as room:
+    with measuring_steal() as steal, pulse_room(server=server) as room:
         live = start_virtual_mic(room, flags)
         lags_ms = measure_lags_ms(room, bursts)
         live.terminate()
@@ -137,6 +138,7 @@ def main(server: str, bursts: int, flags: tuple[str, ...]) -> None:
         f"lag: median {median:.1f} ms, lowest {lowest:.1f}, 95th percentile {high:.1f}, highest {highest:.1f}"
     )
     print(f"bursts lost: {lost} of {bursts}; dropouts: {dropouts}")
+    print(steal)
     sys.exit(0 if median <= MAX_MEDIAN_MS and not lost and not dropouts else 1)
 
 

@@ -23,6 +23,7 @@ from echocfb.study.evaluation.scenes import make_scene
 from tools.lag import recorder_command
 from tools.servers.pulse_room import SAMPLE_RATE, SERVERS, missing_software, pulse_room
 from tools.tears import find_tears
+from tools.timing.steal import measuring_steal
 
 PERIOD_S = 30  # the conversation repeats, so that periods can be compared
 FAR_ONLY_S = (5, 22)
@@ -43,11 +44,6 @@ def write_conversation(folder: Path, periods: int) -> None:
 def resident_mb(process_id: int) -> float:
     found = re.search(r"VmRSS:\s+(\d+) kB", Path(f"/proc/{process_id}/status").read_text())
     return int(found[1]) / 1024 if found else float("nan")
-
-
-def cpu_ticks() -> np.ndarray:
-    """By kind of use. The last is steal time, in which the host ran something else."""
-    return np.array(Path("/proc/stat").read_text().split()[1:9], int)
 
 
 def run_live(
@@ -109,10 +105,8 @@ def main(minutes: int, server: str, virtual_mic: bool, flags: tuple[str, ...]) -
     periods = minutes * 60 // PERIOD_S
     with tempfile.TemporaryDirectory() as name:
         write_conversation(Path(name), periods)
-        ticks = cpu_ticks()
-        summary, memory_mb = run_live(Path(name), periods, server, virtual_mic, flags)
-        ticks = cpu_ticks() - ticks
-        stolen_share = ticks[-1] / ticks.sum()
+        with measuring_steal() as steal:
+            summary, memory_mb = run_live(Path(name), periods, server, virtual_mic, flags)
         erle_db = [period_erle_db(Path(name), period) for period in range(periods)]
         heard_checks = check_heard(Path(name)) if virtual_mic else {}
 
@@ -123,7 +117,7 @@ def main(minutes: int, server: str, virtual_mic: bool, flags: tuple[str, ...]) -
     print(f"callback: median {median_ms:.3f} ms, 99.9th percentile {p999_ms:.3f} ms, worst {worst_ms:.3f} ms")
     share = p999_ms / USUAL_BLOCK_MS
     print(f"99.9th percentile: {share:.1%} of a 10 ms block (target: under {TARGET_SHARE_OF_BLOCK:.0%})")
-    print(f"a virtual machine's host took {stolen_share:.1%} of the CPU time")
+    print(steal)
 
     growth_mb = max(memory_mb) - memory_mb[0]
     loss_db = erle_db[1] - min(erle_db[1:])  # the first period includes the learning
