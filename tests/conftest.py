@@ -10,19 +10,29 @@ settings.load_profile("seeded")
 
 # What `pytest -m "not slow"` leaves out besides the tests in real time: folders, files or single tests.
 SLOW = (
+    "compiled/test_compiled.py",
     "compiled/test_corner_settings.py",
     "compiled/test_start_up.py",
     "engine/test_engine.py::test_no_sequence_of_levels",
     "engine/test_engine.py::test_silence_leaves_no_denormal",
+    "engine/test_histories.py",
     "engine/test_late_echoes.py",
     "engine/test_leaks.py",
     "export/",
     "files/test_batch.py",
+    "files/test_cancel_command.py::test_memory_does_not_grow",
     "files/test_cluster.py",
+    "files/test_debleed.py",
+    "files/test_labels.py",
     "files/test_media_reading.py",
+    "files/test_mix.py",
+    "files/test_offline.py",
+    "files/test_time_map.py",
     "files/test_tracks.py",
     "integrations/",
+    "released/",
     "study/",
+    "suppression/test_voice_probability.py::test_the_log_shows",
     "tools/",
 )
 
