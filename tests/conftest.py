@@ -1,5 +1,10 @@
 import os
+import re
+import shutil
+import tempfile
 import time
+from collections import Counter
+from pathlib import Path
 
 import pytest
 from hypothesis import settings
@@ -35,6 +40,56 @@ SLOW = (
     "suppression/test_voice_probability.py::test_the_log_shows",
     "tools/",
 )
+
+# By words in the reason for a skip: what is missing, and how to get it on Debian or Ubuntu.
+APT, PIP = "sudo apt-get install", ".venv/bin/pip install"
+REMEDIES = {
+    "pipewire|wireplumber": ("PipeWire", f"{APT} pipewire pipewire-pulse wireplumber"),
+    "pulseaudio|pactl|portaudio": (
+        "PortAudio and PulseAudio",
+        f"{APT} libportaudio2 libasound2-plugins pulseaudio pulseaudio-utils",
+    ),
+    "systemd": ("systemd", f"{APT} systemd"),
+    "ffmpeg": ("the FFmpeg program", f'{PIP} -e ".[test]"'),
+    r"^(cc|c\+\+) ": ("a C and C++ compiler", f"{APT} gcc g++ libc6-dev"),
+    "cargo": ("Rust", f"{APT} cargo"),
+    r"\bnode\b": ("Node", f"{APT} nodejs"),
+    "pyaudio": ("PyAudio", f"{APT} gcc portaudio19-dev python3-dev && {PIP} pyaudio"),
+    "pipecat": ("pipecat", f'{PIP} -e ".[pipecat]"'),
+    "livekit": ("LiveKit Agents", f'{PIP} -e ".[livekit]"'),
+    "distributed": ("Dask", f'{PIP} -e ".[cluster]"'),
+}
+
+
+def pytest_configure(config):
+    """Put the test extra's FFmpeg first on the path, so that every machine makes the same media files."""
+    try:
+        import imageio_ffmpeg
+
+        program = Path(shutil.which(imageio_ffmpeg.get_ffmpeg_exe()))
+    except (ImportError, RuntimeError):  # the extra is not installed, or has no build for this system
+        return
+    folder = tempfile.TemporaryDirectory()
+    config.add_cleanup(folder.cleanup)
+    if os.name == "nt":  # where a link needs privileges
+        shutil.copy(program, Path(folder.name, "ffmpeg.exe"))
+    else:
+        Path(folder.name, "ffmpeg").symlink_to(program)
+    os.environ["PATH"] = os.pathsep.join([folder.name, os.environ["PATH"]])
+
+
+def pytest_terminal_summary(terminalreporter):
+    counts = Counter()
+    for report in terminalreporter.stats.get("skipped", []):
+        reason = report.longrepr[2].removeprefix("Skipped: ")
+        remedies = (remedy for words, remedy in REMEDIES.items() if re.search(words, reason, re.IGNORECASE))
+        remedy = next(remedies, None)
+        cause = "for want of {}: {}".format(*remedy) if remedy else f"because {reason}"
+        counts["test(s)" if report.when != "collect" else "whole file(s)", cause] += 1
+    if counts:
+        terminalreporter.section("what was skipped, and how to get it")
+    for (kind, cause), count in counts.most_common():
+        terminalreporter.line(f"{count:3} {kind} {cause}")
 
 
 @pytest.hookimpl(tryfirst=True)  # before -m selects

@@ -119,10 +119,15 @@ def command(context: click.Context, /, as_json: bool, mic_delay_ms: float | None
     """
     settings = checked_settings(context, as_json, mic_delay_ms, flags)
 
+    from echocfb.canceller import EchoCanceller
     from echocfb.cli.live_report import RunReport, last_line, say, summary
     from echocfb.live.devices.portaudio import load_sounddevice, native_messages_silenced
     from echocfb.live.session import Session
+    from echocfb.live.writers import check_paths
 
+    check_paths(settings)
+    if settings.options:  # only a canceller can check them all
+        EchoCanceller(settings.sample_rate or MAX_SAMPLE_RATE, **settings.options)
     load_sounddevice()
     session = Session(settings)
     with native_messages_silenced(), closing(RunReport(session, settings)) as report:

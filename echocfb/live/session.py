@@ -21,7 +21,7 @@ from echocfb.live.playback import Playback, open_playback
 from echocfb.live.settings import Settings
 from echocfb.live.signal_path import SignalPath
 from echocfb.live.status import Status, latest_level_dbfs
-from echocfb.live.writers import RECORDED_NAMES, Target, Writers, check_outputs
+from echocfb.live.writers import RECORDED_NAMES, Target, Writers
 
 TICK_S = 0.05
 LONGEST_TICK_S = 1.0  # more is a suspension, which needs no silence
@@ -42,10 +42,9 @@ class Outcome:
 
 
 class Session:
-    """The constructor checks the settings and readies the canceller. `run` needs the main thread."""
+    """The constructor finds the devices and readies the canceller. `run` needs the main thread."""
 
     def __init__(self, settings: Settings) -> None:
-        check_outputs(settings)
         self._settings, self._ending, self._dropouts = settings, Ending(), Dropouts()
         planner = Planner(settings) if settings.keep_running else None
         self.wiring = wiring = first_wiring(settings, planner)  # None while a device is awaited

@@ -35,7 +35,7 @@ class Target:
     subtype: str
 
 
-def check_outputs(settings: Settings) -> None:
+def check_paths(settings: Settings) -> None:
     """Refuse what cannot work, before any file is replaced."""
     outputs = [str(settings.record / name) for name in RECORDED_NAMES] if settings.record else []
     if settings.output == STANDARD_STREAM:
@@ -48,6 +48,9 @@ def check_outputs(settings: Settings) -> None:
         if not path.parent.is_dir() and path.parent != settings.record:
             raise EchoCfbError(f"cannot write {path}: there is no folder {path.parent}")
     refuse_overwrite([*outputs, *filter(None, [settings.output])], filter(None, [settings.play]))
+    if settings.play and settings.play != STANDARD_STREAM and not os.access(settings.play, os.R_OK):
+        cause = "permission denied" if os.path.exists(settings.play) else "there is no such file"
+        raise EchoCfbError(f"cannot read {settings.play}: {cause}")
 
 
 class Writers:

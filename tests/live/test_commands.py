@@ -1,5 +1,8 @@
 """What the commands say: the device list, the status line, and refusals."""
 
+import subprocess
+import sys
+
 import pytest
 from click.testing import CliRunner
 
@@ -61,17 +64,19 @@ def test_devices_lists_the_servers_monitors_and_defaults(lab):
         ("--virtual-mic --keep-running --on-demand -o out.wav", "no other output"),
         ("-o - --json", "cannot share"),
         ("-o out.wav --duration nan", "finite"),
+        ("-o out.wav --strength 7", "strength must be"),
         ("-o out.wav --play out.wav", "also an input"),
         ("--record . --play output.wav", "also an input"),
         ("-o out.xyz", "must end in one of .wav"),
         ("-o nowhere/out.wav", "no folder nowhere"),
+        ("-o out.wav --play missing.wav", "cannot read missing.wav"),
     ],
 )
 def test_flags_that_cannot_work_are_refused_before_any_device_is_touched(
     flags, message, tmp_path, monkeypatch
 ):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("echocfb.live.session.first_wiring", lambda *_: pytest.fail("went on"))
+    monkeypatch.setattr(portaudio, "load_sounddevice", lambda: pytest.fail("went on"))
     result = CliRunner().invoke(main, ["live", *flags.split()])
     assert result.exit_code in (1, 2) and message in result.output
 
@@ -81,7 +86,7 @@ def test_flags_that_cannot_work_are_refused_before_any_device_is_touched(
     [
         ("--mic speaker.monitor", "are both 'speaker.monitor'"),
         ("--reference-channel 2", "'microphone' has no channel 2"),
-        ("--play missing.wav", "cannot read missing.wav"),
+        ("--play .", "cannot read ."),
     ],
 )
 def test_a_refused_run_leaves_an_earlier_output_alone(lab, flags, message):
@@ -91,9 +96,11 @@ def test_a_refused_run_leaves_an_earlier_output_alone(lab, flags, message):
     assert (lab.folder / "out.wav").read_text() == "earlier"
 
 
-def test_a_missing_portaudio_gets_the_install_command(lab):
-    _, lines = lab.finish(lab.python("-c", WITHOUT_PORTAUDIO, "devices"), 1)
-    assert lines == [f"Error: PortAudio is missing. Install it with: {portaudio.install_command()}"]
+@pytest.mark.parametrize("command", ["devices", "live --virtual-mic"])
+def test_a_missing_portaudio_gets_the_install_command(command):
+    done = subprocess.run([sys.executable, "-c", WITHOUT_PORTAUDIO, *command.split()], capture_output=True)
+    said = f"Error: PortAudio is missing. Install it with: {portaudio.install_command()}"
+    assert (done.returncode, done.stderr.decode().splitlines()) == (1, [said])
 
 
 def test_a_portaudio_that_cannot_start_gives_its_reason_in_one_line(lab):
