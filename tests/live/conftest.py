@@ -67,7 +67,9 @@ class Lab:
 
     def captured_sources(self, marker=""):
         """The source of each recording stream whose description holds `marker`."""
-        names = dict(line.split()[:2] for line in self.room.pactl("list", "short", "sources").splitlines())
+        names = dict(
+            line.split("\t")[:2] for line in self.room.pactl("list", "short", "sources").splitlines()
+        )
         streams = self.room.pactl("list", "source-outputs").split("Source Output #")[1:]
         return [names.get(re.search(r"Source: (\d+)", text)[1]) for text in streams if marker in text]
 

@@ -38,3 +38,14 @@ def test_the_microphone_stays_ours_even_if_the_server_forgets_moves(open_lab, se
     lab.room.pactl("set-default-source", "echocfb_mic")
     time.sleep(MOVING_S)
     lab.wait_for(lambda: lab.source_of("microphone") == "microphone")
+
+
+def test_devices_whose_names_hold_spaces_are_not_taken_for_lost(open_lab):
+    lab, mic, sink = open_lab("pipewire"), "Bo's USB mic é", "Living room"  # PulseAudio allows no such names
+    lab.room.add_microphone(mic, 48000)
+    lab.room.pactl("load-module", "module-null-sink", f'sink_name="{sink}"')
+    run = lab.python("-m", "echocfb", "live", "--virtual-mic", "-o", "out.wav", "--mic", mic)
+    lab.wait_for_audio(run, "out.wav")
+    lab.room.pactl("set-default-sink", sink)
+    lab.wait_for(lambda: run.poll() is not None or lab.source_of("reference") == f"{sink}.monitor")
+    assert run.poll() is None and lab.source_of("microphone") == mic

@@ -7,10 +7,16 @@ import signal
 import statistics
 import subprocess
 import time
+from contextlib import closing
 
 import numpy as np
 import pytest
 
+from echocfb.limits import MAX_MIC_CHANNELS
+from echocfb.live.counters import Dropouts
+from echocfb.live.devices.buffering import Buffering
+from echocfb.live.pulse import pactl
+from echocfb.live.pulse.offered_mic import OfferedMic
 from echocfb.live.pulse.pipe_source import PipeFeed, is_fed
 from tools.lag import MAX_MEDIAN_MS, measure_lags_ms
 from tools.timing.stalls import repeat_if_stalled
@@ -84,12 +90,52 @@ def test_after_a_stall_the_microphone_goes_on_and_soon_catches_up(open_lab):
 
 
 @pytest.mark.parametrize(
-    "flags", ["--rate 16000 --block-ms 40", "--mic air.monitor --mic-channel 1 --mic-channel 2"]
+    "server, flags",
+    [
+        ("pipewire", "--rate 16000 --block-ms 40"),
+        ("pipewire", "--mic air.monitor --mic-channel 1 --mic-channel 2"),
+        ("pulseaudio", "--mic air.monitor --mic-channel 1 --mic-channel 2 --mic-channel 1"),
+    ],
 )
-def test_the_sink_is_fed_in_other_layouts(open_lab, flags):
-    lab = open_lab("pipewire")
+def test_the_sink_is_fed_in_other_layouts(open_lab, server, flags):
+    lab = open_lab(server)
     start(lab, flags)
     lab.wait_for(lambda: comes_through(lab.room))
+
+
+def heard_levels(lab, mic, levels, channels, *flags):
+    """What a listener with so many channels hears, while each of the microphone's is at a steady level."""
+    layout = ["--format=float32le", "--rate=48000", f"--channels={channels}", "--latency-msec=20", *flags]
+    with open(lab.folder / "heard.raw", "wb") as raw:
+        listener = lab.room.start(["parec", "--device=echocfb_mic", *layout], stdout=raw)
+
+    def sounding_frames():
+        heard = lab.recorded("heard.raw")
+        frames = heard[: len(heard) // channels * channels].reshape(-1, channels)
+        return frames[frames.any(axis=1)]
+
+    def is_heard():
+        assert lab.room.server.poll() is None, "the server has crashed"
+        mic.write(np.tile(levels, (2400, 1)), time.perf_counter())
+        return len(sounding_frames()) > 2400
+
+    lab.wait_for(is_heard)
+    listener.kill()
+    return np.median(sounding_frames(), axis=0)
+
+
+def test_every_count_of_channels_arrives_whole_and_in_order(open_lab, server, monkeypatch):
+    lab = open_lab(server)
+    for name, value in lab.room.environment.items():
+        monkeypatch.setenv(name, value)
+    for channels in range(1, MAX_MIC_CHANNELS + 1):
+        levels = np.arange(1, channels + 1, dtype=np.float32) / 32
+        with closing(OfferedMic(48000, channels, Buffering(0.01, 0.06, None), Dropouts())) as mic:
+            [source] = (source for source in pactl.listing("sources") if source["Name"] == "echocfb_mic")
+            heard = heard_levels(lab, mic, levels, channels, f"--channel-map={source['Channel Map']}")
+            assert heard == pytest.approx(levels, abs=1e-3)
+            if channels == 3:  # call programs record one or two
+                assert heard_levels(lab, mic, levels, 1).all() and heard_levels(lab, mic, levels, 2).all()
 
 
 @pytest.mark.parametrize("flags, cycle_frames", [("", 512), ("--block-ms 22", 1024)])

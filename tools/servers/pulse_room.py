@@ -101,7 +101,7 @@ class PulseRoom:
     def add_microphone(self, name: str, sample_rate: int) -> str:
         layout = f"rate={sample_rate} channels=1 channel_map=mono master_channel_map=front-left remix=no"
         module = self.pactl(
-            "load-module", "module-remap-source", f"source_name={name} master=air.monitor {layout}"
+            "load-module", "module-remap-source", f'source_name="{name}" master=air.monitor {layout}'
         )
         self._wait_for(name, "sources")
         return module
@@ -124,7 +124,7 @@ class PulseRoom:
         return self.start(["paplay", f"--device={sink}", "--latency-msec=1000", str(path)])
 
     def _wait_for(self, name: str, kind: str) -> None:
-        self._wait_until(lambda: name in self.pactl("list", "short", kind).split())
+        self._wait_until(lambda: name in self.pactl("list", "short", kind).split("\t"))
 
     def _wait_until(self, is_ready: Callable[[], bool]) -> None:
         deadline_s = time.monotonic() + START_TIMEOUT_S

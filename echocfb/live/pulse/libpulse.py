@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from echocfb.live.pulse.pactl import ANSWER_TIMEOUT_S, PulseError
+from echocfb.live.pulse.virtual_mic import channel_map
 
 CAPACITY_S = 1.0
 CONNECTING_POLL_S = 0.002
@@ -23,7 +24,7 @@ MOST_EVENT_ROUNDS = 64  # so that one call ends, however much the server has to 
 FLOAT32_LE, SEEK_RELATIVE, SERVERS_CHOICE = 5, 0, 0xFFFFFFFF
 NO_AUTOSPAWN, DONT_MOVE, EARLY_REQUESTS = 0x1, 0x200, 0x4000
 CONTEXT_READY, STREAM_READY = 4, 2  # lower states lead up to these, and higher ones are ends
-DEFAULT_MAP, MAP_BYTES = 0, 4 + 4 * 32
+MAP_BYTES = 4 + 4 * 32
 
 
 class SampleSpec(ctypes.Structure):
@@ -37,7 +38,7 @@ class BufferAttr(ctypes.Structure):
 Notice = ctypes.CFUNCTYPE(None, c_void_p, c_void_p)
 SIGNATURES: dict[str, tuple[Any, ...]] = {  # the result, then the arguments
     "pa_strerror": (c_char_p, c_int),
-    "pa_channel_map_init_extend": (c_void_p, c_void_p, c_uint32, c_int),
+    "pa_channel_map_parse": (c_void_p, c_void_p, c_char_p),
     "pa_mainloop_new": (c_void_p,),
     "pa_mainloop_get_api": (c_void_p, c_void_p),
     "pa_mainloop_iterate": (c_int, c_void_p, c_int, c_void_p),
@@ -92,9 +93,9 @@ class PulsePlayer:
 
     def _connect_stream(self, sink: str, spec: SampleSpec, cycle_s: float) -> None:
         pulse = self._pulse
-        channel_map = ctypes.create_string_buffer(MAP_BYTES)
-        pulse.pa_channel_map_init_extend(channel_map, spec.channels, DEFAULT_MAP)
-        self._stream = stream = pulse.pa_stream_new(self._context, sink.encode(), spec, channel_map)
+        positions = ctypes.create_string_buffer(MAP_BYTES)
+        pulse.pa_channel_map_parse(positions, channel_map(spec.channels).encode())
+        self._stream = stream = pulse.pa_stream_new(self._context, sink.encode(), spec, positions)
         self._check(stream is not None)
         pulse.pa_stream_set_underflow_callback(stream, self._on_underrun, None)
         capacity, cycle = (round(span_s * spec.rate) * self._frame_bytes for span_s in (CAPACITY_S, cycle_s))

@@ -22,8 +22,8 @@ class Listeners:
 
     def look(self) -> bool:
         """Whether any had to be moved back."""
-        streams = {words[0]: words[1] for words in pactl.short_listing("source-outputs")}
-        names = {words[0]: words[1] for words in pactl.short_listing("sources")}
+        streams = {fields[0]: fields[1] for fields in pactl.short_listing("source-outputs")}
+        names = {fields[0]: fields[1] for fields in pactl.short_listing("sources")}
         now_s = time.monotonic() if self._appeared_at_s else -math.inf
         self._appeared_at_s = {name: self._appeared_at_s.get(name, now_s) for name in names.values()}
         self._chosen = {stream: name for stream, name in self._chosen.items() if stream in streams}

@@ -53,7 +53,7 @@ class OfferedMic:
     def check(self) -> None:
         """End it if the server, or one of our devices on it, has gone."""
         try:
-            present = {words[1] for kind in ("sources", "sinks") for words in pactl.short_listing(kind)}
+            present = {fields[1] for kind in ("sources", "sinks") for fields in pactl.short_listing(kind)}
         except pactl.PulseError:
             present = set()
         if not present.issuperset(self.device_names):

@@ -90,7 +90,7 @@ def default_name(kind: str) -> str:
 def listing(kind: str) -> list[dict[str, str]]:
     """The fields and properties of all "sources", "sinks", "source-outputs" or "sink-inputs"."""
     entries: list[dict[str, str]] = []
-    for line in pactl("list", kind).splitlines():
+    for line in pactl("list", kind).split("\n"):
         if heading := re.fullmatch(r"\w[\w ]* #(\d+)", line):
             entries.append({"Index": heading[1]})
         elif entries and (field := re.fullmatch(r'\t(\w[\w ]*): (.*)|\t\t(\S+) = "(.*)"', line)):
@@ -99,8 +99,8 @@ def listing(kind: str) -> list[dict[str, str]]:
 
 
 def short_listing(kind: str) -> list[list[str]]:
-    """The words of each line: an index, a name, then the details."""
-    return [line.split() for line in pactl("list", "short", kind).splitlines() if line[:1].isdigit()]
+    """The fields of each line: an index, a name, then the details. Any of them may hold spaces."""
+    return [line.split("\t") for line in pactl("list", "short", kind).split("\n") if re.match(r"\d+\t", line)]
 
 
 def stream_tag(role: str) -> str:

@@ -16,6 +16,13 @@ if IS_POSSIBLE:
 
 PIPE_BYTES = 1 << 20  # the most that Linux grants by default
 UNREAD_S = 0.15  # a server that reads nothing for this long has no listener; less could be a stall
+SERVER_READ_BYTES = 4096
+SAMPLE_BYTES = 4
+
+
+def can_carry(channels: int) -> bool:
+    """The server aborts if one of its reads ends inside a frame."""
+    return IS_POSSIBLE and SERVER_READ_BYTES % (SAMPLE_BYTES * channels) == 0
 
 
 def is_fed(path: Path) -> bool:

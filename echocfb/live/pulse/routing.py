@@ -46,7 +46,7 @@ class RoutingWatch:
             time.sleep(SETTLING_S)
             self._follow_playback()
             indices = {
-                kind: {words[1]: words[0] for words in pactl.short_listing(f"{kind}s")}
+                kind: {fields[1]: fields[0] for fields in pactl.short_listing(f"{kind}s")}
                 for kind in STREAM_KINDS
             }
             self._end_if_gone(present=indices["source"] | indices["sink"])

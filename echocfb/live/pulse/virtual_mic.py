@@ -1,7 +1,7 @@
 """A microphone for other programs.
 
-On PulseAudio it is a pipe source. PipeWire's pipe source keeps a buffer that we could neither see nor size,
-so there we play into a null sink, whose monitor is offered as a source.
+On PulseAudio it is a pipe source, if that can carry the channels. Otherwise we play into a null sink, whose
+monitor is offered as a source. PipeWire's pipe source keeps a buffer that we could neither see nor size.
 """
 
 import tempfile
@@ -21,6 +21,15 @@ STREAM_ROLE = "virtual-mic"
 OWN_DEVICE_NAMES = (SINK_NAME, f"{SINK_NAME}.monitor", SOURCE_NAME)
 
 
+def channel_map(channels: int) -> str:
+    """For every link of the chain: where their default maps differ, PipeWire reorders and drops channels."""
+    if channels == 1:
+        return "mono"
+    # PulseAudio gives a stereo listener only named positions. PipeWire drops numbered ones beside those.
+    named = [] if channels > 2 and pactl.is_pipewire() else ["front-left", "front-right"]
+    return ",".join([*named, *(f"aux{number}" for number in range(channels - len(named)))])
+
+
 def remove_leftovers() -> None:
     """Remove the devices of a run that was killed. Those of a run that still feeds them are refused."""
     piped = {
@@ -35,9 +44,9 @@ def remove_leftovers() -> None:
             raise EchoCfbError(f"process {process_id} already offers the virtual microphone; stop it first")
     modules = pactl.short_listing("modules")
     for marker in (f"source_name={SOURCE_NAME}", f"sink_name={SINK_NAME}"):
-        for words in modules:
-            if marker in words:
-                pactl.pactl("unload-module", words[0])
+        for index, _name, arguments, *_ in modules:
+            if marker in arguments.split():
+                pactl.pactl("unload-module", index)
     for path in piped:
         with suppress(OSError):
             path.parent.rmdir()  # the server has removed its pipe
@@ -48,7 +57,7 @@ def virtual_mic(sample_rate: int, channels: int, cycle_frames: int) -> Iterator[
     """Gives the pipe to write to, or None if the audio is to be played on `SINK_NAME`."""
     with ExitStack() as stack:
         feed = None
-        if pipe_source.IS_POSSIBLE and not pactl.is_pipewire():
+        if pipe_source.can_carry(channels) and not pactl.is_pipewire():
             with suppress(pactl.PulseError, OSError):  # the server may not share our files
                 feed = stack.enter_context(_piped_source(sample_rate, channels))
         if feed is None:
@@ -77,7 +86,8 @@ def _monitored_sink(sample_rate: int, channels: int, cycle_frames: int) -> Itera
     source = (
         f"source_name={SOURCE_NAME}",
         f"master={SINK_NAME}.monitor",
-        f"channels={channels}",
+        f"master_channel_map={channel_map(channels)}",
+        *_channel_arguments(channels),
         _described("source", SOURCE_DESCRIPTION),
     )
     with ExitStack() as stack:
@@ -98,14 +108,18 @@ def _module(name: str, *arguments: str) -> Iterator[None]:
         with suppress(pactl.PulseError):  # a server that died took the devices with it
             # A server that has started again may have given the index to another module.
             lines = (
-                " ".join(words) for words in pactl.short_listing("modules") if words[:2] == [index, name]
+                " ".join(fields) for fields in pactl.short_listing("modules") if fields[:2] == [index, name]
             )
             if any(SOURCE_NAME in line or SINK_NAME in line for line in lines):
                 pactl.pactl("unload-module", index)
 
 
 def _layout(sample_rate: int, channels: int) -> tuple[str, ...]:
-    return f"channels={channels}", f"rate={sample_rate}", "format=float32le"
+    return *_channel_arguments(channels), f"rate={sample_rate}", "format=float32le"
+
+
+def _channel_arguments(channels: int) -> tuple[str, ...]:
+    return f"channels={channels}", f"channel_map={channel_map(channels)}"
 
 
 def _described(kind: str, description: str, *properties: str) -> str:
