@@ -13,6 +13,9 @@ from echocfb.live.service.status_file import read_status
 
 EXIT_NOT_RUNNING = 3  # as for `systemctl status`
 REFUSED_FLAGS = ("play", "speaker", "output", "output_device", "record", "duration_s", "as_json")
+_force_option = click.option(
+    "--force", is_flag=True, help="Even if the unit was edited, or not written by this version of echocfb."
+)
 
 
 @click.group("service")
@@ -24,7 +27,8 @@ def command() -> None:
 
 @command.command(context_settings={"ignore_unknown_options": True})
 @click.argument("flags", nargs=-1, type=click.UNPROCESSED)
-def install(flags: tuple[str, ...]) -> None:
+@_force_option
+def install(flags: tuple[str, ...], force: bool) -> None:
     """Start it now and at each login.
 
     FLAGS go to `echocfb live --virtual-mic --keep-running --on-demand`, such as --mic NAME or --denoise.
@@ -32,7 +36,7 @@ def install(flags: tuple[str, ...]) -> None:
     from echocfb.live.pulse.virtual_mic import SOURCE_DESCRIPTION
 
     _check(flags)
-    unit.install(flags)
+    unit.install(flags, force)
     click.echo(f"Installed and started {unit.unit_path()}.")
     click.echo(
         f"Select '{SOURCE_DESCRIPTION}' in your call program. `echocfb service status` shows its state."
@@ -49,8 +53,8 @@ def _check(flags: tuple[str, ...]) -> None:
     @canceller_options
     def check(as_json: bool, mic_delay_ms: float | None, **given: Any) -> None:
         settings = live.checked_settings(context, as_json, mic_delay_ms, given)
-        load_sounddevice()
         EchoCanceller(settings.sample_rate or MAX_SAMPLE_RATE, **settings.options)  # which also compiles
+        load_sounddevice()
 
     context = live.command.make_context("echocfb live", [*unit.LIVE_FLAGS, *flags])
     for option in live.command.params:
@@ -78,8 +82,9 @@ def status(context: click.Context) -> None:
 
 
 @command.command()
-def remove() -> None:
+@_force_option
+def remove(force: bool) -> None:
     """Stop it, and remove its unit."""
     click.echo(
-        f"Stopped and removed {unit.unit_path()}." if unit.remove() else "The service is not installed."
+        f"Stopped and removed {unit.unit_path()}." if unit.remove(force) else "The service is not installed."
     )

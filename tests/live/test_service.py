@@ -1,7 +1,11 @@
 """`echocfb service`. No test may touch the user's own systemd, so `systemctl` is a script."""
 
+import codecs
+import errno
 import os
+import re
 import shutil
+import string
 import subprocess
 
 import pytest
@@ -14,7 +18,8 @@ from echocfb.live.service.status_file import StatusFile
 SYSTEMCTL = """#!/bin/sh
 echo "$@" >> "$XDG_RUNTIME_DIR/calls"
 [ -z "$NO_BUS" ] || { echo "Failed to connect to bus" >&2; exit 1; }
-[ "$2" != show ] || echo "$STATE"
+[ "$2" != "$FAILING_VERB" ] || { echo "Failed to $2" >&2; exit 1; }
+case "$3" in *ActiveState) echo "$STATE" ;; *UnitFileState) echo "$FILE_STATE" ;; esac
 """
 
 
@@ -50,14 +55,32 @@ def test_it_is_installed_shown_and_removed(service, tmp_path, monkeypatch):
     assert {f"--user {verb} echocfb.service" for verb in ("enable", "restart", "disable --now")} < set(calls)
 
 
-def test_systemd_accepts_the_unit_whatever_a_device_is_called(service):
+def command_as_systemd_reads_it():
+    verify = ["systemd-analyze", "--user", "--man=no", "verify", unit.unit_path()]
+    answer = subprocess.run(verify, capture_output=True)
+    assert answer.returncode == 0 and b"echocfb" not in answer.stderr, answer.stderr
+    dump = subprocess.run(verify, capture_output=True, env=os.environ | {"SYSTEMD_LOG_LEVEL": "debug"}).stdout
+    line = re.search(rb"Command Line: (.*)", dump)[1]
+
+    def unescaped(word):  # C's escapes, and a backslash before the shell's special characters
+        return codecs.escape_decode(re.sub(rb"\\([$`])|(\\.)", rb"\1\2", word))[0]
+
+    words = [unescaped(quoted or bare) for quoted, bare in re.findall(rb'"((?:\\.|[^"])*)"|(\S+)', line)]
+    assert not any(b"$" in word.replace(b"$$", b"") for word in words)  # it would be a variable
+    return [word.replace(b"$$", b"$") for word in words]
+
+
+def test_systemd_runs_the_command_whatever_python_and_a_device_are_called(service, tmp_path, monkeypatch):
     if not shutil.which("systemd-analyze"):
         (pytest.fail if os.environ.get("CI") else pytest.skip)("not installed: systemd-analyze")
-    assert service("install", "--mic", 'Bo\'s "100%" $HOME \\ ; mic\né').exit_code == 0
-    verify = ["systemd-analyze", "--user", "--man=no", "verify", unit.unit_path()]
-    answer = subprocess.run(verify, capture_output=True, text=True)
-    assert answer.returncode == 0 and "echocfb" not in answer.stderr, answer.stderr
-    assert r'''--mic "Bo's \x22100%%\x22 $$HOME \x5c ; mic\x0aé"''' in unit.unit_path().read_text()
+    others = "\t\n\r\x01\x7f\x85é\u2028\ufffe\udcff"  # the last is a byte that is not UTF-8
+    for name in ("plain", "Bo's mic", ";", "${HOME} $HOME %h", string.punctuation.replace("/", ""), others):
+        (python := tmp_path / name).write_text('#!/bin/sh\nprintf "%s\\0" "$0" "$@"\n')
+        python.chmod(0o755)
+        monkeypatch.setattr("sys.executable", str(python))
+        assert service("install", "--mic", name).exit_code == 0
+        given = os.fsdecode(subprocess.check_output(command_as_systemd_reads_it())).split("\0")
+        assert given == [str(python), "-P", "-m", "echocfb", "live", *unit.LIVE_FLAGS, "--mic", name, ""]
 
 
 @pytest.mark.parametrize(
@@ -82,7 +105,34 @@ def test_without_a_user_manager_the_command_to_start_is_given(service, monkeypat
 
 
 @pytest.mark.parametrize("verb", ["install", "remove"])
-def test_a_unit_that_the_user_wrote_is_left_alone(service, verb):
-    unit.unit_path().parent.mkdir(parents=True)
-    unit.unit_path().write_text("[Service]\n")
-    assert "left alone" in service(verb).output and unit.unit_path().read_text() == "[Service]\n"
+@pytest.mark.parametrize("is_edit", [False, True])
+def test_a_unit_that_the_user_wrote_or_edited_goes_only_by_force(service, verb, is_edit):
+    service("install", "--mic", "webcam")
+    path = unit.unit_path()
+    path.write_text(theirs := path.read_text().replace("webcam", "headset") if is_edit else "[Service]\n")
+    assert "left alone" in service(verb).output and path.read_text() == theirs
+    assert service(verb, "--force").exit_code == 0
+    assert path.read_text() == unit.unit_text([]) if verb == "install" else not path.exists()
+
+
+@pytest.mark.parametrize("step", ["write", "enable", "restart"])
+@pytest.mark.parametrize("was_installed", [False, True])
+def test_a_failed_install_changes_nothing_and_can_be_tried_again(
+    service, step, was_installed, tmp_path, monkeypatch
+):
+    def files():
+        return {path: path.read_bytes() for path in unit.unit_path().parent.glob("*")}
+
+    def full_disk(_descriptor):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    if was_installed:
+        service("install", "--mic", "webcam")
+        monkeypatch.setenv("FILE_STATE", "enabled")
+    before = files()
+    with monkeypatch.context() as failing:
+        failing.setattr(os, "fsync", full_disk) if step == "write" else failing.setenv("FAILING_VERB", step)
+        assert service("install", "--denoise").exit_code == 1
+    assert files() == before
+    assert ("disable" in (tmp_path / "calls").read_text()) == (step != "write" and not was_installed)
+    assert service("install", "--denoise").exit_code == 0

@@ -4,6 +4,9 @@ import os
 from contextlib import suppress
 from pathlib import Path
 
+from echocfb.errors import EchoCfbError
+from echocfb.files.atomic import replacing
+
 
 def _path() -> Path | None:
     """The user's runtime folder is in memory, and is emptied at logout."""
@@ -20,9 +23,9 @@ class StatusFile:
     def write(self, lines: list[str]) -> None:
         text = "\n".join([str(os.getpid()), *lines])
         if self._path and text != self._text:
-            with suppress(OSError):
-                (draft := self._path.with_suffix(".new")).write_text(text, "utf-8")
-                draft.replace(self._path)
+            with suppress(EchoCfbError):
+                with replacing(self._path) as file:
+                    file.write(text.encode())
                 self._text = text
 
     def close(self) -> None:
