@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 from contextlib import suppress
 from typing import Any
 
@@ -10,10 +11,17 @@ import click
 from echocfb.cli.options import canceller_options
 
 _FORMATS = click.Choice(["s16", "f32"])
+_STANDARD_NAMES = {"-": "0", "/dev/stdin": "0", "/dev/stdout": "1", "/dev/stderr": "2"}
 
 
 def _check_place(_context: click.Context, _option: click.Parameter, place: str | None) -> str | None:
-    if place in ("-", "0", "1", "/dev/stdin", "/dev/stdout"):
+    """A descriptor's name gives way to its number, so that the file behind it is not opened afresh."""
+    if place is None:
+        return None
+    place = _STANDARD_NAMES.get(place, place)
+    if number := re.fullmatch(r"(?:/dev/fd/|/proc/self/fd/)?0*([0-9]+)", place):
+        place = number[1]
+    if place in ("0", "1"):
         raise click.BadParameter("standard input and output carry the microphone; give another pipe")
     return place
 
@@ -57,7 +65,7 @@ def command(mic_delay_ms: float | None, **flags: Any) -> None:
     with a frame of the cleaned microphone. A PIPE is a path, or the number of an open descriptor.
 
     \b
-      arecord -r 16000 -c 2 -f S16_LE | echocfb stream --rate 16000 > clean.raw
+      arecord -t raw -r 16000 -c 2 -f S16_LE | echocfb stream --rate 16000 > clean.raw
     """
     from echocfb.stream.session import INPUT, OUTPUT, Session, StreamSettings
 

@@ -11,6 +11,7 @@ from threading import Lock
 from echocfb.files.formats.sample_formats import decode
 from echocfb.files.paths import STDIN_DESCRIPTOR
 from echocfb.files.source import Blocks
+from echocfb.stream.framing import Framer, Layout
 
 if sys.platform != "win32":
     import fcntl
@@ -23,11 +24,10 @@ NO_WRITER_POLL_S = 0.02  # a pipe that has no writer is always readable, so noth
 class PipedPcm:
     """`blocks` runs in one thread, and another may `drop`."""
 
-    def __init__(self, channels: int) -> None:
+    def __init__(self, sample_rate: int, channels: int) -> None:
         self.lock = Lock()
         self.last_block_is_dropped = False
-        self._channels = channels
-        self._partial_frame = b""
+        self._framer = Framer(Layout(sample_rate, channels, "s16"), "standard input", lambda _torn: None)
         self._read_bytes = self._dropped_bytes = 0  # positions in the stream
 
     def drop(self) -> None:
@@ -39,7 +39,7 @@ class PipedPcm:
         self._dropped_bytes, self.last_block_is_dropped = self._read_bytes + unread_bytes, True
 
     def blocks(self) -> Blocks:
-        outlasts_writers, frame_bytes = _is_named_pipe(), 2 * self._channels
+        outlasts_writers = _is_named_pipe()
         while True:
             if sys.platform != "win32":  # where nothing drops, and so `lock` may be held while waiting
                 select.select([STDIN_DESCRIPTOR], [], [])
@@ -50,14 +50,12 @@ class PipedPcm:
             if not data and not outlasts_writers:
                 return
             if not data:
-                self._partial_frame = b""
+                self._framer.end()
                 time.sleep(NO_WRITER_POLL_S)
                 continue
-            data = self._partial_frame + data
-            whole = len(data) - len(data) % frame_bytes
-            self._partial_frame = data[whole:]
+            frames = self._framer.cut(data)
             if not is_dropped:
-                yield decode(data[:whole], "PCM_16", self._channels)
+                yield decode(frames.tobytes(), "PCM_16", frames.shape[1])
 
     def _read(self) -> tuple[bytes | None, bool]:
         """None if a new writer has come and written nothing yet, when a read would block."""

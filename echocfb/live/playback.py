@@ -94,7 +94,7 @@ def open_playback(path: str, settings: Settings, speaker: Device) -> Iterator[Pl
     if sys.stdin is None or sys.stdin.isatty():
         raise EchoCfbError("--play - needs raw 16-bit PCM piped to standard input")
     channels = settings.play_channels
-    pipe = PipedPcm(channels)
+    pipe = PipedPcm(settings.play_rate, channels)
     source = Source("standard input", settings.play_rate, channels, "PCM_16", None, pipe.blocks)
     playback = Playback(source, speaker, pipe)
     with ExitStack() as stack:

@@ -3,11 +3,13 @@
 import json
 import os
 import queue
+import stat
 import threading
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from echocfb.files.atomic import replacing
 from echocfb.stream.pipes import open_place, write_all
 
 FORMAT_VERSION = 1
@@ -16,6 +18,8 @@ PATIENCE_S = 2.0  # At the end, for a reader that takes nothing.
 
 
 class EventWriter:
+    """An earlier file of that name stays as it is until `begin`, and so do the events."""
+
     def __init__(self, place: str, warn: Callable[[str], None]) -> None:
         self._place, self._warn = place, warn
         # Opening a named pipe waits for its reader. On Windows it does not, and a look at one connects.
@@ -24,7 +28,18 @@ class EventWriter:
         self._lines: queue.SimpleQueue[bytes] = queue.SimpleQueue()
         self._has_dropped = False
         self._thread = threading.Thread(target=self._drain, daemon=True)
-        self._thread.start()
+        self._must_replace = not place.isdecimal() and _is_file_with_content(self._descriptor)
+        if not self._must_replace:
+            self._thread.start()
+
+    def begin(self) -> None:
+        """The run has started well. The new file then grows in place, to be read as events come."""
+        if self._must_replace and self._descriptor is not None:
+            os.close(self._descriptor)
+            with replacing(self._place):
+                pass
+            self._descriptor, self._must_replace = self._open(), False
+            self._thread.start()
 
     def write(self, event: str, time_s: float, **fields: Any) -> None:
         if self._lines.qsize() < MAX_WAITING_EVENTS:
@@ -45,7 +60,7 @@ class EventWriter:
             self._warn("the last events were not read")
 
     def _open(self) -> int:
-        return open_place(self._place, os.O_WRONLY | os.O_CREAT | os.O_TRUNC)
+        return open_place(self._place, os.O_WRONLY | os.O_CREAT)
 
     def _drain(self) -> None:
         try:
@@ -54,3 +69,10 @@ class EventWriter:
                 write_all(descriptor, line)
         except OSError as error:
             self._warn(f"no more events can be written ({error.strerror}); the audio goes on")
+
+
+def _is_file_with_content(descriptor: int | None) -> bool:
+    if descriptor is None:
+        return False
+    status = os.fstat(descriptor)
+    return stat.S_ISREG(status.st_mode) and status.st_size > 0

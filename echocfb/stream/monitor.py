@@ -1,5 +1,6 @@
 """Turns the canceller's statistics into events."""
 
+import sys
 from collections.abc import Callable
 from dataclasses import asdict
 
@@ -31,7 +32,8 @@ class Monitor:
     ) -> None:
         self._sample_rate, self._emit, self._warn = sample_rate, emit, warn
         self._tick_frames = round(TICK_S * sample_rate)
-        self._stats_frames = max(round(stats_every_s * sample_rate), 1) if stats_every_s else 0
+        stats_frames = min(stats_every_s * sample_rate, sys.maxsize)
+        self._stats_frames = max(round(stats_frames), 1) if stats_every_s else 0
         self._frames = 0
         self._status: str | None = None
         self._unsaid = dict(WARNINGS)

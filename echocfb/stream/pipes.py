@@ -1,13 +1,15 @@
 """Reads and writes pipes, sockets and files by descriptor, with no buffer in between."""
 
 import os
-import select
+import selectors
 import stat
 import sys
 
 from echocfb.errors import EchoCfbError
 
 READ_BYTES = 1 << 16
+# `select` takes no descriptor above 1,023, and the default selector no file. Windows has no `poll`.
+Selector = getattr(selectors, "PollSelector", selectors.SelectSelector)
 
 
 def open_place(place: str, flags: int) -> int:
@@ -17,7 +19,7 @@ def open_place(place: str, flags: int) -> int:
     else:
         try:
             os.fstat(descriptor := int(place))
-        except (OSError, OverflowError):
+        except (OSError, OverflowError, ValueError):
             raise EchoCfbError(f"descriptor {place} is not open; for a file, write ./{place}") from None
     if stat.S_ISDIR(os.fstat(descriptor).st_mode):
         raise EchoCfbError(f"{place} is a folder, not a pipe or a file")
@@ -38,7 +40,7 @@ def read_some(descriptor: int, most_bytes: int = READ_BYTES) -> bytes:
         try:
             return os.read(descriptor, most_bytes)
         except BlockingIOError:  # The parent chose that mode, and may rely on it.
-            select.select([descriptor], [], [])
+            _await(descriptor, selectors.EVENT_READ)
         except ConnectionResetError:
             return b""
 
@@ -50,11 +52,17 @@ def write_all(descriptor: int, data: bytes) -> None:
         try:
             left = left[os.write(descriptor, left) :]
         except BlockingIOError:
-            select.select([], [descriptor], [])
+            _await(descriptor, selectors.EVENT_WRITE)
         except OSError as error:
             if isinstance(error, ConnectionError) or (sys.platform == "win32" and _is_pipe(descriptor)):
                 raise BrokenPipeError(*error.args) from error
             raise
+
+
+def _await(descriptor: int, event: int, timeout_s: float | None = None) -> bool:
+    with Selector() as selector:
+        selector.register(descriptor, event)
+        return bool(selector.select(timeout_s))
 
 
 def _is_pipe(descriptor: int) -> bool:
@@ -80,7 +88,7 @@ class Inlet:
 
     def _is_ready(self) -> bool:
         if sys.platform != "win32":
-            return bool(select.select([self._descriptor], [], [], 0)[0])
+            return _await(self._descriptor, selectors.EVENT_READ, timeout_s=0)
         import _winapi
         import msvcrt
 

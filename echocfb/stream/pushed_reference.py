@@ -92,7 +92,7 @@ class PushedReference:
         if data:
             frames = self._framer.cut(data)
             self._taken_bytes += len(data)
-            if kept := min(len(frames), self._frames_after(self._flushed_bytes)):
+            if kept := min(len(frames), self._framer.frames_after(self._flushed_bytes)):
                 self._canceller.push_reference(frames[-kept:])
         elif data is not None and (torn_bytes := self._framer.end()):
             self._warn(f"the reference's writer left {torn_bytes} byte(s) of a frame, which were dropped")
@@ -100,16 +100,11 @@ class PushedReference:
     def _flush(self, position: int) -> None:
         self._flushed_bytes = max(self._flushed_bytes, position)
         self._flushes += 1
-        if later_frames := self._frames_after(position):  # They overtook the command.
+        if later_frames := self._framer.frames_after(position):  # They overtook the command.
             later_ms = 1000 * later_frames / self._framer.layout.sample_rate
             self._canceller.resume_reference(skip_ms=max(self._canceller.queued_ms - later_ms, 0))
         else:
             self._canceller.flush_reference()
-
-    def _frames_after(self, position: int) -> int:
-        return (
-            max(self._taken_bytes - self._framer.held_bytes - position, 0) // self._framer.layout.frame_bytes
-        )
 
     def _flush_positions(self) -> Iterator[int | None]:
         data = self._control.read() if self._control else None

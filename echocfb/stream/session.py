@@ -3,12 +3,14 @@
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from echocfb.canceller import EchoCanceller
 from echocfb.errors import EchoCfbError
+from echocfb.files.paths import STANDARD_STREAM, refuse_overwrite
 from echocfb.push_canceller.canceller import PushCanceller
 from echocfb.stream.event_writer import EventWriter
 from echocfb.stream.framing import Framer, Layout
@@ -36,6 +38,18 @@ class StreamSettings:
     options: dict[str, Any]  # EchoCanceller's other keywords.
 
 
+def _refuse_overwrite(settings: StreamSettings) -> None:
+    def paths(*places: str | None) -> list[str]:
+        """Not of sockets and devices, which may rightly be both read and written."""
+        named = (f"/dev/fd/{place}" if place.isdecimal() else place for place in places if place)
+        # On Windows, a look at a pipe would use up its one connection.
+        files = (path for path in named if not path.replace("/", "\\").startswith("\\\\.\\"))
+        return [path for path in files if Path(path).is_file() or Path(path).is_fifo()]
+
+    inputs = paths(settings.reference_place, settings.control_place)
+    refuse_overwrite([STANDARD_STREAM, *paths(settings.events_place)], [STANDARD_STREAM, *inputs])
+
+
 class Session:
     def __init__(self, settings: StreamSettings, warn: Callable[[str], None]) -> None:
         self._settings, rate = settings, settings.sample_rate
@@ -44,6 +58,7 @@ class Session:
         for place in (*places, settings.events_place):
             if place and place.isdecimal():
                 open_place(place, 0)  # Before a path that is opened here can get the number.
+        _refuse_overwrite(settings)
         audio, control = (None if place is None else Inlet(place) for place in places)
         options: dict[str, Any] = settings.options | {
             "mic_channels": settings.mic_channels,
@@ -58,12 +73,12 @@ class Session:
                 settings.reference_channels,
                 settings.reference_format or settings.sample_format,
             )
-            framer = Framer(layout, "the reference")
+            framer = Framer(layout, "the reference", warn)
             self._reference = PushedReference(self._canceller, framer, audio, control, warn)
         else:
             self._canceller = EchoCanceller(rate, **options)
         channels = settings.mic_channels + (0 if audio else settings.reference_channels)
-        self._framer = Framer(Layout(rate, channels, settings.sample_format), "the input")
+        self._framer = Framer(Layout(rate, channels, settings.sample_format), "the input", warn)
         self._events = None if settings.events_place is None else EventWriter(settings.events_place, warn)
         self._monitor = Monitor(rate, settings.stats_every_s, self._emit, warn)
 
@@ -78,11 +93,16 @@ class Session:
             source, sink = as_binary(INPUT), as_binary(OUTPUT)
             while data := read_some(source):
                 cleaned = self._cancel(self._framer.cut(data))
+                if self._events and cleaned:
+                    self._events.begin()
                 try:
                     write_all(sink, cleaned)
                 except BrokenPipeError:
                     raise EchoCfbError("the output's reader has gone") from None
-        if torn_bytes := self._framer.end():
+            torn_bytes = self._framer.end()
+            if self._events and not torn_bytes:
+                self._events.begin()
+        if torn_bytes:
             layout = self._framer.layout
             raise EchoCfbError(
                 f"the input ended {torn_bytes} byte(s) into a frame, which should hold {layout.channels} "

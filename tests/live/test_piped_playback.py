@@ -1,11 +1,13 @@
 """`--play -` as a voice assistant uses it: one writer after another, and utterances that are dropped."""
 
+import io
 import os
 import signal
 import time
 
 import numpy as np
 import pytest
+import soundfile
 
 RATE = 16000
 
@@ -34,10 +36,12 @@ def test_a_named_pipe_outlasts_its_writers_and_a_signal_drops_what_is_queued(lab
     lab.wait_for(lambda: played_s(2000) > 0.1)
     run.send_signal(signal.SIGUSR1)
     time.sleep(0.3)
-    pipe.write_bytes(level(3000, 0.5))
+    soundfile.write(wav := io.BytesIO(), np.frombuffer(level(3000, 0.5), "<i2"), RATE, format="WAV")
+    pipe.write_bytes(wav.getvalue())
     lab.wait_for(lambda: played_s(3000) > 0.45)
     time.sleep(0.2)
     run.terminate()
     lab.finish(run, 143)
     assert played_s(2000) < 1.5
+    assert np.abs(lab.read("take/reference.wav")).max() < 4000 / 32768  # the header was not played
     assert [played_s(1000), played_s(3000)] == pytest.approx([0.3, 0.5], abs=0.02)

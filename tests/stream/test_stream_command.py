@@ -5,6 +5,7 @@ import json
 import os
 import re
 import shutil
+import socket
 import subprocess
 import sys
 import sysconfig
@@ -16,12 +17,9 @@ import pytest
 import soundfile
 import soxr
 from click.testing import CliRunner
-from hypothesis import given
-from hypothesis import strategies as st
 
 from echocfb import EchoCanceller, PushCanceller
 from echocfb.cli.main import main
-from echocfb.stream.framing import Framer, Layout
 from echocfb.study.evaluation.scenes import make_scene
 
 RATE = 16000
@@ -134,12 +132,76 @@ def test_a_wav_header_must_agree_with_the_flags(frames):
     assert (done.returncode, done.stdout) == (1, b"") and b"header for 1 channel(s)" in done.stderr
 
 
-@given(st.booleans(), st.lists(st.integers(0, 130)))
-def test_frames_do_not_depend_on_where_reads_end(has_header, cuts):
-    frames = np.arange(60, dtype="<i2").reshape(-1, 3)
-    data, framer = as_wav(frames) if has_header else frames.tobytes(), Framer(Layout(RATE, 3, "s16"), "it")
-    pieces = np.split(np.frombuffer(data, np.uint8), sorted(cuts))
-    assert np.array_equal(np.concatenate([framer.cut(piece.tobytes()) for piece in pieces]), frames)
+def test_chunks_after_a_wavs_audio_are_not_audio(frames, expected):
+    with soundfile.SoundFile(file := io.BytesIO(), "w", RATE, 2, format="WAV") as wav:
+        wav.write(frames[:5000])
+        wav.title = "Set after the audio, and so written after it"
+    assert file.getvalue().index(b"LIST") > 20_000
+    done = stream(file.getvalue())
+    assert (done.returncode, done.stdout) == (0, expected[:5000].tobytes())
+
+
+def test_an_mp3_is_refused_and_earlier_events_are_kept(frames, tmp_path):
+    soundfile.write(file := io.BytesIO(), frames, RATE, format="MP3")
+    (events := tmp_path / "events").write_text("earlier")
+    done = stream(file.getvalue(), "--events", events)
+    assert (done.returncode, done.stdout) == (1, b"") and b"the input is MP3" in done.stderr
+    assert events.read_text() == "earlier" and list(tmp_path.iterdir()) == [events]
+
+
+def test_a_run_that_starts_replaces_earlier_events_whole(frames, tmp_path):
+    (events := tmp_path / "events").write_text(earlier := "earlier" * 1000)
+    os.link(events, tmp_path / "link")
+    assert stream(frames[:RATE].tobytes(), "--events", events, "--stats-every-s", 1e308).returncode == 0
+    names = [json.loads(line)["event"] for line in events.read_text().splitlines()]
+    assert (names[0], names[-1]) == ("ready", "end") and "stats" not in names
+    assert (tmp_path / "link").read_text() == earlier
+
+
+@pytest.mark.parametrize(
+    "flags, redirected",
+    [
+        ("--reference kept --events link", None),
+        ("--reference other --control kept --events kept", None),
+        ("--events kept", "stdin"),
+        ("--events kept", "stdout"),
+        ("--reference kept", "stdout"),
+    ],
+)
+def test_no_output_may_be_an_input_or_the_other_output(flags, redirected, tmp_path):
+    (kept := tmp_path / "kept").write_bytes(bytes(400))
+    os.link(kept, tmp_path / "link")
+    (tmp_path / "other").touch()
+    with open(kept, "r+b") as file:
+        streams = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+        streams |= {redirected: file} if redirected else {}
+        flags = [tmp_path / word if word[0] != "-" else word for word in flags.split()]
+        done = subprocess.run([*COMMAND, *flags], **streams)
+    assert done.returncode == 1 and b"refusing to overwrite" in done.stderr
+    assert kept.read_bytes() == bytes(400)
+
+
+@pytest.mark.skipif(os.name == "nt", reason="such names are POSIX's")
+def test_events_on_standard_error_by_name_are_added_to_its_log(tmp_path):
+    (log := tmp_path / "log").write_text("earlier\n")
+    with open(log, "ab") as file:
+        subprocess.run([*COMMAND, "--events", "/dev/stderr"], input=b"", stdout=subprocess.PIPE, stderr=file)
+    assert log.read_text().startswith('earlier\n{"format_version": 1, "event": "ready"')
+
+
+@pytest.mark.skipif(os.name == "nt", reason="descriptors are handed down only on POSIX")
+def test_one_socket_above_1023_may_carry_the_reference_and_the_events(frames, expected):
+    import fcntl
+    import resource
+
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, 2048), hard))
+    ours, theirs = socket.socketpair()
+    with ours, theirs, open(fcntl.fcntl(theirs, fcntl.F_DUPFD, 1500), "rb") as high:
+        ours.sendall(frames[:RATE, 1].tobytes())
+        command = [*COMMAND, f"--reference={high.fileno()}", f"--events={high.fileno()}"]
+        output = subprocess.check_output(command, input=frames[:RATE, 0].tobytes(), pass_fds=[high.fileno()])
+        assert output == expected[:RATE].tobytes() and b'"ready"' in ours.recv(4096)
 
 
 @pytest.mark.parametrize(
@@ -147,6 +209,7 @@ def test_frames_do_not_depend_on_where_reads_end(has_header, cuts):
     [
         ("--control 3", "need --reference"),
         ("--reference -", "give another pipe"),
+        ("--events /dev/fd/1", "give another pipe"),
         ("--reference 987", "descriptor 987 is not open"),
         ("--reference missing.raw", "missing.raw: No such file"),
         ("--mic-channels 0", "mic_channels must be"),
@@ -206,6 +269,18 @@ def test_the_references_writers_may_come_and_go(pushed, scene, frames):
             answers.append(ask(child, piece))
             assert np.array_equal(answers[-1], canceller.process(piece))
     assert scene.erle_db(np.concatenate(answers) / 32768, 4, 6) > 30
+
+
+@needs_named_pipes
+def test_a_writer_that_follows_another_at_once_has_its_header_dropped(frames, expected, tmp_path):
+    os.mkfifo(pipe := tmp_path / "reference")
+    first, second, third = np.split(frames[: 3 * RATE, 1], 3)
+    # While one end stays open, the pipe never shows that a writer has left.
+    with started("--reference", pipe) as child, open(pipe, "wb"):
+        for data in (first.tobytes(), as_wav(second), as_wav(third)):
+            pipe.write_bytes(data)
+        answers = [ask(child, piece) for piece in np.split(frames[: 3 * RATE, 0], 6)]
+    assert np.array_equal(np.concatenate(answers), expected[: 3 * RATE])
 
 
 @needs_named_pipes
