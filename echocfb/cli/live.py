@@ -73,6 +73,7 @@ MAX_LATENCY_MS = 400  # playback and capture buffers together must stay inside t
     metavar="DIR",
     help="Keep mic.wav, reference.wav and output.wav here.",
 )
+@click.option("--force", is_flag=True, help="Let --record replace an earlier recording.")
 @click.option(
     "--duration", "duration_s", type=click.FloatRange(0, min_open=True), metavar="S", help="Stop after this."
 )

@@ -99,10 +99,10 @@ class Session:
         if settings.output == STANDARD_STREAM:
             jobs[PIPE_WRITER] = partial(writers.write_standard_output, path.output)
         elif settings.output:
-            targets.append(Target(Path(settings.output), path.output, "PCM_16"))
+            targets.append(Target(Path(settings.output), path.output, "PCM_16", may_replace=True))
         if settings.record:
             for name, ring in zip(RECORDED_NAMES, (path.mic, path.reference, path.output), strict=True):
-                targets.append(Target(settings.record / name, ring, "FLOAT"))
+                targets.append(Target(settings.record / name, ring, "FLOAT", may_replace=settings.force))
         if targets:
             jobs["the file writer"] = partial(writers.write_files, targets)
         return [self._ending.start_thread(name, job) for name, job in jobs.items()]

@@ -25,6 +25,7 @@ class Settings:
     keep_running: bool = False
     on_demand: bool = False
     record: Path | None = None
+    force: bool = False
     duration_s: float | None = None
     sample_rate: int | None = None
     block_ms: float | None = None

@@ -7,11 +7,13 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 import soundfile
 
 from echocfb.errors import EchoCfbError
+from echocfb.files.atomic import replacing
 from echocfb.files.formats.sample_formats import encode
 from echocfb.files.formats.sndfile_writer import write_with_sndfile
 from echocfb.files.formats.wav_writer import WavWriter
@@ -33,6 +35,7 @@ class Target:
     path: Path
     ring: Ring
     subtype: str
+    may_replace: bool
 
 
 def check_paths(settings: Settings) -> None:
@@ -48,9 +51,18 @@ def check_paths(settings: Settings) -> None:
         if not path.parent.is_dir() and path.parent != settings.record:
             raise EchoCfbError(f"cannot write {path}: there is no folder {path.parent}")
     refuse_overwrite([*outputs, *filter(None, [settings.output])], filter(None, [settings.play]))
+    if not settings.force:
+        for output in outputs:
+            _refuse_earlier_recording(Path(output))
     if settings.play and settings.play != STANDARD_STREAM and not os.access(settings.play, os.R_OK):
         cause = "permission denied" if os.path.exists(settings.play) else "there is no such file"
         raise EchoCfbError(f"cannot read {settings.play}: {cause}")
+
+
+def _refuse_earlier_recording(path: Path) -> None:
+    """Even one of our own, since a live take cannot be made again."""
+    if os.path.lexists(path):
+        raise EchoCfbError(f"{path} exists; give --record another folder, or add --force to replace it")
 
 
 class Writers:
@@ -66,11 +78,20 @@ class Writers:
         self._has_all_audio = True
 
     def write_files(self, targets: list[Target]) -> None:
-        """All in step, so that a recording's files have the same length."""
+        """All in step, so that a recording's files have the same length.
+
+        They grow in place and are flushed: a live take cannot be repeated, so a part beats none.
+        """
+        if not any(all(target.ring.written for target in targets) for _ in self._rounds(PIPE_INTERVAL_S)):
+            return  # the devices never started, so earlier files stay
         position = 0
         with ExitStack() as stack:
             stack.enter_context(self._ending_on_failure("the output"))
-            writes = [stack.enter_context(self._open(target)) for target in targets]
+            self._replace_with_empty(targets)
+            writes = []
+            for target in targets:
+                file = stack.enter_context(open(target.path, "wb"))
+                writes.append(stack.enter_context(self._encoding(target, file)))
             for _ in self._rounds(FILE_INTERVAL_S):
                 end = min(target.ring.written for target in targets)
                 blocks = [target.ring.read(position, end - position) for target in targets]
@@ -113,14 +134,23 @@ class Writers:
                 f"cannot write {error.filename or name}: {error.strerror}", ExitCode.WRITE_FAILED
             )
 
+    def _replace_with_empty(self, targets: list[Target]) -> None:
+        """No earlier file goes until all the new ones have proved that they can be written."""
+        for target in targets:
+            target.path.parent.mkdir(parents=True, exist_ok=True)
+        with ExitStack() as stack:
+            for target in targets:
+                if not target.may_replace:
+                    _refuse_earlier_recording(target.path)  # it may have come while the devices were opened
+                if not is_stream(target.path):
+                    with self._encoding(target, stack.enter_context(replacing(target.path))):
+                        pass
+
     @contextmanager
-    def _open(self, target: Target) -> Iterator[Callable[[np.ndarray], None]]:
-        """Written in place and flushed as it grows: a live take cannot be repeated, so a part beats none."""
+    def _encoding(self, target: Target, file: IO[bytes]) -> Iterator[Callable[[np.ndarray], None]]:
         container, subtype = CONTAINERS.get(target.path.suffix.lower(), CONTAINERS[".wav"])
         layout = self._sample_rate, target.ring.channels
         with ExitStack() as stack:
-            target.path.parent.mkdir(parents=True, exist_ok=True)
-            file = stack.enter_context(open(target.path, "wb"))
             if container == "WAV":
                 writer = WavWriter(file, *layout, target.subtype)
                 stack.callback(writer.finish)
