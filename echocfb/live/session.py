@@ -16,8 +16,8 @@ from echocfb.live.devices.planner import Planner
 from echocfb.live.devices.start_up import first_wiring, layout_of
 from echocfb.live.ending import Ending, ExitCode, Reason
 from echocfb.live.endpoints import Endpoints
-from echocfb.live.keeper import Keeper
 from echocfb.live.playback import Playback, open_playback
+from echocfb.live.reconnector import Reconnector
 from echocfb.live.settings import Settings
 from echocfb.live.signal_path import SignalPath
 from echocfb.live.status import Status, latest_level_dbfs
@@ -57,7 +57,7 @@ class Session:
             self.path = SignalPath(settings, sample_rate, mic_channels, reference_channels, self._dropouts)
             self._resources = stack.pop_all()
         self._endpoints = Endpoints(settings, self.path, self._playback, self._dropouts)
-        self._keeper = Keeper(settings, planner, self._endpoints, self._ending) if planner else None
+        self._reconnector = Reconnector(settings, planner, self._endpoints, self._ending) if planner else None
         self._last_load = time.perf_counter(), 0.0
 
     def run(self, report: Callable[[Status], None]) -> Outcome:
@@ -68,8 +68,8 @@ class Session:
         with ending.on_signals(), self._resources as stack:
             stack.callback(endpoints.withdraw_mic)
             try:
-                if self._keeper:
-                    stack.callback(self._keeper.close)
+                if self._reconnector:
+                    stack.callback(self._reconnector.close)
                 elif self.wiring:
                     endpoints.connect(self.wiring)
                     endpoints.offer_mic(self.wiring)
@@ -119,28 +119,30 @@ class Session:
         while (reason := self._ending.reason) is None:
             time.sleep(TICK_S)
             now_s = time.monotonic()
-            self._tend_devices(min(now_s - ticked_at_s, LONGEST_TICK_S))
+            self._poll_devices(min(now_s - ticked_at_s, LONGEST_TICK_S))
             ticked_at_s = now_s
             if self._playback:
                 self._pace(self._playback)
             if path.output.written >= path.end_frame:
                 self._ending.end("finished", ExitCode.DONE)
-            elif (path.is_flowing or (self._keeper and self._keeper.absence)) and now_s >= next_report_s:
+            elif (
+                path.is_flowing or (self._reconnector and self._reconnector.absence)
+            ) and now_s >= next_report_s:
                 next_report_s = now_s + STATUS_INTERVAL_S
                 status = self._status()
-                path.heed_delay(status.stats.delay_ms)
+                path.adapt_to_delay(status.stats.delay_ms)
                 report(status)
         return reason
 
-    def _tend_devices(self, elapsed_s: float) -> None:
+    def _poll_devices(self, elapsed_s: float) -> None:
         endpoints = self._endpoints
         if endpoints.connection:
             endpoints.connection.streams.watch(TICK_S)
             self.wiring = endpoints.connection.wiring
-        if self._keeper:
-            if not self._keeper.is_idle:
+        if self._reconnector:
+            if not self._reconnector.is_idle:
                 self.path.fill_in_silence(elapsed_s)
-            self._keeper.tend()
+            self._reconnector.poll()
         elif failure := endpoints.failure:
             self._ending.end(failure.text, failure.exit_code)
 
@@ -165,5 +167,5 @@ class Session:
             stats=path.canceller.stats,
             load=(busy_s - busy_then_s) / (now_s - then_s),
             dropouts=self._dropouts.count,
-            absence=self._keeper.absence if self._keeper else None,
+            absence=self._reconnector.absence if self._reconnector else None,
         )

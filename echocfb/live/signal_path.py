@@ -60,7 +60,7 @@ class SignalPath:
             latency_s=buffering.latency_s,
             reference_is_played=wiring.speaker is not None,
             dropouts=self._dropouts,
-            hurried_wait_s=buffering.hurried_wait_s,
+            short_wait_s=buffering.short_wait_s,
         )
 
     def disconnect(self) -> None:
@@ -77,13 +77,13 @@ class SignalPath:
                 if self.offered_mic:
                     self.offered_mic.write_silence(silence, time.perf_counter())
 
-    def heed_delay(self, delay_ms: float | None) -> None:
+    def adapt_to_delay(self, delay_ms: float | None) -> None:
         if (
             self.is_flowing
             and delay_ms is not None
             and LATE_MS[0] < delay_ms + self._mic_delay_ms < LATE_MS[1]
         ):
-            self._pairing.stop_hurrying()
+            self._pairing.lengthen_wait()
 
     def mic_handler(self, wiring: Wiring) -> Handler:
         capture, reference_columns = wiring.mic, wiring.reference_columns

@@ -41,18 +41,18 @@ def play(seconds, *, stalls=(), lost=(), talk=(), ppm=0.0, jitter_s=0.004, fixed
     for start_s, length_s in stalls:
         arrivals_s[(start_s <= arrivals_s) & (arrivals_s < start_s + length_s)] = start_s + length_s
     dropouts = Dropouts()
-    cushion = JitterBuffer(RATE, dropouts, fixed_s)
+    jitter_buffer = JitterBuffer(RATE, dropouts, fixed_s)
     queue, cycle_s, times_s, played = np.zeros((0, 2)), 0.0, [], []
     for now_s, block in zip(np.maximum.accumulate(arrivals_s), blocks, strict=True):
         while cycle_s < now_s:
             if len(queue) < cycle:
-                cushion.note_dry(now_s)
+                jitter_buffer.note_dry(now_s)
             else:
                 times_s.append(cycle_s + np.arange(cycle) / RATE)
                 played.append(queue[:cycle, 1] / FAINT)
                 queue = queue[cycle:]
             cycle_s += cycle / RATE
-        queue = np.concatenate([queue, cushion.fit(block, len(queue), now_s)])
+        queue = np.concatenate([queue, jitter_buffer.fit(block, len(queue), now_s)])
     return Played(np.concatenate(times_s), np.concatenate(played), dropouts.count)
 
 
@@ -91,14 +91,14 @@ def test_the_level_is_mended_in_the_pauses_and_the_words_are_left_as_they_are():
     assert played.wait_s(8).max() < played.wait_s(1.8, 1.9).min() - 0.005
 
 
-def test_the_cushion_grows_until_it_bridges_the_stalls_and_shrinks_once_they_end():
+def test_the_buffer_grows_until_it_bridges_the_stalls_and_shrinks_once_they_end():
     played = play(220, stalls=[(start_s, 0.045) for start_s in range(3, 90, 3)])
     assert 1 <= played.dropouts <= 2
     assert played.wait_s(20, 90).min() > 0.045 and played.wait_s(20, 90).max() < 0.08
     assert played.wait_s(215).max() < FIRST_S + 0.015
 
 
-def test_a_fixed_cushion_stays_as_it_is():
+def test_a_fixed_buffer_stays_as_it_is():
     played = play(40, stalls=[(3, 0.1), (13, 0.1), (23, 0.1)], fixed_s=0.06)
     assert played.dropouts == 3
     assert played.wait_s(35) == pytest.approx(0.068, abs=0.008)

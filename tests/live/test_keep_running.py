@@ -13,8 +13,8 @@ KEEP = f"--virtual-mic --keep-running --rate {RATE}"
 RESUME_S, SETTLED_S, FLOOR_DB = 2, 5, 30
 LINGERS_BRIEFLY = """
 from echocfb.cli.main import main
-from echocfb.live import keeper
-keeper.LINGER_S = 0.5
+from echocfb.live import reconnector
+reconnector.LINGER_S = 0.5
 main()
 """
 

@@ -10,7 +10,7 @@ from echocfb.live.clocks.pairing import Pairing
 from echocfb.live.clocks.playout import Playout
 from echocfb.live.clocks.ring import Ring
 from echocfb.live.counters import Dropouts, Durations
-from echocfb.live.devices.buffering import HURRIED_WAIT_S, Buffering
+from echocfb.live.devices.buffering import SHORT_WAIT_S, Buffering
 
 RATE, BLOCK = 8000, 80
 
@@ -28,7 +28,7 @@ def blocks(name, seconds, *, start_s=0.0, ppm=0.0, lost=(0, 0), stalled=(0, 0), 
             yield arrival_s, name, block
 
 
-def pair(seconds, mic=None, reference=None, hurried_until_s=0):
+def pair(seconds, mic=None, reference=None, short_wait_until_s=0):
     """For each paired block: its time, the delay that an instant echo would seem to have, and its wait."""
     dropouts = Dropouts()
     pairing = Pairing(
@@ -39,7 +39,7 @@ def pair(seconds, mic=None, reference=None, hurried_until_s=0):
         latency_s=0.06,
         reference_is_played=False,
         dropouts=dropouts,
-        hurried_wait_s=HURRIED_WAIT_S if hurried_until_s else None,
+        short_wait_s=SHORT_WAIT_S if short_wait_until_s else None,
     )
     events = [
         *blocks("mic", seconds, start_s=0.0123, **mic or {}),
@@ -47,8 +47,8 @@ def pair(seconds, mic=None, reference=None, hurried_until_s=0):
     ]
     rows = []
     for now_s, name, block in sorted(events, key=lambda event: event[0]):
-        if now_s > hurried_until_s:
-            pairing.stop_hurrying()
+        if now_s > short_wait_until_s:
+            pairing.lengthen_wait()
         getattr(pairing, name).put(block, now_s)
         if name == "mic" and (taken := pairing.take(now_s)):
             mic_s, reference_s = (frames[-1, 0] for frames in taken)
@@ -64,8 +64,8 @@ def test_jitter_never_moves_the_pairing():
     assert dropouts == 0
 
 
-def test_a_hurried_pairing_hardly_waits_until_it_is_told_to():
-    time_s, delay_s, _, dropouts = pair(10, hurried_until_s=5)
+def test_a_low_latency_pairing_hardly_waits_until_it_is_told_to():
+    time_s, delay_s, _, dropouts = pair(10, short_wait_until_s=5)
     assert np.abs(delay_s[time_s < 4.9]).max() < 0.012
     assert delay_s[time_s > 5.5] == pytest.approx(pair(10)[1][0], abs=1 / RATE)
     assert dropouts == 1

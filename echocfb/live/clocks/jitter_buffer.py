@@ -12,15 +12,15 @@ from echocfb.live.counters import Dropouts
 FIRST_S, LARGEST_S = 0.025, 0.2
 GROWTH = 1.5
 SETTLING_S = 1.0  # one stall must not count as more
-CALM_S = 60.0  # how long a smaller cushion must have been ample, before it is taken
+CALM_S = 60.0  # how long a smaller buffer must have been ample, before it is taken
 WINDOW_S = 0.25  # over which the queue's level is taken
-SLACK_S = 0.003  # the level moves in whole blocks, so anything this near the cushion is left alone
+SLACK_S = 0.003  # the level moves in whole blocks, so anything this near the target is left alone
 SCATTER_S = 0.025  # a level further than this from the median belongs to a stall
 PAUSE_SHARE = 0.03  # how much a pause may be stretched
 URGENT_SHARE = 0.01  # and speech, rather than run dry or be late: a sixth of a semitone
 LATE_S = 0.05  # a backlog that people notice
 JUMP_S = 0.3  # a call is better off without a larger backlog
-AMPLE_SHARE = 0.75  # of a cushion, the most that the level may dip
+AMPLE_SHARE = 0.75  # of the buffer, the most that the level may dip
 
 
 def _usual(levels_s: list[float]) -> float:
@@ -39,7 +39,7 @@ class JitterBuffer:
         self._dropouts = dropouts
         self._stretcher = Stretcher()
         self._pauses = Pauses()
-        self._held: list[np.ndarray] | None = []  # while the cushion fills
+        self._held: list[np.ndarray] | None = []  # while the buffer fills
         self._frames_to_skip = self._underruns = 0
         self._levels_s: list[float] = []
         self._window_end_s = self._settled_at_s = self._calm_since_s = -math.inf

@@ -52,7 +52,7 @@ class Pairing:
         latency_s: float,
         reference_is_played: bool,
         dropouts: Dropouts,
-        hurried_wait_s: float | None = None,
+        short_wait_s: float | None = None,
     ) -> None:
         self.mic = Feed(sample_rate, mic_channels)
         self.reference = Feed(sample_rate, reference_channels)
@@ -61,19 +61,19 @@ class Pairing:
         self._tolerance_s = max(MIN_TOLERANCE_S, latency_s / 3, block_s)  # long buffers arrive in bursts
         # What we play is known a buffer ahead of its echo. A loopback is not: the microphone waits for it.
         self._safe_wait_s = max(self._tolerance_s + HEADROOM_S - reference_is_played * latency_s, 0.0)
-        self._wait_s = self._safe_wait_s if hurried_wait_s is None else min(self._safe_wait_s, hurried_wait_s)
-        self._stops_hurrying = False
+        self._wait_s = self._safe_wait_s if short_wait_s is None else min(self._safe_wait_s, short_wait_s)
+        self._must_lengthen_wait = False
         self._patience_frames = round((MIN_PATIENCE_S + 2 * latency_s) * sample_rate)
         self._position = 0  # of the next microphone frame
         self._offset_frames: int | None = None  # from a microphone frame to its reference frame
-        self._doubt_frames: int | None = None  # the offset that the last check preferred
+        self._candidate_frames: int | None = None  # the offset that the last check preferred
         self._next_check_s = 0.0
         self._overdue_since_s = math.inf
         self._reference_missing = False
 
-    def stop_hurrying(self) -> None:
+    def lengthen_wait(self) -> None:
         """From the next check on, wait for the reference as long as is safe. Any thread may call this."""
-        self._stops_hurrying = True
+        self._must_lengthen_wait = True
 
     def take(self, now_s: float) -> tuple[np.ndarray, np.ndarray] | None:
         """The microphone and reference frames that are ready, if any."""
@@ -110,7 +110,7 @@ class Pairing:
         return min(self.mic.ring.written, self.reference.ring.written - offset_frames)
 
     def _check_offset(self, now_s: float) -> None:
-        if self._stops_hurrying and self._wait_s < self._safe_wait_s:
+        if self._must_lengthen_wait and self._wait_s < self._safe_wait_s:
             if self._offset_frames is not None:
                 self._offset_frames += round((self._safe_wait_s - self._wait_s) * self._sample_rate)
                 self._dropouts.suspect(now_s)
@@ -118,14 +118,14 @@ class Pairing:
         apart_s = self.mic.clock.origin_s - self.reference.clock.origin_s
         wanted = round((apart_s + self._wait_s) * self._sample_rate)
         tolerance = self._tolerance_s * self._sample_rate
-        doubt, self._doubt_frames = self._doubt_frames, None
+        candidate, self._candidate_frames = self._candidate_frames, None
         if self._offset_frames is None:
             self._offset_frames = wanted
             self._position = self._paired_end(wanted)
         elif abs(wanted - self._offset_frames) > tolerance:
             # A device that is catching up after a stall looks wrong once, but not twice by the same amount.
-            if doubt is not None and abs(wanted - doubt) <= tolerance / 2:
+            if candidate is not None and abs(wanted - candidate) <= tolerance / 2:
                 self._offset_frames = wanted
                 self._dropouts.suspect(now_s)
             else:
-                self._doubt_frames = wanted
+                self._candidate_frames = wanted

@@ -1,4 +1,4 @@
-"""How much audio waits at each device. Only a virtual microphone is in a hurry: people talk through it."""
+"""How much audio waits at each device. Only a virtual microphone needs low latency, for conversation."""
 
 from dataclasses import dataclass
 
@@ -9,7 +9,7 @@ from echocfb.live.settings import Settings
 USUAL_BLOCK_MS, SMALL_BLOCK_MS = 10.0, 5.0
 USUAL_LATENCY_MS = 60.0
 SMALL_CAPTURE_S = 0.01
-HURRIED_WAIT_S = 0.005  # a loopback is nearly always ahead of the echo by itself
+SHORT_WAIT_S = 0.005  # a loopback is nearly always ahead of the echo by itself
 # PipeWire rounds our block down to a power of two, and runs the devices in such cycles. It loses each one
 # that it cannot finish in time, which at 256 frames happens whenever a program starts to play.
 PIPEWIRE_CYCLE_FRAMES = 512
@@ -19,14 +19,14 @@ PIPEWIRE_RATE = 48_000  # unless it is configured otherwise
 @dataclass(frozen=True)
 class Buffering:
     block_s: float
-    latency_s: float  # of each device that is in no hurry
-    hurried_wait_s: float | None  # how long the microphone waits for a loopback; None if there is no hurry
+    latency_s: float  # of each device that needs no low latency
+    short_wait_s: float | None  # how long the microphone waits for a loopback; None without low latency
 
     @classmethod
     def of(cls, settings: Settings, wiring: Wiring | None) -> "Buffering":
         block_s, wait_s = USUAL_BLOCK_MS / 1000, None
         if settings.virtual_mic and settings.latency_ms is None:
-            block_s, wait_s = SMALL_BLOCK_MS / 1000, HURRIED_WAIT_S
+            block_s, wait_s = SMALL_BLOCK_MS / 1000, SHORT_WAIT_S
             if wiring and wiring.is_on_pipewire:  # its monitors are a cycle ahead of the loudspeaker
                 server_rate = 44_100 if wiring.mic.device.sample_rate % 11_025 == 0 else PIPEWIRE_RATE
                 block_s, wait_s = PIPEWIRE_CYCLE_FRAMES / server_rate, 0.0
@@ -35,8 +35,8 @@ class Buffering:
         return cls(block_s, (settings.latency_ms or USUAL_LATENCY_MS) / 1000, wait_s)
 
     @property
-    def is_hurried(self) -> bool:
-        return self.hurried_wait_s is not None
+    def is_low_latency(self) -> bool:
+        return self.short_wait_s is not None
 
     @property
     def device_queue_s(self) -> float:
@@ -51,4 +51,4 @@ class Buffering:
 
     def capture_s(self, device: Device) -> float:
         """A Pulse server keeps what we are late to read, so there a small buffer risks nothing."""
-        return SMALL_CAPTURE_S if self.is_hurried and device.on_pulse else self.latency_s
+        return SMALL_CAPTURE_S if self.is_low_latency and device.on_pulse else self.latency_s

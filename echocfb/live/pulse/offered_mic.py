@@ -26,7 +26,7 @@ class OfferedMic:
             ):
                 self._feed, self.device_names = pipe, (virtual_mic.SOURCE_NAME,)
             else:
-                fixed_s = None if buffering.is_hurried else buffering.latency_s + buffering.block_s
+                fixed_s = None if buffering.is_low_latency else buffering.latency_s + buffering.block_s
                 sink = SinkFeed(
                     sample_rate, channels, JitterBuffer(sample_rate, dropouts, fixed_s), self.ending
                 )

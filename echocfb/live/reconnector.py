@@ -22,7 +22,7 @@ MOVED_S = 0.1  # PipeWire forgets some moves, and sends no event for them
 WAITING, IDLE = "waiting", "idle"
 
 
-class Keeper:
+class Reconnector:
     """`absence` is None while the devices are open, and otherwise the state and its cause."""
 
     def __init__(self, settings: Settings, planner: Planner, endpoints: Endpoints, ending: Ending) -> None:
@@ -37,7 +37,7 @@ class Keeper:
     def is_idle(self) -> bool:
         return self.absence is not None and time.monotonic() >= self._needed_until_s
 
-    def tend(self) -> None:
+    def poll(self) -> None:
         """Call it often. It does nothing unless something has happened."""
         endpoints = self._endpoints
         if failure := endpoints.failure:
