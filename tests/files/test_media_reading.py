@@ -75,7 +75,7 @@ def test_a_format_is_read_whole_with_no_warning(name, options, padding_ms):
 
 @pytest.mark.parametrize(
     ("name", "options"),
-    [("b.m4a", ""), ("b.webm", ""), ("b.mka", ""), ("b.wma", ""), ("b.aac", ""), ("b.mka", "-c:a aac -ac 8")],
+    [("b.m4a", ""), ("b.webm", ""), ("b.mka", ""), ("b.wma", ""), ("b.aac", ""), ("b.m4a", "-ac 8")],
 )
 def test_the_samples_are_those_that_the_ffmpeg_program_gives(name, options):
     made(name, options)

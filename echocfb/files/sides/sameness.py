@@ -130,7 +130,10 @@ def best_aligned(heard: np.ndarray, played: np.ndarray) -> np.ndarray:
     size = 1 << len(played).bit_length()
     played_sum, heard_sum = (side.reshape(len(side), -1).sum(axis=1) for side in (played, heard))
     spectrum = np.fft.rfft(played_sum, size) * np.fft.rfft(heard_sum, size).conj()
-    start = int(np.abs(np.fft.irfft(spectrum)[: spare + 1]).argmax())
+    # Relative to each stretch's energy, or a louder neighbour would beat the copy.
+    running = np.concatenate([[0.0], np.cumsum(played_sum.astype(np.float64) ** 2)])
+    energies = running[len(heard) :] - running[: spare + 1] + SILENT_POWER * len(heard)
+    start = int((np.fft.irfft(spectrum)[: spare + 1] ** 2 / energies).argmax())
     return played[start : start + len(heard)]
 
 
