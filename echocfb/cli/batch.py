@@ -25,7 +25,11 @@ ANY_FOLDER = click.Path(readable=False, path_type=Path)
 @click.option(
     "-j", "--jobs", type=click.IntRange(min=1), help="Pairs at a time.  [default: one for each core]"
 )
-@click.option("--force", is_flag=True, help="Also redo the pairs that an earlier run finished.")
+@click.option(
+    "--force",
+    is_flag=True,
+    help="Redo finished pairs, and replace files that were edited or are not echocfb's.",
+)
 @click.option(
     "--cluster",
     "address",
@@ -85,7 +89,7 @@ def command(
             output,
             settings,
             worker_count=jobs or _usable_cores(),
-            resume=not force,
+            force=force,
             on_outcome=announce,
             cluster=cluster,
         )

@@ -16,7 +16,8 @@ from echocfb.cli.progress import showing_progress
 from echocfb.cli.study_options import study_options
 from echocfb.cli.track_options import mix_option, track_options
 from echocfb.errors import EchoCfbError
-from echocfb.files.paths import STANDARD_STREAM, is_standard_output, refuse_overwrite
+from echocfb.files.outputs import writing_outputs
+from echocfb.files.paths import STANDARD_STREAM, is_standard_output
 from echocfb.files.signals import unwinding_on_termination
 from echocfb.study.log import Study
 
@@ -67,11 +68,11 @@ def command(
     """
     from echocfb.files.pipeline import cancel_files
 
-    audio_on_stdout = is_standard_output(output)
-    if study:
-        refuse_overwrite([output, *study.outputs], [mic, reference or mic, *study.inputs])
+    outputs = [output, *(study.outputs if study else [])]
+    is_stdout_taken = any(map(is_standard_output, outputs))
     with (
         unwinding_on_termination(),
+        writing_outputs(given=outputs, inputs=[mic, reference or mic, *(study.inputs if study else [])]),
         _advising_with_command(mic, output, mix),
         study.recording() if study else nullcontext() as tap,
         showing_progress("Cancelling", "s", quiet=quiet) as report,
@@ -95,10 +96,10 @@ def command(
         record = {"format_version": JSON_FORMAT_VERSION, "output": output, **asdict(summary)}
         if study:
             record["study"] = study.summary()
-        click.echo(json.dumps(record), err=audio_on_stdout)
+        click.echo(json.dumps(record), err=is_stdout_taken)
     elif not quiet:
         lines = _summary_lines(summary, output) + (study.summary_lines() if study else [])
-        click.echo("\n".join(lines), err=audio_on_stdout)
+        click.echo("\n".join(lines), err=is_stdout_taken)
 
 
 @contextmanager

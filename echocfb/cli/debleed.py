@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from echocfb.cli.options import canceller_options, parse_numbers
+from echocfb.cli.options import canceller_options, force_option, parse_numbers
 from echocfb.cli.progress import showing_progress
 from echocfb.files.signals import unwinding_on_termination
 
@@ -37,6 +37,7 @@ STARTED_APART_S = 0.05  # less is the sound's way across the room
     callback=parse_numbers,
     help="The microphones' channels in a single track, counted from 1.  [default: all]",
 )
+@force_option
 @click.option("--json", "as_json", is_flag=True, help="Print the summary as JSON.")
 @click.option("-q", "--quiet", is_flag=True, help="Print no progress and no text summary.")
 @canceller_options
@@ -45,6 +46,7 @@ def command(
     folder: str,
     tracks: tuple[int, ...],
     channels: tuple[int, ...],
+    force: bool,
     as_json: bool,
     quiet: bool,
     options: dict[str, Any],
@@ -58,7 +60,7 @@ def command(
 
     with unwinding_on_termination(), showing_progress("Cleaning", "s", quiet=quiet) as report:
         results = debleed_files(
-            mics, folder, options=options, tracks=tracks, channels=channels, on_progress=report
+            mics, folder, options=options, tracks=tracks, channels=channels, force=force, on_progress=report
         )
     for warning in dict.fromkeys(warning for _, summary in results for warning in summary.warnings):
         click.echo(f"Warning: {warning}", err=True)

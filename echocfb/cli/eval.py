@@ -9,7 +9,10 @@ from typing import TYPE_CHECKING
 
 import click
 
+from echocfb.cli.options import force_option
 from echocfb.errors import EchoCfbError
+from echocfb.files.outputs import writing_outputs
+from echocfb.files.signals import unwinding_on_termination
 from echocfb.study.evaluation.verdicts import Verdict
 
 if TYPE_CHECKING:
@@ -40,6 +43,7 @@ _ROW = "  {:<7} {:>8} {:>10} {:>9}  {:<11}  {}"
 @click.option(
     "--baseline", "baseline_path", type=ANY_PATH, metavar="FILE", help="Repeat a saved run and compare."
 )
+@force_option
 def command(
     scenarios: tuple[str, ...],
     list_only: bool,
@@ -50,6 +54,7 @@ def command(
     recordings: Path | None,
     save_baseline: Path | None,
     baseline_path: Path | None,
+    force: bool,
 ) -> None:
     """Run the paper's experiments, then generated acoustic scenes. Exit with 0 only if every check holds.
 
@@ -73,7 +78,16 @@ def command(
                 _print_row(verdict, shown[-1] if shown else None)
             shown.append(verdict)
 
-    with replacing(save_baseline) if save_baseline else nullcontext() as saved:
+    with (
+        unwinding_on_termination(),
+        writing_outputs(
+            given=[save_baseline] if save_baseline else [],
+            chosen=_figures(plan, plots) if plots else [],
+            inputs=_inputs(plan, baseline_path),
+            force=force,
+        ),
+        replacing(save_baseline) if save_baseline else nullcontext() as saved,
+    ):
         for verdicts in suite.run(plan, plots):
             measured += verdicts
             show([*verdicts, *baseline.compare(verdicts)] if baseline else verdicts)
@@ -108,6 +122,22 @@ def _plan(
     if baseline and not set(scenarios) & set(saved.scenarios):
         raise EchoCfbError("the baseline holds none of these scenarios, so there is nothing to compare")
     return Plan(scenarios, saved.seed, saved.runs, recordings or saved.recordings)
+
+
+def _figures(plan: "Plan", folder: Path) -> list[Path]:
+    from echocfb.study.evaluation.suite import GROUPS, KALMAN
+
+    drawn = [name for name in plan.scenarios if name in (*GROUPS["paper"], KALMAN)]
+    return [folder / f"{name.replace('/', '-')}.png" for name in drawn]
+
+
+def _inputs(plan: "Plan", baseline_path: Path | None) -> list[Path]:
+    from echocfb.files.batch.pairs import find_pairs
+    from echocfb.study.evaluation.suite import RECORDINGS
+
+    pairs = find_pairs(plan.recordings) if plan.recordings and RECORDINGS in plan.scenarios else []
+    recordings = [path for pair in pairs for path in (*pair.mics, *pair.references)]
+    return [baseline_path, *recordings] if baseline_path else recordings
 
 
 def _print_row(verdict: Verdict, previous: Verdict | None) -> None:

@@ -5,8 +5,9 @@ from typing import Any
 
 import click
 
-from echocfb.cli.options import canceller_options
+from echocfb.cli.options import canceller_options, force_option
 from echocfb.export.platforms import TRIPLES, own_target
+from echocfb.files.signals import unwinding_on_termination
 
 
 @click.command("export")
@@ -26,12 +27,14 @@ from echocfb.export.platforms import TRIPLES, own_target
 @click.option(
     "--reference-channels", type=int, default=1, show_default=True, help="One for each loudspeaker."
 )
+@force_option
 @canceller_options
 def command(
     folder: Path,
     rates: tuple[int, ...],
     target: str | None,
     cpus: tuple[str, ...],
+    force: bool,
     options: dict[str, Any],
     **channels: int,
 ) -> None:
@@ -45,5 +48,6 @@ def command(
     from echocfb.export.library import export_library
 
     target = target or own_target()
-    names = export_library(folder, rates, target, cpus, channels | options)
+    with unwinding_on_termination():
+        names = export_library(folder, rates, target, cpus, channels | options, force=force)
     click.echo(f"Wrote to {click.format_filename(folder)}, for {target}: {', '.join(names)}")

@@ -1,10 +1,14 @@
-"""Flags that the commands share: the canceller's settings, and the choice of a file's channels."""
+"""Flags that the commands share: the canceller's settings, the choice of a file's channels, and --force."""
 
 from collections.abc import Callable
 from functools import wraps
 from typing import Any
 
 import click
+
+force_option = click.option(
+    "--force", is_flag=True, help="Also replace files that echocfb did not write, or that have changed since."
+)
 
 
 def _parse_steps(_context: click.Context, _option: click.Parameter, text: str | None) -> Any:

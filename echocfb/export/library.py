@@ -11,12 +11,19 @@ from echocfb.export.image import Tables
 from echocfb.export.model import model_of
 from echocfb.export.platforms import TRIPLES
 from echocfb.files.atomic import replacing
+from echocfb.files.outputs import writing_outputs
 
 KERNEL_PREFIX = "echocfb_kernel_"
 
 
 def export_library(
-    folder: Path, rates: Sequence[int], target: str, cpus: Sequence[str], options: dict[str, Any]
+    folder: Path,
+    rates: Sequence[int],
+    target: str,
+    cpus: Sequence[str],
+    options: dict[str, Any],
+    *,
+    force: bool = False,
 ) -> list[str]:
     """`options` are EchoCanceller's keywords. No `cpus` means all. Returns the names of the files."""
     triple, offered = TRIPLES[target], family_cpus(TRIPLES[target])
@@ -32,10 +39,12 @@ def export_library(
     files["echocfb_data.h"] = c_source.data(models, tables, symbols).encode()
     files["echocfb.c"] = (c_source.WRITTEN_BY_HAND / "echocfb.c").read_bytes()
     files["echocfb.h"] = c_source.header(settings).encode()
-    # An earlier export goes first: a kernel must never be linked with the state of another.
-    for earlier in [*folder.glob(f"{KERNEL_PREFIX}*.o"), folder / "echocfb_data.h"]:
-        earlier.unlink(missing_ok=True)
-    for name, content in files.items():
-        with replacing(folder / name) as file:
-            file.write(content)
+    # The build takes every object in the folder, so an earlier export's other kernels have to go.
+    stale = [path for path in folder.glob(f"{KERNEL_PREFIX}*.o") if path.name not in files]
+    with writing_outputs(chosen=[*(folder / name for name in files), *stale], force=force):
+        for name, content in files.items():
+            with replacing(folder / name) as file:
+                file.write(content)
+    for path in stale:
+        path.unlink()
     return sorted(files)

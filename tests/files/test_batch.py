@@ -66,7 +66,7 @@ def test_workers_clean_both_namings_and_go_past_bad_pairs():
         (lambda: None, [], 0),
         (lambda: Path("out", JOURNAL_NAME).write_text(Path("out", JOURNAL_NAME).read_text()[:-9]), [], 1),
         (lambda: os.remove("out/a_cancelled.wav"), [], 1),
-        (lambda: os.truncate("out/a_cancelled.wav", 999), [], 1),
+        (lambda: os.utime("out/a_cancelled.wav", (1, 1)), [], 1),
         (lambda: os.utime("in/a_lpb.wav", (1, 1)), [], 1),
         (lambda: None, ["--tail-ms", "128"], 2),
         (lambda: None, ["--force"], 2),
@@ -194,8 +194,47 @@ def test_only_the_partial_files_of_its_own_outputs_are_removed():
     assert Path("out/another.wav").read_bytes() == b"still being written"
 
 
-def test_a_run_of_release_2815064_is_resumed(tmp_path, monkeypatch):
-    """released/batch is what that release left after `echocfb batch in -o out --strength 0.7`."""
+@pytest.mark.parametrize("flags", [[], ["--tail-ms", "128"]])
+def test_an_output_that_was_edited_is_kept_unless_forced_and_the_rest_go_on(flags):
+    batch()
+    os.truncate("out/a_cancelled.wav", 999)
+    add_pair("in/new_mic.wav", "in/new_lpb.wav")
+    result = batch(*flags)
+    assert result.exit_code == 1 and "has changed since" in result.stderr and "--force" in result.stderr
+    assert [row["status"] for row in rows().values()] == ["failed", "ok", "ok"]
+    assert os.path.getsize("out/a_cancelled.wav") == 999
+    assert "3 cleaned" in batch("--force").stdout and os.path.getsize("out/a_cancelled.wav") > 999
+
+
+def test_the_users_own_file_in_an_outputs_place_is_kept():
+    os.mkdir("out")
+    Path("out/a_cancelled.wav").write_text("mine")
+    assert "1 cleaned, 0 already done, 1 failed" in batch().stdout
+    assert Path("out/a_cancelled.wav").read_text() == "mine"
+
+
+@pytest.mark.parametrize("has_run", [False, True])
+def test_a_summary_with_the_users_notes_stops_the_run_before_any_work(has_run):
+    batch() if has_run else os.mkdir("out")
+    with open("out/summary.csv", "a") as file:
+        file.write("my notes")
+    before = {path: path.stat().st_mtime_ns for path in Path("out").rglob("*")}
+    result = batch("--tail-ms", "128")
+    assert result.exit_code == 1 and "refusing to overwrite out/summary.csv" in result.stderr
+    assert {path: path.stat().st_mtime_ns for path in Path("out").rglob("*")} == before
+    assert batch("--force").exit_code == 0 and len(rows()) == 2
+
+
+def test_not_even_force_replaces_the_input_of_another_pair():
+    add_pair("out/a_cancelled.wav", "in/b_lpb.wav")
+    os.symlink("../out/a_cancelled.wav", "in/b_mic.wav")
+    before = Path("in/b_mic.wav").read_bytes()
+    assert "also an input" in batch("--force").stderr and Path("in/b_mic.wav").read_bytes() == before
+
+
+@pytest.fixture
+def released_run(tmp_path, monkeypatch):
+    """released/batch is what release 2815064 left after `echocfb batch in -o out --strength 0.7`."""
     monkeypatch.chdir(shutil.copytree(Path(__file__).parents[1] / "released/batch", tmp_path / "released"))
     for line in Path("out", JOURNAL_NAME).read_text().split("\n")[1:]:
         entry = json.loads(line)
@@ -204,6 +243,23 @@ def test_a_run_of_release_2815064_is_resumed(tmp_path, monkeypatch):
         paths = [Path("out", entry["output"]), *sorted(Path("in").glob(f"{name}_*"), reverse=True)]
         for path, (_, modified_ns) in zip(paths, output_states + json.loads(inputs)[0], strict=True):
             os.utime(path, ns=(modified_ns, modified_ns))  # git keeps no times
+
+
+def test_a_released_run_is_resumed(released_run):
     released_rows = rows()
     assert "0 cleaned, 2 already done, 0 failed" in batch("--strength", "0.7").stdout
     assert rows() == released_rows
+
+
+def test_a_released_run_is_redone_with_other_flags_but_for_what_was_edited(released_run):
+    os.truncate("out/b_cancelled.wav", 999)
+    assert "1 cleaned, 0 already done, 1 failed" in batch().stdout
+    assert rows()["b"]["status"] == "failed" and os.path.getsize("out/b_cancelled.wav") == 999
+
+
+@pytest.mark.parametrize(
+    ("old", "new"), [("-1.1,,1", "-1.1,keep,1"), ("0.2,,1", "0.2,,1,keep"), ("a,ok", "a,good")]
+)
+def test_a_released_summary_that_was_edited_is_kept(released_run, old, new):
+    Path("out/summary.csv").write_text(Path("out/summary.csv").read_text().replace(old, new))
+    assert batch("--strength", "0.7").exit_code == 1 and new in Path("out/summary.csv").read_text()

@@ -76,7 +76,7 @@ def start_stalled_batch(cluster):
         with suppress(BlockingIOError):
             unsent = unsent[os.write(pipe, unsent) :]
         assert run.poll() is None, run.stderr.read()
-        return list(Path("out").glob(".*.part"))
+        return any(path.is_file() for path in Path("out").glob(".*.part"))
 
     wait_until(has_begun)
     os.remove("in/a_mic.wav")
@@ -149,7 +149,12 @@ def test_a_worker_killed_in_mid_job_loses_nothing_and_leaves_nothing(cluster):
     output, errors = run.communicate(timeout=WAIT_S)
     assert run.returncode == 0 and "3 cleaned" in output, errors
     results = [f"{name}_cancelled.wav" for name in "abc"]
-    assert sorted(os.listdir("out")) == [".echocfb-batch.jsonl", *results, "summary.csv"]
+    assert sorted(os.listdir("out")) == [
+        ".echocfb-batch.jsonl",
+        ".echocfb-written.jsonl",
+        *results,
+        "summary.csv",
+    ]
     assert len({Path("out", name).read_bytes() for name in results}) == 1
     assert SCENE.erle_db(soundfile.read("out/a_cancelled.wav")[0], 3) > 15
 

@@ -1,7 +1,6 @@
 """Runs jobs on a Dask cluster whose workers see the same files as this process."""
 
 import logging
-import secrets
 import shutil
 from collections.abc import Callable, Generator, Iterable, Sequence
 from concurrent.futures import CancelledError
@@ -9,6 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from echocfb.errors import EchoCfbError
+from echocfb.files.atomic import scratch_folder_beside
 from echocfb.files.batch.cluster_job import Workplace
 from echocfb.files.batch.dispatch import Dispatcher
 from echocfb.files.batch.workers import Job, Result
@@ -41,24 +41,28 @@ class Cluster:
         return sum(self._client.nthreads().values())
 
     def run_jobs(
-        self, work: Callable[[Job], Result], jobs: Iterable[Job], inputs: Sequence[Path], folder: Path
+        self,
+        work: Callable[[Job], Result],
+        jobs: Iterable[Job],
+        inputs: Sequence[Path],
+        folder: Path,
+        scratch_name: str = "run",
     ) -> Generator[tuple[Job, Result | EchoCfbError], None, None]:
         """Yield each job, as it ends, with its result or its error.
 
-        Only workers that have this package, see `inputs` and can write to `folder` are used.
+        Only workers that have this package, see `inputs` and can write to `folder` are used. What a killed
+        run leaves in `folder` counts as a partial file of `scratch_name`.
         """
-        markers = folder.absolute() / f".echocfb-run-{secrets.token_hex(6)}"
-        markers.mkdir()
-        with suppress(OSError):
-            shutil.copymode(folder, markers)  # the workers may run as another user
-        try:
-            workplace = Workplace(tuple(path.absolute() for path in inputs), markers)
-            yield from Dispatcher(self._client, work, workplace, self._job_limit, self._warn).run(jobs)
-        except Exception as error:
-            if isinstance(error, CancelledError | OSError) or self._client.status != "running":
-                raise EchoCfbError(
-                    f"lost the Dask scheduler at {self._address}; run the same command again to resume"
-                ) from error
-            raise
-        finally:
-            shutil.rmtree(markers, ignore_errors=True)
+        with scratch_folder_beside(folder / scratch_name) as scratch:
+            markers = folder.absolute() / Path(scratch).name  # a worker's links may lead elsewhere
+            with suppress(OSError):
+                shutil.copymode(folder, markers)  # the workers may run as another user
+            try:
+                workplace = Workplace(tuple(path.absolute() for path in inputs), markers)
+                yield from Dispatcher(self._client, work, workplace, self._job_limit, self._warn).run(jobs)
+            except Exception as error:
+                if isinstance(error, CancelledError | OSError) or self._client.status != "running":
+                    raise EchoCfbError(
+                        f"lost the Dask scheduler at {self._address}; run the same command again to resume"
+                    ) from error
+                raise

@@ -11,12 +11,15 @@ from typing import Any
 
 from echocfb.canceller import EchoCanceller
 from echocfb.errors import EchoCfbError
+from echocfb.files import ledger
 from echocfb.files.atomic import remove_partials
 from echocfb.files.batch.cluster import Cluster
 from echocfb.files.batch.journal import Journal, fingerprint
-from echocfb.files.batch.pairs import Pair
-from echocfb.files.batch.report import Outcome, write_report
+from echocfb.files.batch.pairs import REPORT_NAME, Pair
+from echocfb.files.batch.report import Outcome, is_untouched_report, write_report
 from echocfb.files.batch.workers import run_jobs
+from echocfb.files.outputs import refuse_foreign, writing_outputs
+from echocfb.files.paths import identify
 from echocfb.files.pipeline import cancel_files
 from echocfb.files.summary import Summary
 from echocfb.limits import MAX_SAMPLE_RATE
@@ -28,7 +31,7 @@ def cancel_pairs(
     settings: dict[str, Any],
     *,
     worker_count: int,
-    resume: bool,
+    force: bool,
     on_outcome: Callable[[Outcome], None],
     cluster: Cluster | None = None,
 ) -> list[Outcome]:
@@ -39,10 +42,15 @@ def cancel_pairs(
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise EchoCfbError(f"cannot create the folder {folder}: {error.strerror}") from error
-    journal = Journal(folder)
+    journal, report = Journal(folder), folder / REPORT_NAME
+    _adopt(report, lambda: is_untouched_report(report, journal.summaries()))
+    refuse_foreign([] if force else [report])  # now, and not when all the work is done
     outcomes = {pair: Outcome(pair) for pair in pairs}
     # Taken before the work, so that a recording that grows meanwhile is done again.
     inputs = {pair: fingerprint([*pair.mics, *pair.references], settings) for pair in pairs}
+    all_inputs = {identify(path) for pair in pairs for path in (*pair.mics, *pair.references)}
+    # Two runs may share an output folder, so the cluster's scratch folder is named after this run's work.
+    scratch_name = folder / f"run of {pairs[0].output_stem.name}"
 
     def settle(outcome: Outcome) -> None:
         outcomes[outcome.pair] = outcome
@@ -52,18 +60,20 @@ def cancel_pairs(
         for pair in pairs:
             if pair.problem:
                 settle(Outcome(pair, error=pair.problem))
-                continue
-            state = fingerprint([folder / pair.output], inputs[pair])
-            if resume and (summary := journal.recall(pair.output, state)):
+            elif identify(output := folder / pair.output) in all_inputs:
+                settle(Outcome(pair, error=f"refusing to overwrite {output}: it is also an input"))
+            elif not force and (summary := journal.recall(pair.output, fingerprint([output], inputs[pair]))):
                 settle(Outcome(pair, summary, resumed=True))
+            else:
+                _adopt(output, partial(journal.has_written, pair.output))
         jobs = [(pair, inputs[pair]) for pair in pairs if outcomes[pair].status == "pending"]
         if cluster is None or not jobs:
-            results = run_jobs(partial(_cancel_pair, Path(), folder, settings), jobs, worker_count)
+            results = run_jobs(partial(_cancel_pair, Path(), folder, settings, force), jobs, worker_count)
         else:
             # A file, because a folder that is not mounted may still be there, empty.
             sample = list(islice(filter(os.path.exists, (pair.mics[0] for pair, _ in jobs)), 1))
-            work = partial(_cancel_pair, Path.cwd(), folder, settings)
-            results = cluster.run_jobs(work, jobs, sample, folder)
+            work = partial(_cancel_pair, Path.cwd(), folder, settings, force)
+            results = cluster.run_jobs(work, jobs, sample, folder, scratch_name.name)
         with closing(results):
             for (pair, _), result in results:
                 if isinstance(result, EchoCfbError):
@@ -73,13 +83,20 @@ def cancel_pairs(
                     journal.record(pair.output, state, summary)
                     settle(Outcome(pair, summary))
     finally:
-        remove_partials(folder / pair.output for pair in pairs if not pair.problem)
-        write_report(folder, outcomes.values())
+        remove_partials([scratch_name, *(folder / pair.output for pair in pairs if not pair.problem)])
+        with writing_outputs(chosen=[report], force=force):
+            write_report(folder, outcomes.values())
     return list(outcomes.values())
 
 
+def _adopt(path: Path, is_vouched_for: Callable[[], bool]) -> None:
+    """A folder from before there was a ledger has only its journal to say which files are ours."""
+    if path.is_file() and not ledger.is_listed(path) and is_vouched_for():
+        ledger.record(path, path)
+
+
 def _cancel_pair(
-    base: Path, folder: Path, settings: dict[str, Any], job: tuple[Pair, str]
+    base: Path, folder: Path, settings: dict[str, Any], force: bool, job: tuple[Pair, str]
 ) -> tuple[Summary, str]:
     """The summary and the state to record. Paths start from `base`, since a cluster works elsewhere."""
     pair, inputs = job
@@ -92,7 +109,8 @@ def _cancel_pair(
 
     (base / output).parent.mkdir(parents=True, exist_ok=True)
     try:
-        summary = cancel_files(base / mic, base / reference, base / output, **settings)
+        with writing_outputs(chosen=[base / output], force=force, sweep=False):
+            summary = cancel_files(base / mic, base / reference, base / output, **settings)
     except EchoCfbError as error:
         raise EchoCfbError(as_named(str(error))) from error
     # Taken here, because on a network file system another machine may not see the new file yet.

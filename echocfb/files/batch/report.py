@@ -39,14 +39,41 @@ def write_report(folder: Path, outcomes: Iterable[Outcome]) -> None:
         table.writerows(_row(folder, outcome) for outcome in outcomes)
 
 
-def _row(folder: Path, outcome: Outcome) -> list[object]:
+def is_untouched_report(path: Path, summaries: Iterable[Summary]) -> bool:
+    """Whether a file has the report's columns, and no figures or warnings but those of these summaries."""
+    known = {tuple(_cells(*_findings(summary))) for summary in summaries}
+    try:
+        with open(path, encoding="utf-8", newline="") as file:
+            table = csv.DictReader(file)
+            return table.fieldnames == list(COLUMNS) and all(
+                len(row) == len(COLUMNS)
+                and (
+                    tuple(row[name] for name in (*FIGURES, "message")) in known
+                    if row["status"] == "ok"
+                    else row["status"] in ("failed", "pending") and not any(row[name] for name in FIGURES)
+                )
+                for row in table
+            )
+    except (OSError, ValueError, csv.Error):
+        return False
+
+
+def _row(folder: Path, outcome: Outcome) -> list[str]:
     pair, summary = outcome.pair, outcome.summary
     paths = [*(" | ".join(map(str, side)) for side in (pair.mics, pair.references))]
     paths.append(str(folder / pair.output) if summary else "")
-    message = " | ".join(summary.warnings) if summary else outcome.error or ""
-    figures = [getattr(summary, figure) if summary else None for figure in FIGURES]
-    cells = [pair.name, outcome.status, *paths, *figures, message, FORMAT_VERSION]
-    return [defuse(cell) if isinstance(cell, str) else cell for cell in cells]
+    findings = _findings(summary) if summary else [*[None] * len(FIGURES), outcome.error]
+    return _cells(pair.name, outcome.status, *paths, *findings, FORMAT_VERSION)
+
+
+def _findings(summary: Summary) -> list[object]:
+    return [*(getattr(summary, figure) for figure in FIGURES), " | ".join(summary.warnings)]
+
+
+def _cells(*values: object) -> list[str]:
+    return [
+        defuse(value) if isinstance(value, str) else "" if value is None else str(value) for value in values
+    ]
 
 
 def defuse(text: str) -> str:

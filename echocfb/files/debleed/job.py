@@ -1,7 +1,6 @@
 """From the input files to a folder with a file for each."""
 
 import os
-import tempfile
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
@@ -11,10 +10,12 @@ from typing import Any
 import numpy as np
 
 from echocfb.errors import EchoCfbError
+from echocfb.files.atomic import scratch_folder_beside
 from echocfb.files.debleed.cleaning import MAX_MICS, Cleaning, MicSummary, plan_cleanings
 from echocfb.files.formats.reader import open_recording
 from echocfb.files.formats.writer import CONTAINERS, MUXERS, create_output
-from echocfb.files.paths import STANDARD_STREAM, VIDEO_MUXERS, AnyPath, identify, refuse_overwrite
+from echocfb.files.outputs import writing_outputs
+from echocfb.files.paths import STANDARD_STREAM, VIDEO_MUXERS, AnyPath, identify
 from echocfb.files.pipeline import Progress
 from echocfb.files.sides.channels import select_channels, with_audio
 from echocfb.files.sides.tracks import listed
@@ -29,6 +30,7 @@ def debleed_files(
     options: Mapping[str, Any] | None = None,
     tracks: Sequence[int] = (),
     channels: Sequence[int] = (),
+    force: bool = False,
     on_progress: Progress | None = None,
 ) -> list[tuple[Path, MicSummary]]:
     """Each file is a microphone. Of a single file, its tracks are, or else the channels of its one track."""
@@ -44,7 +46,7 @@ def debleed_files(
         recordings = [stack.enter_context(open_recording(path)) for path in paths]
         by_file = [_open_tracks(recording, tracks, is_alone=len(paths) == 1) for recording in recordings]
         outputs = _name_outputs(list(map(Path, paths)), Path(folder), [len(its) > 1 for its in by_file])
-        refuse_overwrite(outputs, paths)
+        stack.enter_context(writing_outputs(chosen=outputs, inputs=paths, force=force))
         mics = [source for its in by_file for source in its]
         is_divided = len(mics) == 1
         if channels and not is_divided:
@@ -115,16 +117,21 @@ def _interleaved(source: Source, cleanings: Mapping[int, Cleaning]) -> Blocks:
 
 
 def _name_outputs(paths: list[Path], folder: Path, has_tracks: list[bool]) -> list[Path]:
-    """Inputs of one name, as two recorders may give, are told apart by their folders."""
+    """Inputs of one name, as two recorders may give, are told apart by their folders, or else by number."""
     names = []
     for path, is_multitrack in zip(paths, has_tracks, strict=True):
         writable, otherwise = (VIDEO_MUXERS, ".mkv") if is_multitrack else (CONTAINERS | MUXERS, ".wav")
         names.append(path.name if path.suffix.lower() in writable else path.stem + otherwise)
     folded = [name.casefold() for name in names]
-    return [
-        folder / (name if folded.count(name.casefold()) == 1 else f"{path.resolve().parent.name}-{name}")
-        for path, name in zip(paths, names, strict=True)
-    ]
+    folders = [path.resolve().parent.parts[1:] for path in paths]
+    for depth in range(1, 2 + max(map(len, folders))):
+        told_apart = [
+            name if folded.count(name.casefold()) == 1 else "-".join([*parts[-depth:], name])
+            for parts, name in zip(folders, names, strict=True)
+        ]
+        if len({name.casefold() for name in told_apart}) == len(names):
+            return [folder / name for name in told_apart]
+    return [folder / f"{number}-{name}" for number, name in enumerate(names, 1)]
 
 
 class _Writing:
@@ -142,7 +149,7 @@ class _Writing:
 
     def write_tracks(self, output: Path, cleanings: Sequence[Cleaning]) -> None:
         """One track is replaced at a time, each in a copy that has the earlier ones."""
-        with tempfile.TemporaryDirectory(prefix=".echocfb-", dir=output.parent) as scratch:
+        with scratch_folder_beside(output) as scratch:
             earlier: Path | None = None
             for index, cleaning in enumerate(cleanings):
                 source = cleaning.mic
