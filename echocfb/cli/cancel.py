@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 
 JSON_FORMAT_VERSION = 1
 LISTED_PIECES = 6
+STEADY_DELAY_MS = 5
 ANY_FILE = click.Path(readable=False, allow_dash=True)  # checked on opening, where an error is one line
 
 
@@ -39,6 +40,9 @@ ANY_FILE = click.Path(readable=False, allow_dash=True)  # checked on opening, wh
     required=True,
     help="Audio: .wav, .flac, .aiff, .ogg, .opus, .mp3 or .m4a. Video: .mkv, .mp4, .mov or .webm.",
 )
+@click.option(
+    "--removed", type=ANY_FILE, help="Also write MIC less the output, to hear whether any voice went."
+)
 @track_options
 @channel_options
 @mix_option
@@ -50,6 +54,7 @@ def command(
     mic: str,
     reference: str | None,
     output: str,
+    removed: str | None,
     mic_track: int | None,
     reference_track: int | None,
     mic_channels: tuple[int, ...],
@@ -68,7 +73,7 @@ def command(
     """
     from echocfb.files.pipeline import cancel_files
 
-    outputs = [output, *(study.outputs if study else [])]
+    outputs = [output, *filter(None, [removed]), *(study.outputs if study else [])]
     is_stdout_taken = any(map(is_standard_output, outputs))
     with (
         unwinding_on_termination(),
@@ -87,6 +92,7 @@ def command(
             mic_track=mic_track,
             reference_track=reference_track,
             mix=mix,
+            removed_path=removed,
             on_progress=report,
             tap=tap,
         )
@@ -94,11 +100,13 @@ def command(
         click.echo(f"Warning: {warning}", err=True)
     if as_json:
         record = {"format_version": JSON_FORMAT_VERSION, "output": output, **asdict(summary)}
+        if removed:
+            record["removed"] = removed
         if study:
             record["study"] = study.summary()
         click.echo(json.dumps(record), err=is_stdout_taken)
     elif not quiet:
-        lines = _summary_lines(summary, output) + (study.summary_lines() if study else [])
+        lines = _summary_lines(summary, output, removed) + (study.summary_lines() if study else [])
         click.echo("\n".join(lines), err=is_stdout_taken)
 
 
@@ -114,16 +122,35 @@ def _advising_with_command(mic: str, output: str, mix: bool) -> Iterator[None]:
         raise EchoCfbError(f"{error.problem} {quoted(words)}") from error
 
 
-def _summary_lines(summary: "Summary", output: str) -> list[str]:
-    name = "standard output" if output == STANDARD_STREAM else click.format_filename(output)
-    lines = [f"Wrote {name}: {summary.duration_s:.1f} s at {summary.sample_rate} Hz"]
-    if summary.erle_db is not None:
-        lines.append(f"Echo removed (ERLE): {summary.erle_db:.1f} dB during playback, local voice included")
-    if summary.far_only_erle_db is not None:
-        lines.append(f"While only the far end talks: {summary.far_only_erle_db:.1f} dB")
-    if summary.delay_ms is not None:
+def _shown(path: str) -> str:
+    return "standard output" if path == STANDARD_STREAM else click.format_filename(path)
+
+
+def _summary_lines(summary: "Summary", output: str, removed: str | None) -> list[str]:
+    lines = [f"Wrote {_shown(output)}: {summary.duration_s:.1f} s at {summary.sample_rate} Hz"]
+    if removed:
+        lines.append(f"Wrote what was removed to {_shown(removed)}")
+    if summary.erle_db is None:
+        return [*lines, f"Echo removed (ERLE): no figure, since {summary.absent['erle_db']}"]
+    lines.append(
+        f"Echo removed (ERLE), local voice included: {summary.overall_db:.1f} dB of the whole recording, "
+        f"{summary.erle_db:.1f} dB during playback"
+    )
+    if summary.far_only_erle_db is None:
+        lines.append(f"While only the far end talks: no figure, since {summary.absent['far_only_erle_db']}")
+    else:
+        lines.append(
+            f"While only the far end talks ({summary.far_only_s:.1f} s): {summary.far_only_erle_db:.1f} dB"
+        )
+    if summary.delay_range_ms:
+        least_ms, most_ms = summary.delay_range_ms
+        varied = (
+            f" at the end ({least_ms:.0f} to {most_ms:.0f} ms in all)"
+            if most_ms - least_ms > STEADY_DELAY_MS
+            else ""
+        )
         drift = f", clock drift {summary.drift_ppm:+.0f} ppm" if round(summary.drift_ppm or 0) else ""
-        lines.append(f"Delay: {summary.delay_ms:.0f} ms{drift}")
+        lines.append(f"Delay: {summary.delay_ms:.0f} ms{varied}{drift}")
     pieces = summary.alignment
     if len(pieces) == 1:
         ahead_s = pieces[0]["reference_start_s"] - pieces[0]["start_s"]

@@ -22,6 +22,12 @@ STARTED_APART_S = 0.05  # less is the sound's way across the room
 @click.argument("mics", type=ANY_PATH, nargs=-1, required=True)
 @click.option("-o", "--output", "folder", type=ANY_PATH, required=True, help="The folder for the outputs.")
 @click.option(
+    "--removed",
+    type=ANY_PATH,
+    metavar="FOLDER",
+    help="Also write each input less its output, to hear what went.",
+)
+@click.option(
     "--track",
     "tracks",
     metavar="N[,N...]",
@@ -44,6 +50,7 @@ STARTED_APART_S = 0.05  # less is the sound's way across the room
 def command(
     mics: tuple[str, ...],
     folder: str,
+    removed: str | None,
     tracks: tuple[int, ...],
     channels: tuple[int, ...],
     force: bool,
@@ -60,7 +67,14 @@ def command(
 
     with unwinding_on_termination(), showing_progress("Cleaning", "s", quiet=quiet) as report:
         results = debleed_files(
-            mics, folder, options=options, tracks=tracks, channels=channels, force=force, on_progress=report
+            mics,
+            folder,
+            options=options,
+            tracks=tracks,
+            channels=channels,
+            removed_folder=removed,
+            force=force,
+            on_progress=report,
         )
     for warning in dict.fromkeys(warning for _, summary in results for warning in summary.warnings):
         click.echo(f"Warning: {warning}", err=True)
@@ -72,6 +86,8 @@ def command(
         click.echo(
             f"Wrote {', '.join(dict.fromkeys(click.format_filename(output) for output, _ in results))}"
         )
+        if removed:
+            click.echo(f"Wrote what was removed to {click.format_filename(removed)}")
 
 
 def _line(summary: "MicSummary") -> str:

@@ -15,6 +15,7 @@ from echocfb.files.alignment.sketch import Sketch
 from echocfb.files.alignment.time_map import Piece
 from echocfb.files.alignment.wrong_rate import likeliest_factor, rate_warning
 from echocfb.files.doubts import doubt_about, doubt_about_reference
+from echocfb.files.gaps import ReferenceGaps, gap_warning
 from echocfb.files.rehearsal import ended_softly
 from echocfb.files.resampling import resampled
 from echocfb.files.sanitising import sanitised
@@ -70,9 +71,11 @@ class AlignedCancellation:
         doubt = doubt_about(
             self._mic, self._reference, self._tally, self._scout.passages, self._fixed_delay_ms
         )
+        gaps = self._gaps.find(self._pieces, self._tally)
         warnings = [*self._mic.warnings, *self._reference.warnings, self._rate_warning, *doubt]
+        warnings.append(gap_warning(self._mic.name, self._reference.name, gaps, self._tally))
         return summarise(
-            self._mic, self._working.mic_frames, self._tally, self._pieces, filter(None, warnings)
+            self._mic, self._working.mic_frames, self._tally, self._pieces, gaps, filter(None, warnings)
         )
 
     def timing(self) -> Timing:
@@ -93,7 +96,9 @@ class AlignedCancellation:
         )
         true_rate = round(reference.sample_rate * speed, 2)  # soxr fails on a ratio within rounding of 1
         self._true_rate = true_rate
-        reference_blocks = resampled(sanitised(reference, reference_blocks), true_rate, self._rate)
+        self._gaps = ReferenceGaps(true_rate)
+        reference_blocks = self._gaps.watched(sanitised(reference, reference_blocks))
+        reference_blocks = resampled(reference_blocks, true_rate, self._rate)
         self._pieces = (
             self._scout.time_map.pieces if self._fixed_delay_ms is None else [Piece(-np.inf, np.inf, 0.0)]
         )
@@ -126,7 +131,7 @@ class AlignedCancellation:
         position, call = 0, round(self._rate / CALLS_PER_S)
         while frames := self._mic_tape.frames_from(position, CALLS_PER_S * call):
             self._mic_tape.forget_before(position - KEPT_S * self._rate)
-            passages = self._passages_around(position / self._rate)
+            self._passages_around(position / self._rate)
             mic, reference = (
                 self._mic_tape.read(position - latency, frames + latency),
                 self._lined_up.read(position, frames),
@@ -140,7 +145,7 @@ class AlignedCancellation:
                 part = slice(start, start + call)
                 clean[part] = process(mic[latency:][part], reference[part])
                 stats.append(canceller.stats)
-            self._tally.add(mic[:frames], reference, clean, stats, self._shift_samples(), passages)
+            self._tally.add(mic[:frames], reference, clean, stats, self._shift_samples())
             position += frames
             yield clean
         if latency:

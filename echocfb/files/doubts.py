@@ -68,7 +68,8 @@ def doubt_about_reference(
         return None
     return (
         f"{reference.name} also holds the local voice of {mic.name} {listed(merged(spans, STRETCH_GAP_S))}; "
-        "that voice was kept, but a reference with the far end alone gives a cleaner result"
+        f"{tally.verdict_on_voice(merged(spans, STRETCH_GAP_S))}; "
+        "a reference with the far end alone gives a cleaner result"
     )
 
 

@@ -2,11 +2,26 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import TypedDict
+from typing import Protocol, TypedDict
 
-from echocfb.files.alignment.time_map import Piece
+import numpy as np
+
 from echocfb.files.source import Source
-from echocfb.files.tally import Tally
+from echocfb.files.tally import CALLS_PER_S, LEAST_GAP_S, Ratio, Span, Tally
+
+LEAST_FAR_ONLY_S = 0.5
+STRAY_DELAYS_PERCENT = 5  # at either end of the range; the estimate wanders while it settles
+
+
+class Placed(Protocol):
+    """A stretch of the microphone's time, and by how much the reference is delayed for it."""
+
+    @property
+    def start_s(self) -> float: ...
+    @property
+    def end_s(self) -> float: ...
+    @property
+    def shift_s(self) -> float: ...
 
 
 class LinedUpPiece(TypedDict):
@@ -22,32 +37,72 @@ class Summary:
     duration_s: float
     sample_rate: int
     channels: int
-    erle_db: float | None  # microphone over output while the reference plays; a local voice lowers it
+    erle_db: float | None  # microphone over output while the reference plays or is missing
     delay_ms: float | None  # from the reference file to the microphone file, when last cancelled
     drift_ppm: float | None
     warnings: tuple[str, ...]
-    far_only_erle_db: float | None = None  # the same while the local person is silent
+    far_only_erle_db: float | None = None  # as `erle_db`, while the local person is silent
     alignment: list[LinedUpPiece] = field(default_factory=list)  # empty if the reference was not moved
+    overall_db: float | None = None  # microphone over output, from the first sample to the last
+    far_only_s: float | None = None  # how much `far_only_erle_db` rests on
+    delay_range_ms: list[float] | None = None
+    absent: dict[str, str] = field(default_factory=dict)  # why, for each figure that is None
 
 
 def summarise(
-    mic: Source, mic_frames: int, tally: Tally, pieces: Sequence[Piece], warnings: Iterable[str]
+    mic: Source,
+    mic_frames: int,
+    tally: Tally,
+    pieces: Sequence[Placed],
+    gaps: Sequence[Span],
+    warnings: Iterable[str],
 ) -> Summary:
+    """`gaps` are where the microphone has sound and the reference is missing."""
     duration_s = mic_frames / mic.sample_rate
+    far_only = tally.far_only(gaps)
+    absent = {}
+    if not tally.during_playback.count:
+        absent["erle_db"] = "the reference never plays"
+    if reason := absent.get("erle_db") or _against_far_only(tally, far_only, gaps):
+        absent |= dict.fromkeys(("far_only_erle_db", "far_only_s"), reason)
+    delay_range_ms = None
+    if tally.delays_ms:
+        ends_ms = np.percentile(
+            tally.delays_ms, (STRAY_DELAYS_PERCENT, 100 - STRAY_DELAYS_PERCENT), method="nearest"
+        )
+        delay_range_ms = [round(float(pick(*ends_ms, tally.delays_ms[-1])), 1) for pick in (min, max)]
+    else:
+        absent |= dict.fromkeys(("delay_ms", "delay_range_ms", "drift_ppm"), "no echo was cancelled")
     return Summary(
         duration_s=duration_s,
         sample_rate=mic.sample_rate,
         channels=mic.channels,
-        erle_db=rounded(tally.during_playback.db if tally.during_playback.count else None),
+        erle_db=None if "erle_db" in absent else rounded(tally.playback(gaps).db),
         delay_ms=rounded(tally.delay_ms),
         drift_ppm=rounded(tally.drift_ppm),
         warnings=tuple(dict.fromkeys(warnings)),
-        far_only_erle_db=rounded(tally.far_only_db),
+        far_only_erle_db=None if reason else rounded(far_only.db),
         alignment=described(pieces, duration_s),
+        overall_db=rounded(tally.overall().db),
+        far_only_s=None if reason else far_only.count / CALLS_PER_S,
+        delay_range_ms=delay_range_ms,
+        absent=absent,
     )
 
 
-def described(pieces: Sequence[Piece], duration_s: float) -> list[LinedUpPiece]:
+def _against_far_only(tally: Tally, far_only: Ratio, gaps: Sequence[Span]) -> str | None:
+    if not tally.has_heard_echo:
+        return "no echo was found"
+    if any(tally.echo_loud_s(gap) >= LEAST_GAP_S for gap in gaps):
+        return "who talks cannot be told where the reference is missing"
+    if not tally.judges_voice:
+        return "only the suppressor can tell who talks, and it is off"
+    if far_only.count < LEAST_FAR_ONLY_S * CALLS_PER_S:
+        return "the far end hardly talks alone"
+    return None
+
+
+def described(pieces: Sequence[Placed], duration_s: float) -> list[LinedUpPiece]:
     if not any(piece.shift_s for piece in pieces):
         return []
     edges = [

@@ -1,18 +1,17 @@
-"""Adds up a pair second by second, as it is cancelled."""
+"""Measures a pair as it is cancelled: the microphone, the lined-up reference and the output themselves."""
 
 import math
+from array import array
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from echocfb.files.alignment.likeness import WINDOW_S
-from echocfb.files.alignment.listening import Span
-from echocfb.files.alignment.passages import Passage
-from echocfb.files.alignment.search import CERTAIN
-from echocfb.files.alignment.sketch import HOP_S
+from echocfb.files.echo_left import EchoListener
 from echocfb.stats import Stats, Status
+
+Span = tuple[float, float]  # in seconds
 
 CALLS_PER_S = 10  # the statistics are read after each
 SILENT_POWER = 1e-8  # -80 dBFS, above the dither of 16-bit silence
@@ -21,8 +20,10 @@ CANCELLING_DB, NOTICEABLE_DB = 3.0, 1.0  # of linear ERLE
 # Of the mean over a second's moments. Under a local voice, those between its syllables still show it.
 REMOVING_DB, MOMENTS_PER_CALL = 1.5, 3
 VOICE_PROBABILITY, VOICE_MARGIN_CALLS = 0.3, 2
-LEAST_FAR_ONLY_CALLS = 5
 LEAST_STRETCH_S, STRETCH_GAP_S = 3, 10
+LOUD_SHARE = 10 ** (-15 / 10)  # of a sound's mean power; its pauses and the room's noise are under that
+TURNED_DOWN_DB = 3.0
+LEAST_GAP_S = 1.5  # of sound with no reference; two recorders seldom stop closer together
 
 
 @dataclass
@@ -66,19 +67,32 @@ class Stretches:
 
 
 class Tally:
+    """It keeps 10 bytes for each call, since what a stretch counts as can depend on what follows."""
+
     def __init__(self, sample_rate: int) -> None:
-        self.during_playback, self._far_only = Ratio(), Ratio()
+        self.during_playback = Ratio()
         self.mic_sounded = self.has_cancelled = False
         self.statuses: Counter[Status] = Counter()
         self.kept_echo, self.crosstalk = Stretches(), Stretches()
-        self.delay_ms: float | None = None
+        self.delays_ms = array("f")  # between the files, in each second that was cancelled
         self.drift_ppm: float | None = None
+        self.lag_s = 0.0  # from the lined-up reference to its echo
+        self.has_heard_echo = self.judges_voice = False
         self._sample_rate, self._frames = sample_rate, 0
+        self._call_s = round(sample_rate / CALLS_PER_S) / sample_rate
+        self._listener = EchoListener(sample_rate)
+        self._played_until_s = -math.inf
+        self._before, self._after = array("f"), array("f")
+        self._is_playback, self._is_far_only = array("b"), array("b")
         self._last_voices = [False] * VOICE_MARGIN_CALLS
 
     @property
-    def far_only_db(self) -> float | None:
-        return self._far_only.db if self._far_only.count >= LEAST_FAR_ONLY_CALLS else None
+    def duration_s(self) -> float:
+        return self._frames / self._sample_rate
+
+    @property
+    def delay_ms(self) -> float | None:
+        return self.delays_ms[-1] if self.delays_ms else None
 
     def add(
         self,
@@ -87,38 +101,91 @@ class Tally:
         output: np.ndarray,
         stats: Sequence[Stats],
         shift_samples: int,
-        passages: Sequence[Passage],
     ) -> None:
-        """`mic` and `output` are in step. `passages` include those that the scout heard in this second."""
-        span = self._frames / self._sample_rate, (self._frames + len(mic)) / self._sample_rate
+        """A second of each, or what is left. `mic` and `output` are in step."""
+        span = self.duration_s, (self._frames + len(mic)) / self._sample_rate
         self._frames += len(mic)
         last = stats[-1]
         self.statuses[last.status] += 1
         self.has_cancelled |= last.linear_erle_db > CANCELLING_DB
+        self.judges_voice = last.voice_probability is not None
         if last.status == "voice in reference":
             self.crosstalk.add(span)
         before, after, played = (_energies(side, len(stats)) for side in (mic, output, reference))
         self.mic_sounded |= bool(before.sum() > SILENT_POWER * len(mic))
-        is_removing = np.mean(10 * np.log10((before + LEAST_ENERGY) / (after + LEAST_ENERGY))) > REMOVING_DB
-        likeness = _echo_likeness(passages, span)
-        has_kept_echo = last.status == "echo passing" or (likeness >= CERTAIN and not is_removing)
+        if played.sum() > SILENT_POWER * len(reference):
+            self._played_until_s = span[1]
+        # Also if most of this second is still the echo of an earlier one.
+        is_playback = self._played_until_s + self.lag_s > sum(span) / 2
+        is_removing = is_playback and np.mean(_decibels(before, after)) > REMOVING_DB
+        self._listener.add(reference)
+        has_kept_echo = last.status == "echo passing" or (
+            is_playback and not is_removing and self._listener.hears_echo_in(output)
+        )
         if has_kept_echo:
             self.kept_echo.add(span)
-        elif likeness and is_removing:
+        elif is_removing and last.status == "cancelling":
             self.kept_echo.interrupt()
-        is_working = last.linear_erle_db > NOTICEABLE_DB or (likeness and is_removing)
+        is_working = last.linear_erle_db > NOTICEABLE_DB or (is_removing and last.status == "cancelling")
         if last.delay_ms is not None and is_working and last.status != "reference late":
-            self.delay_ms, self.drift_ppm = (
-                last.delay_ms + 1000 * shift_samples / self._sample_rate,
-                last.drift_ppm,
-            )
-        is_voiceless = self._voiceless(stats)
-        if played.sum() > SILENT_POWER * len(reference):
+            self.delays_ms.append(last.delay_ms + 1000 * shift_samples / self._sample_rate)
+            self.lag_s, self.drift_ppm = max(last.delay_ms, 0) / 1000, last.drift_ppm
+        self.has_heard_echo |= has_kept_echo or bool(self.delays_ms)
+        if is_playback:
             self.during_playback.add(before, after)
-            if last.voice_probability is not None and likeness:
-                # An echo that passes is taken for a voice, which must not hide it from this figure.
-                is_far_only = is_voiceless | has_kept_echo
-                self._far_only.add(before[is_far_only], after[is_far_only])
+        self._before.extend(before.sum(axis=1).tolist())
+        self._after.extend(after.sum(axis=1).tolist())
+        self._is_playback.extend([is_playback] * len(stats))
+        # An echo that passes is taken for a voice, which must not hide it from the figure.
+        self._is_far_only.extend((is_playback & (self._voiceless(stats) | has_kept_echo)).tolist())
+
+    def overall(self) -> Ratio:
+        return self._ratio(np.ones(len(self._before), bool))
+
+    def playback(self, gaps: Sequence[Span]) -> Ratio:
+        """Where the reference plays, and where it may have but is missing."""
+        return self._ratio(np.array(self._is_playback, bool) | self._echo_loud(gaps))
+
+    def far_only(self, gaps: Sequence[Span]) -> Ratio:
+        return self._ratio(np.array(self._is_far_only, bool) | self._echo_loud(gaps))
+
+    def echo_loud_s(self, span: Span) -> float:
+        """For how much of this time the output is loud enough to hold the echo that is heard elsewhere."""
+        return float(np.count_nonzero(self._is_echo_loud(self._calls(span))) * self._call_s)
+
+    def verdict_on_voice(self, spans: Sequence[Span]) -> str:
+        """Whose voice went cannot be told from levels, so it counts as kept only if no sound went at all."""
+        calls = self._within(spans)
+        before, after = np.array(self._before)[calls], np.array(self._after)[calls]
+        is_loud = before > LOUD_SHARE * before.sum() / max(len(before), 1)
+        if lost := np.count_nonzero(is_loud & (_decibels(before, after) > TURNED_DOWN_DB)):
+            return f"{lost * self._call_s:.1f} s of sound there was turned down, which may include that voice"
+        return "that voice was kept"
+
+    def _calls(self, span: Span) -> slice:
+        return slice(*(round(max(time_s, 0) / self._call_s) for time_s in span))
+
+    def _within(self, spans: Sequence[Span]) -> np.ndarray:
+        calls = np.zeros(len(self._before), bool)
+        for span in spans:
+            calls[self._calls(span)] = True
+        return calls
+
+    def _echo_loud(self, spans: Sequence[Span]) -> np.ndarray:
+        return self._within(spans) & self._is_echo_loud(slice(None))
+
+    def _is_echo_loud(self, calls: slice) -> np.ndarray:
+        playback = self.during_playback
+        echo = (
+            playback.before - playback.after if self.has_cancelled else playback.before
+        )  # less a local voice
+        least = LOUD_SHARE * echo / max(playback.count, 1) if self.has_heard_echo else math.inf
+        return np.array(self._after[calls]) > least
+
+    def _ratio(self, calls: np.ndarray) -> Ratio:
+        ratio = Ratio()
+        ratio.add(np.array(self._before, float)[calls], np.array(self._after, float)[calls])
+        return ratio
 
     def _voiceless(self, stats: Sequence[Stats]) -> np.ndarray:
         """For each call, whether it is clear of the local voice, whose onset the probability is late for."""
@@ -136,14 +203,5 @@ def _energies(samples: np.ndarray, calls: int) -> np.ndarray:
     return np.einsum("ij,ij->i", rows, rows).astype(float).reshape(calls, MOMENTS_PER_CALL)
 
 
-def _echo_likeness(passages: Sequence[Passage], span: Span) -> float:
-    """How clearly the scout heard an echo at this time. Zero if it did not."""
-    middle_s = sum(span) / 2
-    for passage in passages:
-        is_crosstalk = any(
-            start_s < span[1] and span[0] < end_s for start_s, end_s in passage.crosstalk_spans
-        )
-        for match in passage.matches if passage.lag_s is not None and not is_crosstalk else ():
-            if 0 <= middle_s - match.start * HOP_S < WINDOW_S:
-                return match.likeness
-    return 0.0
+def _decibels(before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    return 10 * np.log10((before + LEAST_ENERGY) / (after + LEAST_ENERGY))

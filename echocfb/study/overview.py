@@ -1,4 +1,4 @@
-"""Before and after, as waveforms and spectrograms, in the same memory for a second and for a day."""
+"""Signals as waveforms and spectrograms, in the same memory for a second and for a day."""
 
 from typing import TYPE_CHECKING
 
@@ -19,14 +19,18 @@ MAX_SHOWN_S = 600  # a longer axis is in minutes
 
 
 class Overview:
-    """One signal's extremes and spectrum in columns, each of which doubles its span when they run out."""
+    """One signal's extremes and spectrum in columns, each of which doubles its span when they run out.
 
-    def __init__(self, sample_rate: int) -> None:
+    With `is_difference`, it takes (frames, 2), and its spectrum is what the first has more than the second.
+    Phase is ignored, so a voice that only went through a filter leaves nothing.
+    """
+
+    def __init__(self, sample_rate: int, *, is_difference: bool = False) -> None:
         self.sample_rate = sample_rate
         self._hop = round(WINDOW_S * sample_rate / HOPS_A_WINDOW)
         self._window = np.hanning(HOPS_A_WINDOW * self._hop).astype(np.float32)
         self._lead = (len(self._window) - self._hop) // 2  # puts a hop in the middle of its window
-        self._pending = np.zeros(self._lead, np.float32)
+        self._pending = np.zeros((self._lead, 1 + is_difference), np.float32)
         self._samples = self._hops = 0
         self._hops_a_column = 1
         self._reaches = np.zeros((MAX_COLUMNS, 2), np.float32)  # below zero and above it
@@ -41,10 +45,10 @@ class Overview:
 
     def add(self, samples: np.ndarray) -> None:
         self._samples += len(samples)
-        self._take(samples)
+        self._take(samples.reshape(-1, self._pending.shape[1]))
 
     def finish(self) -> None:
-        self._take(np.zeros(len(self._window) - self._lead - 1))
+        self._take(np.zeros((len(self._window) - self._lead - 1, self._pending.shape[1])))
 
     @property
     def duration_s(self) -> float:
@@ -61,8 +65,16 @@ class Overview:
 
     def spectrogram_db(self) -> np.ndarray:
         """(frequencies, columns), from zero to half the sample rate."""
+        return 10 * np.log10(self._powers() + SILENCE_POWER)
+
+    def levels(self, from_hz: float = 0.0) -> np.ndarray:
+        """The RMS of each column."""
+        first = round(from_hz * len(self._window) / self.sample_rate)
+        return np.sqrt(2 * self._powers()[first:].sum(axis=0) / np.sum(self._window**2) / len(self._window))
+
+    def _powers(self) -> np.ndarray:
         hops = np.minimum(self._hops - np.arange(self._columns) * self._hops_a_column, self._hops_a_column)
-        return 10 * np.log10(self._energies[: self._columns].T / hops + SILENCE_POWER)
+        return self._energies[: self._columns].T / hops
 
     @property
     def _columns(self) -> int:
@@ -72,16 +84,20 @@ class Overview:
         self._pending = np.concatenate([self._pending, samples], dtype=np.float32)
         if len(self._pending) < len(self._window):
             return
-        windows = np.lib.stride_tricks.sliding_window_view(self._pending, len(self._window))[:: self._hop]
+        windows = np.lib.stride_tricks.sliding_window_view(self._pending, len(self._window), axis=0)[
+            :: self._hop
+        ]
         self._pending = self._pending[len(windows) * self._hop :]
         first, self._hops = self._hops, self._hops + len(windows)
         while self._columns > MAX_COLUMNS:
             self._halve()
         columns, starts = np.unique(np.arange(first, self._hops) // self._hops_a_column, return_index=True)
-        hops = windows[:, self._lead : self._lead + self._hop]
+        hops = windows[:, 0, self._lead : self._lead + self._hop]
         reaches = np.maximum.reduceat(np.column_stack([-hops.min(axis=1), hops.max(axis=1)]), starts)
         self._reaches[columns] = np.maximum(self._reaches[columns], reaches)
-        self._energies[columns] += np.add.reduceat(np.abs(rfft(windows * self._window)) ** 2, starts)
+        spectra = np.abs(rfft(windows * self._window))
+        spectrum = np.maximum(spectra[:, 0] - spectra[:, 1:].sum(axis=1), 0)
+        self._energies[columns] += np.add.reduceat(spectrum**2, starts)
 
     def _halve(self) -> None:
         self._hops_a_column *= 2

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,10 +13,11 @@ from echocfb.errors import EchoCfbError
 from echocfb.files.atomic import scratch_folder_beside
 from echocfb.files.debleed.cleaning import MAX_MICS, Cleaning, MicSummary, plan_cleanings
 from echocfb.files.formats.reader import open_recording
-from echocfb.files.formats.writer import CONTAINERS, MUXERS, create_output
+from echocfb.files.formats.writer import CONTAINERS, MUXERS, create_output, stored_subtype
 from echocfb.files.outputs import writing_outputs
 from echocfb.files.paths import STANDARD_STREAM, VIDEO_MUXERS, AnyPath, identify
 from echocfb.files.pipeline import Progress
+from echocfb.files.removed import create_removed
 from echocfb.files.sides.channels import select_channels, with_audio
 from echocfb.files.sides.tracks import listed
 from echocfb.files.source import BLOCK_FRAMES, Blocks, Recording, Source
@@ -30,14 +31,17 @@ def debleed_files(
     options: Mapping[str, Any] | None = None,
     tracks: Sequence[int] = (),
     channels: Sequence[int] = (),
+    removed_folder: AnyPath | None = None,
     force: bool = False,
     on_progress: Progress | None = None,
 ) -> list[tuple[Path, MicSummary]]:
     """Each file is a microphone. Of a single file, its tracks are, or else the channels of its one track."""
-    if STANDARD_STREAM in [os.fspath(path) for path in (*paths, folder)]:
+    folders = [folder, *filter(None, [removed_folder])]
+    if STANDARD_STREAM in [os.fspath(path) for path in (*paths, *folders)]:
         raise EchoCfbError("debleed takes files and a folder, not '-'")
-    if os.path.exists(folder) and not os.path.isdir(folder):
-        raise EchoCfbError(f"{os.fspath(folder)} is not a folder")
+    for place in folders:
+        if os.path.exists(place) and not os.path.isdir(place):
+            raise EchoCfbError(f"{os.fspath(place)} is not a folder")
     if len({identify(path) for path in paths}) < len(paths):
         raise EchoCfbError("the same file is given twice")
     if len(paths) > 1 and (tracks or channels):
@@ -46,15 +50,17 @@ def debleed_files(
         recordings = [stack.enter_context(open_recording(path)) for path in paths]
         by_file = [_open_tracks(recording, tracks, is_alone=len(paths) == 1) for recording in recordings]
         outputs = _name_outputs(list(map(Path, paths)), Path(folder), [len(its) > 1 for its in by_file])
-        stack.enter_context(writing_outputs(chosen=outputs, inputs=paths, force=force))
         mics = [source for its in by_file for source in its]
+        removed = _name_removed(outputs, mics, Path(removed_folder)) if removed_folder else []
+        stack.enter_context(writing_outputs(chosen=[*outputs, *removed], inputs=paths, force=force))
         is_divided = len(mics) == 1
         if channels and not is_divided:
             raise EchoCfbError("--channel needs a single track: choose it with --track")
         chosen = _choose_channels(mics[0], channels) if is_divided else []
         cleanings = plan_cleanings([_channel(mics[0], number) for number in chosen] or mics, options or {})
-        os.makedirs(folder, exist_ok=True)
-        writing = _Writing(mics, on_progress)
+        for place in folders:
+            os.makedirs(place, exist_ok=True)
+        writing = _Writing(mics, removed, on_progress)
         if is_divided:
             writing.write(
                 outputs[0], mics[0], _interleaved(mics[0], dict(zip(chosen, cleanings, strict=True)))
@@ -134,15 +140,35 @@ def _name_outputs(paths: list[Path], folder: Path, has_tracks: list[bool]) -> li
     return [folder / f"{number}-{name}" for number, name in enumerate(names, 1)]
 
 
+def _name_removed(outputs: list[Path], mics: list[Source], folder: Path) -> list[Path]:
+    """As the outputs if those are lossless audio, and otherwise a WAV file for each microphone."""
+    if len(mics) > len(outputs):
+        numbers = [mic.origin.track.number for mic in mics if mic.origin]
+        return [folder / f"{outputs[0].name}.track{number}.wav" for number in numbers]
+    return [folder / (path.name if stored_subtype(path, "FLOAT") else f"{path.name}.wav") for path in outputs]
+
+
 class _Writing:
-    def __init__(self, sources: Sequence[Source], on_progress: Progress | None) -> None:
-        self._on_progress, self._done_s = on_progress, 0.0
+    """`removed` is empty, or has a file for each of the sources, which are written in their order."""
+
+    def __init__(
+        self, sources: Sequence[Source], removed: Sequence[Path], on_progress: Progress | None
+    ) -> None:
+        self._removed, self._on_progress, self._done_s = iter(removed), on_progress, 0.0
         self._total_s = sum((source.frames or 0) / source.sample_rate for source in sources) or None
 
     def write(self, output: Path, source: Source, blocks: Iterator[np.ndarray]) -> None:
-        with create_output(output, source) as write:
+        removed = next(self._removed, None)
+        with (
+            create_output(output, source) as write,
+            create_removed(removed, source, source.again(), stored_subtype(output, source.subtype))
+            if removed and source.again
+            else nullcontext() as write_removed,
+        ):
             for block in blocks:
                 write(block)
+                if write_removed:
+                    write_removed(block)
                 self._done_s += len(block) / source.sample_rate
                 if self._on_progress:
                     self._on_progress(self._done_s, self._total_s)

@@ -75,6 +75,12 @@ def create_mixed_output(path: AnyPath, mic: Source, channels: int) -> Iterator[S
             yield (lambda _cleaned: None), write
 
 
+def stored_subtype(path: AnyPath, wanted: str) -> str | None:
+    """The sample format of an audio output, or None if its samples are coded."""
+    container, coding = CONTAINERS.get(_extension(os.fspath(path)), ("", "coded"))
+    return None if coding else _choose_subtype(container, wanted)
+
+
 def is_in_place(path: AnyPath, mic: Source) -> bool:
     """Whether the output is `mic`'s recording, with its other streams."""
     return _extension(os.fspath(path)) in VIDEO_MUXERS and mic.origin is not None

@@ -1,29 +1,70 @@
-"""Draws a recording before and after, and its log below."""
+"""Draws what went from a recording, and its log below."""
 
+from collections.abc import Sequence
 from textwrap import fill
 from typing import IO
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure, FigureBase
+from matplotlib.figure import Figure
 
+from echocfb.study.log.lanes import VOICE_FROM_HZ, Lanes
 from echocfb.study.log.log import PREDICTORS, Log
-from echocfb.study.overview import Overview, draw_before_and_after, time_unit
+from echocfb.study.overview import OUTPUT_COLOUR, VOICE_COLOUR, time_unit
 
 _SHOWN_RANGE_DB = 90  # Digital silence would flatten everything else.
 _MARGIN_DB = 3
 _MAX_POINTS = 1000  # One for each pixel. More would fill the space between the extremes.
-_LINE_LETTERS = 130
+_LINE_LETTERS = 120
 _STYLES = {"theorem1": ("black", ":"), "theorem2": ("black", "--"), "kalman": ("C4", "--")}
+_PLAYING_COLOUR, _PLAYED_COLOUR, _REMOVED_COLOUR, _ALARM_COLOUR = "#fdf1dc", "#c98a1b", "0.6", "#d7191c"
 
 
-def draw_recording(mic: Overview, output: Overview, log: Log, file: IO[bytes], image_format: str) -> None:
-    figure = Figure(figsize=(11, 15), layout="constrained")
-    grid = figure.add_gridspec(2, height_ratios=(1, 2))
-    above, below = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
-    draw_before_and_after(above, mic, output, "After: the microphone, cleaned")
-    _draw_log(below, log)
+def draw_recording(lanes: Lanes, log: Log, file: IO[bytes], image_format: str) -> None:
+    figure = Figure(figsize=(11, 14), layout="constrained")
+    panels = figure.subplots(10, sharex=True, height_ratios=(2, 2, 2, 2, 3, 3, 2, 1.5, 1.2, 1.2))
+    _draw_lanes(panels[:4], lanes)
+    _draw_log(panels[4:], log, lanes.mic.duration_s)
+    advice = "To be sure, listen to the file that --removed writes."
+    if lost_s := round(float(np.diff(lanes.mic.edges_s) @ lanes.unexplained()), 1):
+        advice = f"{lost_s} s of sound went while nothing was playing. It is drawn in red."
+    question = "Did any of my voice go? Wherever you talked, it should show in the output."
+    figure.suptitle(f"{question}\n{advice}", color=_ALARM_COLOUR if lost_s else "black")
     figure.savefig(file, format=image_format, dpi=100)
+
+
+def _draw_lanes(panels: Sequence[Axes], lanes: Lanes) -> None:
+    unit_s, time_label = time_unit(lanes.mic.duration_s)
+    edges = lanes.mic.edges_s / unit_s
+    is_playing, is_unexplained = lanes.playing(), lanes.unexplained()
+
+    def draw(axes: Axes, levels: np.ndarray, colour: str) -> None:
+        axes.stairs(levels, edges, baseline=-levels, fill=True, color=colour, linewidth=0)
+
+    shown = (
+        ("Microphone", lanes.mic, OUTPUT_COLOUR),
+        (
+            "Reference, lined up and on a scale of its own. Every lane is shaded where its echo can be",
+            lanes.reference,
+            _PLAYED_COLOUR,
+        ),
+        ("Output: your voice should be here", lanes.output, VOICE_COLOUR),
+        (
+            "Removed: this should follow the reference. Red is outside the shading, so it is not echo",
+            lanes.removed,
+            _REMOVED_COLOUR,
+        ),
+    )
+    for axes, (title, overview, colour) in zip(panels, shown, strict=True):
+        scale = overview if overview is lanes.reference else lanes.mic
+        reach = 1.05 * float(scale.levels(VOICE_FROM_HZ).max()) or 1.0
+        draw(axes, reach * is_playing, _PLAYING_COLOUR)
+        draw(axes, overview.levels(VOICE_FROM_HZ), colour)
+        axes.set_title(title, loc="left", fontsize="medium")
+        axes.set(ylim=(-reach, reach), yticks=[], ylabel="level")
+    draw(panels[-1], lanes.removed.levels(VOICE_FROM_HZ) * is_unexplained, _ALARM_COLOUR)
+    panels[-1].set(xlabel=time_label, xlim=(0, lanes.mic.duration_s / unit_s))
+    panels[-1].tick_params(labelbottom=True)
 
 
 def _thinned(column: np.ndarray) -> np.ndarray:
@@ -33,10 +74,9 @@ def _thinned(column: np.ndarray) -> np.ndarray:
     return np.add.reduceat(np.nan_to_num(column), starts) / np.where(counts, counts, np.nan)
 
 
-def _draw_log(figure: FigureBase, log: Log) -> None:
+def _draw_log(panels: Sequence[Axes], log: Log, duration_s: float) -> None:
     columns = {name: _thinned(column) for name, column in log.columns.items() if name != "emse_kind"}
-    unit_s, time_label = time_unit(log.columns["time_s"][-1])
-    panels = figure.subplots(6, sharex=True, height_ratios=(3, 3, 2, 1.5, 1, 1))
+    unit_s, time_label = time_unit(duration_s)
     erle, emse, errors, weight, voice, delay = panels
 
     def draw(axes: Axes, name: str, label: str, colour: str, line: str = "-") -> None:
@@ -67,13 +107,13 @@ def _draw_log(figure: FigureBase, log: Log) -> None:
     draw(weight, "mixing_weight", "weight of the fast filter", "C0")
     step = weight.twinx()
     draw(step, "equivalent_step", "equivalent step", "C3", "--")
-    step.set_ylabel("equivalent step", color="C3")
-    weight.set_ylabel("mixing weight", color="C0")
+    step.set_ylabel("equivalent\nstep", color="C3")
+    weight.set_ylabel("mixing\nweight", color="C0")
     draw(voice, "voice_probability", "voice", "C2")
-    voice.set(ylabel="voice\nprobability", ylim=(-0.05, 1.05), visible=bool(voice.lines))
+    voice.set(ylabel="voice", ylim=(-0.05, 1.05), visible=bool(voice.lines))
     draw(delay, "delay_ms", "delay", "C0")
     lowest_ms, highest_ms = delay.get_ylim()
-    delay.set(ylabel="delay (ms)", xlabel=time_label, ylim=(lowest_ms - 1, highest_ms + 1))
+    delay.set(ylabel="delay\n(ms)", xlabel=time_label, ylim=(lowest_ms - 1, highest_ms + 1))
 
     for axes, label in ((erle, "ERLE (dB)"), (emse, "EMSE (dBFS)"), (errors, "error (dBFS)")):
         shown_db = np.concatenate([line.get_ydata() for line in axes.lines])
@@ -85,4 +125,7 @@ def _draw_log(figure: FigureBase, log: Log) -> None:
         )
     for axes in panels:
         axes.grid(alpha=0.3)
-    figure.suptitle("\n".join(fill(line, _LINE_LETTERS) for line in log.summary_lines()), fontsize="medium")
+    lines = [fill(line, _LINE_LETTERS) for line in log.summary_lines()]
+    erle.set_title(
+        "\n".join(["", *lines, ""]), loc="left", fontsize="medium"
+    )  # the last is the legend's room

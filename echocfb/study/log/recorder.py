@@ -75,6 +75,10 @@ class Recorder:
         """`local` is the power of all that is not echo. It and `emse` are NaN where the echo is not known."""
         return {name: np.array(values) for name, values in self._rows.items()}
 
+    def longest_delay_s(self) -> float:
+        """From the reference, as the filters got it, to its echo."""
+        return float(np.nanmax([0, *self._rows["filter_delay_ms"]])) / 1000
+
     def _file(self, frames: int, age_samples: int, values: dict[str, np.ndarray | float]) -> None:
         stop = self._fed - age_samples
         places = np.arange(stop - frames, stop) % self._ring_samples

@@ -10,12 +10,9 @@ from typing import TYPE_CHECKING, Any
 from echocfb.errors import EchoCfbError
 
 if TYPE_CHECKING:
-    import numpy as np
-
     from echocfb.canceller import EchoCanceller
     from echocfb.files.aligned import Process
     from echocfb.study.log.log import Log
-    from echocfb.study.overview import Overview
 
 IMAGE_FORMATS = ("png", "svg", "pdf")
 PLOTTED_FORECAST_S = 120  # Of the Kalman prediction, when only a plot is asked for.
@@ -51,13 +48,13 @@ class Study:
     def recording(self) -> Iterator[Callable[..., "Process"]]:
         from echocfb.files.atomic import replacing
         from echocfb.files.formats.reader import open_audio
+        from echocfb.study.log.lanes import Lanes
         from echocfb.study.log.log import make_log
         from echocfb.study.log.recorder import Recorder
         from echocfb.study.log.truth import EchoPath, RecordedEcho
-        from echocfb.study.overview import Overview
 
         recorders: list[Recorder] = []
-        overviews: list[Overview] = []
+        lanes: list[Lanes] = []
 
         def tap(canceller: "EchoCanceller", shift_samples: Callable[[], int]) -> "Process":
             truth = (RecordedEcho if self.echo else EchoPath)(sources[0], canceller) if sources else None
@@ -65,8 +62,8 @@ class Study:
             recorders.append(Recorder(canceller, shift_samples, truth, forecast_s))
             if not self.plot:
                 return recorders[0].process
-            overviews.extend([Overview(canceller.sample_rate), Overview(canceller.sample_rate)])
-            return _overviewing(recorders[0].process, canceller.latency_samples, *overviews)
+            lanes.append(Lanes(recorders[0].process, canceller.sample_rate, canceller.latency_samples))
+            return lanes[0].process
 
         # Everything is opened first, so that a wrong name does not cost a long run.
         with ExitStack() as stack:
@@ -79,27 +76,11 @@ class Study:
             if self.plot:
                 from echocfb.study.log.plot import draw_recording
 
-                mic, output = overviews
-                mic.finish()
-                output.finish()
-                draw_recording(mic, output, self._result, files[self.plot], self.plot.suffix[1:].lower())
+                lanes[0].finish(recorders[0].longest_delay_s())
+                draw_recording(lanes[0], self._result, files[self.plot], self.plot.suffix[1:].lower())
 
     def summary(self) -> dict[str, Any]:
         return self._result.summary()
 
     def summary_lines(self) -> list[str]:
         return self._result.summary_lines()
-
-
-def _overviewing(
-    process: "Process", latency_samples: int, before: "Overview", after: "Overview"
-) -> "Process":
-    def process_in_view(mic: "np.ndarray", reference: "np.ndarray") -> "np.ndarray":
-        nonlocal latency_samples
-        output = process(mic, reference)
-        before.add(mic[:, 0])
-        after.add(output[latency_samples:, 0])
-        latency_samples = max(0, latency_samples - len(output))
-        return output
-
-    return process_in_view

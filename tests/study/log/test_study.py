@@ -5,12 +5,14 @@ import numpy as np
 import pytest
 import soundfile
 from click.testing import CliRunner
+from matplotlib.image import imread
 
 from echocfb import EchoCanceller
 from echocfb.cli.main import main
 from echocfb.study.evaluation.samples import SAMPLES
 from echocfb.study.evaluation.scenes import make_scene
 from echocfb.study.log import plot, session
+from echocfb.study.log.lanes import Lanes
 from echocfb.study.log.recorder import Recorder
 
 NOISE_PAIR = (SAMPLES / "noise_mic.wav", SAMPLES / "noise_reference.wav")
@@ -124,16 +126,29 @@ def test_where_nothing_plays_there_is_no_emse_and_no_prediction(components):
     assert summary["emse_db"] < rows_db(scene.near)[50:].max() - 15
 
 
-def test_the_plot_shows_the_microphone_and_the_output_and_cuts_the_prediction_short(monkeypatch):
-    drawn, draw = [], plot.draw_before_and_after
-    monkeypatch.setattr(plot, "draw_before_and_after", lambda *parts: (drawn.extend(parts), draw(*parts)))
+def test_the_plot_shows_the_signals_in_step_and_cuts_the_prediction_short(monkeypatch):
+    drawn, draw = [], plot.draw_recording
+    monkeypatch.setattr(plot, "draw_recording", lambda *parts: (drawn.extend(parts), draw(*parts)))
     monkeypatch.setattr(session, "PLOTTED_FORECAST_S", 2)
-    scene = make_scene(3, seconds=4, near_talk=[(3, 4)])
+    scene = make_scene(3, seconds=4, far_talk=[(0, 2)], near_talk=[(3, 4)])
     outcome = cancel(*write(mic=scene.mic, reference=scene.reference), "--plot", "run.png")
     assert "prediction stops at 2 s" in outcome.stdout
-    for overview, name in zip(drawn[1:3], ("mic.wav", "out.wav"), strict=True):
-        highest = soundfile.read(name)[0].reshape(500, -1).max(axis=1)
+    lanes = drawn[0]
+    for overview, name in ((lanes.mic, "mic"), (lanes.reference, "reference"), (lanes.output, "out")):
+        highest = soundfile.read(f"{name}.wav")[0].reshape(500, -1).max(axis=1)
         assert overview.extremes()[1][:500] == pytest.approx(np.maximum(highest, 0), abs=1e-6)
+    removed_db = 20 * np.log10(lanes.removed.levels(100) / lanes.mic.levels(100) + 1e-9)
+    assert np.median(removed_db[125:250]) > -1 and np.median(removed_db[380:]) < -20
+    assert not lanes.unexplained().any() and imread("run.png").mean() > 0.85
+
+
+def test_the_plot_marks_a_voice_that_went_while_nothing_played():
+    scene = make_scene(3, seconds=4, far_talk=[(0, 2)], near_talk=[(3, 4)])
+    lanes = Lanes(lambda mic, _reference: 0.01 * mic, 16000, 0)
+    lanes.process(scene.mic[:, None], scene.reference[:, None])
+    lanes.finish(0.06)
+    marked_s = lanes.mic.edges_s[:-1][lanes.unexplained()]
+    assert marked_s.min() > 2.9 and len(marked_s) * lanes.mic.edges_s[1] > 0.4
 
 
 def test_a_recording_shorter_than_a_row_is_drawn():
