@@ -1,9 +1,19 @@
 """What a recording says about itself, for its cleaned copy to say too."""
 
+import re
+import struct
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 from xml.etree import ElementTree
+
+# From version 2 on, `bext` has five values of loudness and peak, and a number that says "not measured".
+BEXT_VERSION, BEXT_LOUDNESS, NO_LOUDNESS = slice(346, 348), slice(412, 422), struct.pack("<h", 0x7FFF) * 5
+# Their copies in iXML, and ADM's in `axml`. Cut out of the text, so that the rest stays as it was written.
+XML_LOUDNESS = re.compile(
+    rb"<((?:\w+:)?(?:LOUDNESS|loudnessMetadata|BWF_LOUDNESS_\w+|BWF_MAX_\w+))(?:\s[^>]*)?(?<!/)>.*?</\1>",
+    re.DOTALL,
+)
 
 
 class Chunk(NamedTuple):
@@ -18,6 +28,8 @@ class Labels:
     path: str | None = None
     wav_chunks: tuple[Chunk, ...] = ()
     channel_mask: int = 0  # a bit for each channel's loudspeaker, as in WAV; zero if they have none
+    wav_rate: int = 48_000  # at which the chunks' markers count samples
+    wav_frames: int = 0
 
     def of_channels(self, columns: Sequence[int]) -> "Labels":
         """For those channels alone, counted from 0. One or two are plain mono or stereo."""
@@ -29,6 +41,18 @@ class Labels:
         )
         mask = sum(bits[column] for column in columns) if has_mask else 0
         return replace(self, wav_chunks=chunks, channel_mask=mask)
+
+
+def without_loudness(chunk: Chunk) -> Chunk:
+    """What was measured of a recording is not true of its cleaned copy."""
+    name, body = chunk
+    if (
+        name == b"bext"
+        and len(body) >= BEXT_LOUDNESS.stop
+        and int.from_bytes(body[BEXT_VERSION], "little") >= 2
+    ):
+        return Chunk(name, body[: BEXT_LOUDNESS.start] + NO_LOUDNESS + body[BEXT_LOUDNESS.stop :])
+    return Chunk(name, XML_LOUDNESS.sub(b"", body)) if name in (b"iXML", b"axml") else chunk
 
 
 def _ixml_of_channels(ixml: bytes, columns: Sequence[int]) -> bytes:

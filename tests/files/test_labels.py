@@ -1,12 +1,11 @@
 """What a recording holds besides its sound reaches the output, or a warning says that it did not."""
 
-import json
 import os
 import struct
-import subprocess
 from pathlib import Path
 from xml.etree import ElementTree
 
+import av
 import numpy as np
 import pytest
 import soundfile
@@ -59,26 +58,25 @@ def copy(name, output):
     return source.warnings
 
 
-def probe(name):
-    ffmpeg("-version")
-    command = [
-        "ffprobe",
-        "-v",
-        "error",
-        "-show_format",
-        "-show_streams",
-        "-show_chapters",
-        "-of",
-        "json",
-        name,
-    ]
-    return json.loads(subprocess.run(command, check=True, capture_output=True).stdout)
-
-
 def tags(name):
-    found = probe(name)
-    both = found["streams"][0].get("tags", {}) | found["format"].get("tags", {})
-    return {key.lower(): text for key, text in both.items()}
+    with av.open(name) as file:
+        return {key.lower(): text for key, text in (file.streams[0].metadata | file.metadata).items()}
+
+
+def chapters(name):
+    with av.open(name) as file:
+        return [
+            (chapter["metadata"].get("title"), round(float(chapter["start"] * chapter["time_base"]), 3))
+            for chapter in file.chapters()
+        ]
+
+
+def chunk(name, body):
+    return struct.pack("<4sI", name, len(body)) + body + bytes(len(body) % 2)
+
+
+def append_chunks(name, *added):
+    Path(name).write_bytes(chunk(b"RIFF", Path(name).read_bytes()[8:] + b"".join(added)))
 
 
 def cover(name):
@@ -107,13 +105,7 @@ def broadcast_wav():
         "-af channelmap=channel_layout=4.0 -c:a pcm_s24le -write_bext 1 -metadata time_reference=5000000000"
     )
     ffmpeg("-i", "four.wav", *options.split(), "in.wav")
-    body = (
-        Path("in.wav").read_bytes()[8:]
-        + struct.pack("<4sI", b"iXML", len(IXML))
-        + IXML
-        + bytes(len(IXML) % 2)
-    )
-    Path("in.wav").write_bytes(struct.pack("<4sI", b"RIFF", len(body)) + body)
+    append_chunks("in.wav", chunk(b"iXML", IXML))
 
 
 def test_broadcast_wav_comes_through_whole():
@@ -178,12 +170,57 @@ def test_a_cover_that_does_not_fit_is_named(tagged):
     assert "cover picture" in warning and tags("out.webm")["title"] == TITLE
 
 
-def test_a_podcasts_chapters_are_kept():
-    Path("a.txt").write_text(";FFMETADATA1\n[CHAPTER]\nTIMEBASE=1/10\nSTART=0\nEND=5\ntitle=One\n")
+@pytest.mark.parametrize("output", ["mp3", "m4a", "ogg", "opus", "flac", "wav", "aiff", "mkv"])
+def test_a_podcasts_chapters_are_kept(output):
+    marks = "".join(
+        f"[CHAPTER]\nTIMEBASE=1/10\nSTART={start}\nEND={end}\ntitle={title}\n"
+        for start, end, title in ((0, 7, "One"), (7, 10, TITLE))
+    )
+    Path("a.txt").write_text(f";FFMETADATA1\n{marks}", "utf-8")
     ffmpeg("-i", "a.wav", "-i", "a.txt", "in.m4a")
-    for output in ("out.mp3", "out.m4a"):
-        copy("in.m4a", output)
-        assert probe(output)["chapters"][0]["tags"]["title"] == "One"
+    assert copy("in.m4a", f"out.{output}") == copy(f"out.{output}", "again.mp3") == []
+    assert chapters(f"out.{output}") == chapters("again.mp3") == [("One", 0), (TITLE, 0.7)]
+
+
+@pytest.mark.parametrize("output", ["mp3", "m4a", "ogg", "flac", "aiff", "mkv"])
+@pytest.mark.parametrize("rate", [16000, 44100])
+def test_a_wavs_markers_keep_their_times_and_names(rate, output):
+    soundfile.write("in.wav", np.resize(TONES[:, 0], 4 * rate), rate)
+    markers = [("Café", 2.6), ("First", 0.5)]  # in the order in which they were set
+    points, names = b"", b""
+    for number, (name, time_s) in enumerate(markers):
+        points += struct.pack("<II4sIII", number, 0, b"data", 0, 0, round(time_s * rate))
+        names += chunk(b"labl", struct.pack("<I", number) + name.encode("cp1252") + b"\0")
+    append_chunks("in.wav", chunk(b"LIST", b"adtl" + names), chunk(b"cue ", struct.pack("<I", 2) + points))
+    assert copy("in.wav", f"out.{output}") == []
+    assert [found for found in chapters(f"out.{output}") if found[0]] == markers[::-1]
+    with av.open(f"out.{output}") as file:
+        assert float(file.chapters()[-1]["end"] * file.chapters()[-1]["time_base"]) == pytest.approx(
+            4, abs=0.1
+        )
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-8"])
+@pytest.mark.parametrize("output", ["out.flac", "out.mp3", "out.m4a"])
+def test_info_text_is_read_as_it_was_meant(encoding, output):
+    title = "Café “Müller”, 5 €"
+    append_chunks("a.wav", chunk(b"LIST", b"INFO" + chunk(b"INAM", title.encode(encoding) + b"\0")))
+    assert copy("a.wav", output) == [] and tags(output)["title"] == title
+
+
+def test_loudness_that_was_measured_of_the_input_is_not_claimed_of_the_output():
+    opening = b"Take 1".ljust(346, b"\0") + struct.pack("<H", 2) + bytes(range(64))
+    ending = bytes(180) + b"A=PCM\r\n\0"
+    loudness = b"<LOUDNESS><LOUDNESS_VALUE>-23</LOUDNESS_VALUE></LOUDNESS>"
+    loudness += b"<BWF_MAX_TRUE_PEAK_LEVEL>-1</BWF_MAX_TRUE_PEAK_LEVEL>"
+    append_chunks(
+        "a.wav",
+        chunk(b"bext", opening + struct.pack("<5h", -2300, 700, -100, -1800, -2000) + ending),
+        chunk(b"iXML", IXML.replace(b"<SCENE>", loudness + b"<SCENE>")),
+    )
+    copy("a.wav", "out.wav")
+    assert chunks("out.wav")[b"bext"] == opening + b"\xff\x7f" * 5 + ending
+    assert chunks("out.wav")[b"iXML"] == IXML
 
 
 @pytest.mark.parametrize("output", ["out.mov", "out.mp4", "out.mkv"])
@@ -232,7 +269,8 @@ def test_trimmed_footage_stays_hidden_or_is_named():
     screen_recording("whole.mp4", "-stream_loop 3 a.wav", seconds=4)
     ffmpeg("-ss", 1.5, "-i", "whole.mp4", "-c", "copy", "in.mp4")
     assert copy("whole.mp4", "out.mkv") == copy("in.mp4", "out.mp4") == []
-    assert float(probe("out.mp4")["streams"][0]["duration"]) == pytest.approx(2.5, abs=0.11)
+    with av.open("out.mp4") as file:
+        assert float(file.streams[0].duration * file.streams[0].time_base) == pytest.approx(2.5, abs=0.11)
     [warning] = copy("in.mp4", "out.mkv")
     assert "trimmed" in warning and "1.5 s" in warning
 

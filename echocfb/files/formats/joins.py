@@ -32,9 +32,9 @@ def find_parts(path: str, demuxer: str) -> list[range]:
     if demuxer == "mp3":
         return _mp3_parts(path, size)
     if demuxer == "flac":
-        starts = [start for start, _ in marks(path, FLAC_HEADER)]
+        starts = [start for start, _ in _marks(path, FLAC_HEADER)]
     elif demuxer == "ogg":
-        pages = [-size, *(start for start, _ in marks(path, OGG_FIRST_PAGE))]
+        pages = [-size, *(start for start, _ in _marks(path, OGG_FIRST_PAGE))]
         starts = [start for before, start in pairwise(pages) if start - before > OGG_FIRST_PAGES_BYTES]
     else:
         return []
@@ -63,7 +63,7 @@ def is_cut_short_ogg(path: str, part: range) -> bool:
 def holds_another_file(path: str, after_byte: int) -> bool:
     """Whether the file's own opening comes again, past what was read."""
     opening = re.compile(re.escape(read_at(path, 0, 16)))
-    return any(marks(path, opening, max(after_byte, 1)))
+    return any(_marks(path, opening, max(after_byte, 1)))
 
 
 def read_at(path: str, start: int, count: int) -> bytes:
@@ -74,10 +74,10 @@ def read_at(path: str, start: int, count: int) -> bytes:
 
 def _mp3_parts(path: str, size: int) -> list[range]:
     """Tags are left out, because the picture in one can pass for audio."""
-    cuts = [(start, 0) for start, _ in marks(path, XING_FRAME)]
-    for start, mark in marks(path, ID3_TAG):
+    cuts = [(start, 0) for start, _ in _marks(path, XING_FRAME)]
+    for start, mark in _marks(path, ID3_TAG):
         cuts.append((start, 10 + sum(byte << 7 * place for place, byte in enumerate(mark[9:5:-1]))))
-    cuts += [(start, 32 + int.from_bytes(mark[12:16], "little")) for start, mark in marks(path, APE_TAG)]
+    cuts += [(start, 32 + int.from_bytes(mark[12:16], "little")) for start, mark in _marks(path, APE_TAG)]
     parts, position = [], 0
     for start, tag_bytes in sorted(cuts):
         if start >= position:
@@ -86,12 +86,8 @@ def _mp3_parts(path: str, size: int) -> list[range]:
     return [part for part in (*parts, range(position, size)) if part]
 
 
-def marks(
-    path: str, pattern: re.Pattern[bytes], first_byte: int = 0, end_byte: int | None = None
-) -> Iterator[tuple[int, bytes]]:
-    end_byte = os.path.getsize(path) if end_byte is None else end_byte
-    for offset in range(first_byte, end_byte, SCAN_BYTES):
-        count = min(SCAN_BYTES, end_byte - offset)
-        for match in pattern.finditer(read_at(path, offset, count + MARK_BYTES)):
-            if match.start() < count:
+def _marks(path: str, pattern: re.Pattern[bytes], first_byte: int = 0) -> Iterator[tuple[int, bytes]]:
+    for offset in range(first_byte, os.path.getsize(path), SCAN_BYTES):
+        for match in pattern.finditer(read_at(path, offset, SCAN_BYTES + MARK_BYTES)):
+            if match.start() < SCAN_BYTES:
                 yield offset + match.start(), match[0]

@@ -17,7 +17,7 @@ from echocfb.files.formats.joins import find_parts
 from echocfb.files.formats.sndfile_reader import open_with_sndfile
 from echocfb.files.formats.wav_header import OPENING_BYTES, is_wav, read_trailing_labels, read_wav_header
 from echocfb.files.formats.wav_reader import wav_source
-from echocfb.files.labels import Labels
+from echocfb.files.labels import Labels, without_loudness
 from echocfb.files.paths import STANDARD_STREAM, AnyPath
 from echocfb.files.source import Blocks, NotAudioError, Recording, Source, Track, silence
 
@@ -81,15 +81,16 @@ def _open_decoder(file: IO[bytes], path: str, name: str, stack: ExitStack) -> Re
     header = read_wav_header(opening, file, name)
     bytes_left = None if is_stream else os.path.getsize(path) - file.tell()
     chunks = header.chunks + (() if is_stream else read_trailing_labels(file, header))
-    labels = Labels(wav_chunks=chunks, channel_mask=header.channel_mask)
     if header.subtype is not None:
-        return _one_track(wav_source(file, header, name, bytes_left), labels)
-    if bytes_left is None:
+        source = wav_source(file, header, name, bytes_left)
+    elif bytes_left is None:
         raise EchoCfbError(f"{name} is a compressed WAV, which can be read from a file but not a pipe")
-    source = _open_file(path, opening, name, stack).open_tracks([1])[0]
-    if source.origin and bytes_left and (header.data_bytes or 0) > bytes_left:
-        source = _cut_short(source, (header.data_bytes or 0) / bytes_left - 1)
-    return _one_track(source, labels)
+    else:
+        source = _open_file(path, opening, name, stack).open_tracks([1])[0]
+        if source.origin and bytes_left and (header.data_bytes or 0) > bytes_left:
+            source = _cut_short(source, (header.data_bytes or 0) / bytes_left - 1)
+    kept = tuple(map(without_loudness, chunks))
+    return _one_track(source, Labels(None, kept, header.channel_mask, header.sample_rate, source.frames or 0))
 
 
 def _cut_short(source: Source, missing_share: float) -> Source:

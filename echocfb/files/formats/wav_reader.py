@@ -20,8 +20,11 @@ def wav_source(stream: IO[bytes], header: WavHeader, name: str, bytes_left: int 
     assert subtype is not None
     frame_bytes = header.channels * WAV_CODINGS[subtype][1]
 
+    # One system call at a time: between those of a `read`, Ctrl-C waits until the pipe gives more.
+    read = getattr(stream, "read1", stream.read)
+
     def read_up_to(limit_bytes: float) -> Iterator[bytes]:
-        while limit_bytes and (piece := stream.read(int(min(limit_bytes, BLOCK_FRAMES * frame_bytes)))):
+        while limit_bytes and (piece := read(int(min(limit_bytes, BLOCK_FRAMES * frame_bytes)))):
             limit_bytes -= len(piece)
             yield piece
 

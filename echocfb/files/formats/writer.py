@@ -127,50 +127,33 @@ def create_audio(
         ):
             yield write_counted
         return
-    container, only_subtype = _choose_container(path)
+    if extension not in CONTAINERS:
+        raise EchoCfbError(
+            f"cannot write {path}: the name must end in one of {', '.join(CONTAINERS | MUXERS)}"
+        )
+    container, only_subtype = CONTAINERS[extension]
     subtype = only_subtype or _choose_subtype(container, subtype)
     with ExitStack() as stack:
         is_standard = path == STANDARD_STREAM
         file = sys.stdout.buffer if is_standard else stack.enter_context(replacing(path))
         if is_standard and file.isatty():
             raise EchoCfbError("refusing to write audio to a terminal: redirect standard output")
+        layout, wav = (sample_rate, channels, subtype), None
         if container == "WAV":
-            writing = _write_wav(file, path, sample_rate, channels, subtype, labels, warnings)
+            chunks, mask = wav_chunks(labels, path, warnings), labels.channel_mask
+            wav = WavWriter(file, *layout, rewind=not is_stream(path), channel_mask=mask, chunks=chunks)
         else:
             file = stack.enter_context(labelling(file, path, container, channels, labels, warnings))
-            writing = _write_coded(file, path, sample_rate, channels, container, subtype)
-        write = stack.enter_context(writing)
+        write = wav.write if wav else stack.enter_context(_write_coded(file, path, container, *layout))
         is_float = subtype in ("FLOAT", "DOUBLE")
         yield write if is_float else stack.enter_context(counting_clipped(write, path, warnings))
-
-
-@contextmanager
-def _write_wav(
-    file: IO[bytes],
-    path: str,
-    sample_rate: int,
-    channels: int,
-    subtype: str,
-    labels: Labels,
-    warnings: list[str],
-) -> Iterator[Write]:
-    chunks = wav_chunks(labels, path, warnings)
-    writer = WavWriter(
-        file,
-        sample_rate,
-        channels,
-        subtype,
-        rewind=not is_stream(path),
-        channel_mask=labels.channel_mask,
-        chunks=chunks,
-    )
-    yield writer.write
-    writer.finish()
+        if wav:
+            wav.finish()
 
 
 @contextmanager
 def _write_coded(
-    file: IO[bytes], path: str, sample_rate: int, channels: int, container: str, subtype: str
+    file: IO[bytes], path: str, container: str, sample_rate: int, channels: int, subtype: str
 ) -> Iterator[Write]:
     if subtype == "VORBIS" and channels == VORBIS_SURROUND_CHANNELS:
         raise EchoCfbError(
@@ -195,14 +178,6 @@ def _write_coded(
 
 def _extension(path: str) -> str:
     return ".wav" if is_stream(path) or os.path.isdir(path) else os.path.splitext(path)[1].lower()
-
-
-def _choose_container(path: str) -> tuple[str, str | None]:
-    if (extension := _extension(path)) not in CONTAINERS:
-        raise EchoCfbError(
-            f"cannot write {path}: the name must end in one of {', '.join(CONTAINERS | MUXERS)}"
-        )
-    return CONTAINERS[extension]
 
 
 def _choose_subtype(container: str, wanted: str) -> str:

@@ -1,5 +1,6 @@
 """Opens a file, or a stretch of one, with FFmpeg's libraries, and lets it open nothing else."""
 
+import codecs
 import logging
 import os
 from collections.abc import Iterator
@@ -23,6 +24,17 @@ SPEAKERS = (
     *("TC", "TFL", "TFC", "TFR", "TBL", "TBC", "TBR"),
 )
 
+# Text that is not UTF-8 is Windows-1252, as Windows programs write it in WAV, AIFF and AVI.
+OLD_TEXT = "echocfb.windows-1252"
+
+
+def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error(OLD_TEXT, _as_windows_1252)
+
 # Some damage is reported only in FFmpeg's log, so errors are logged: to be captured, and never printed.
 av.logging.set_level(av.logging.ERROR)
 av.logging.set_skip_repeated(False)
@@ -38,7 +50,7 @@ def open_container(path: str, byte_range: range | None = None, demuxer: str | No
     if byte_range is not None:
         url = f"subfile:{url}"
         options |= {"start": str(byte_range.start), "end": str(byte_range.stop)}
-    return av.open(url, "r", format=demuxer, container_options=options, metadata_errors="replace")
+    return av.open(url, "r", format=demuxer, container_options=options, metadata_errors=OLD_TEXT)
 
 
 def demuxer_of(container: InputContainer) -> str:

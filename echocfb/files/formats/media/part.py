@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from functools import partial
 
 import av
@@ -12,12 +13,12 @@ from echocfb.files.formats.media.container import BARE_STREAMS, has_complaint_fr
 from echocfb.files.formats.media.decoding import Decoder
 from echocfb.files.formats.media.demuxer import Demuxer
 from echocfb.files.formats.media.timeline import Piece
-from echocfb.files.formats.transport_stream import has_new_audio
 
 STATE_THEIR_LENGTH = ("asf", "avi", "flac", "flv", "matroska", "mov")  # of others, FFmpeg may guess it
 LENGTH_TOLERANCE_S = 0.3
 PICTURE_TOLERANCE_S = 3.0  # a screen recorder's last picture may stand for a while
 ABSENCE_S = 1.0
+BEFORE_ABSENCE_BYTES = 8 << 20  # long enough to meet every track of a broadcast
 
 
 class Part:
@@ -71,7 +72,17 @@ class Part:
 
     def has_moved(self, number: int) -> bool:
         """Whether a track that has ended went on, for a while or for good, where it was not read."""
-        return any(has_new_audio(self._path, absence) for absence in self._absences.get(number, ()))
+        return any(
+            self._audio_pids(absence)
+            - self._audio_pids(range(max(0, absence.start - BEFORE_ABSENCE_BYTES), absence.start))
+            for absence in self._absences.get(number, ())
+            if absence.start
+        )
+
+    def _audio_pids(self, byte_range: range) -> set[int]:
+        with suppress(av.FFmpegError), open_container(self._path, byte_range, "mpegts") as stretch:
+            return {track.id for track in stretch.streams.audio if track.start_time is not None}
+        return set()
 
     def bad_packets(self, number: int) -> int:
         return self._decoders[number].bad_packets

@@ -11,8 +11,8 @@ from typing import IO
 import av
 from av.container import InputContainer, OutputContainer
 
-from echocfb.files.formats.media.container import demuxer_of, is_cover, open_container
-from echocfb.files.formats.wav_header import OPENING_BYTES, read_wav_header
+from echocfb.files.formats.media.container import OLD_TEXT, demuxer_of, is_cover, open_container
+from echocfb.files.formats.wav_header import OPENING_BYTES, UNKNOWN_SIZE, read_wav_header
 from echocfb.files.formats.wav_writer import WavWriter
 from echocfb.files.labels import Chunk, Labels
 
@@ -37,9 +37,12 @@ def open_labelled(labels: Labels) -> Iterator[InputContainer | None]:
     try:
         if labels.wav_chunks:
             wav = io.BytesIO()
-            WavWriter(wav, ANY_RATE, 1, chunks=labels.wav_chunks).finish()
+            # FFmpeg wants the markers before their names, and ends the last where `fact` ends the audio.
+            chunks = sorted(labels.wav_chunks, key=lambda chunk: chunk.name != b"cue ")
+            length = Chunk(b"fact", struct.pack("<I", min(labels.wav_frames, UNKNOWN_SIZE)))
+            WavWriter(wav, labels.wav_rate, 1, chunks=[length, *chunks]).finish()
             wav.seek(0)
-            original = av.open(wav, "r", format="wav", metadata_errors="replace")
+            original = av.open(wav, "r", format="wav", metadata_errors=OLD_TEXT)
         else:
             original = open_container(labels.path) if labels.path else None
     except av.FFmpegError:  # a format that only libsndfile knows
@@ -64,7 +67,7 @@ def copy_labels(
     """Call it when `output` has its other streams. The packets are the covers, to be muxed first."""
     muxer, tags = output.format.name, tags_of(original)
     output.metadata.update(tags)
-    output.set_chapters(original.chapters())
+    _copy_chapters(original, output)
     output.container_options["id3v2_version"] = ID3_VERSION
     # QuickTime's keys, such as com.apple.quicktime.make, need a list that takes the place of iTunes's.
     has_keys = muxer in MP4_MUXERS and demuxer_of(original) == "mov" and any("." in key for key in tags)
@@ -92,6 +95,23 @@ def copy_labels(
         else:
             warnings.append(left_out("cover picture", name))
     return packets
+
+
+def _copy_chapters(original: InputContainer, output: OutputContainer) -> None:
+    chapters = sorted(original.chapters(), key=lambda chapter: chapter["start"])
+    if output.format.name in (*OGG_MUXERS, "flac"):  # FFmpeg reads these comments, but writes only Opus's
+        for number, chapter in enumerate(chapters):
+            seconds, ms = divmod(round(1000 * chapter["start"] * (chapter["time_base"] or 0)), 1000)
+            clock = f"{seconds // 3600:02}:{seconds // 60 % 60:02}:{seconds % 60:02}.{ms:03}"
+            output.metadata[f"CHAPTER{number:03}"] = clock
+            output.metadata[f"CHAPTER{number:03}NAME"] = chapter["metadata"].get("title", "")
+        return
+    if (
+        output.format.name in MP4_MUXERS and chapters and chapters[0]["start"] > 0
+    ):  # it would be moved to zero
+        first = chapters[0]
+        chapters.insert(0, first | {"id": -1, "start": 0, "end": first["start"], "metadata": {"title": ""}})
+    output.set_chapters(chapters)
 
 
 def left_out(what: str, name: str) -> str:
