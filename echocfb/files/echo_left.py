@@ -10,6 +10,10 @@ REACH_S = 2  # beyond the longest delay that the canceller follows
 # The peak of the correlation over its RMS. Unrelated speech reaches it once in some hundred seconds, and
 # hardly ever at the lag of the peak before.
 CLEAR_PEAK, SAME_LAG_S = 12.0, 0.01
+MISSES_BEFORE_REST, REST_S = (
+    3,
+    4,
+)  # then it listens only once in that time, or headphones would cost a tenth more
 
 
 class EchoListener:
@@ -19,12 +23,17 @@ class EchoListener:
         self._step = sample_rate // SEARCH_RATE
         self._references: deque[np.ndarray] = deque(maxlen=REACH_S + 1)
         self._last_lag = -SEARCH_RATE
+        self._misses, self._was_asked = 0, False  # in a row
 
     def add(self, reference: np.ndarray) -> None:
         self._references.append(reference)
+        self._misses, self._was_asked = self._misses * self._was_asked, False
 
     def hears_echo_in(self, output: np.ndarray) -> bool:
         """Not if the output comes first, as a local voice that the reference also holds does."""
+        self._misses, self._was_asked = self._misses + 1, True
+        if self._misses > MISSES_BEFORE_REST and self._misses % REST_S:
+            return False
         played, heard = self._thinned(np.concatenate(self._references)), self._thinned(output)
         size = 1 << (len(played) + len(heard)).bit_length()
         cross = np.fft.rfft(played, size) * np.fft.rfft(heard * _window(len(heard)), size).conj()
@@ -34,6 +43,7 @@ class EchoListener:
         lag = len(played) - len(heard) - (place if place < len(played) else place - size)
         last_lag, self._last_lag = self._last_lag, lag
         is_clear = bool(likeness[place] * size**0.5 > CLEAR_PEAK)
+        self._misses *= not is_clear
         return is_clear and lag >= 0 and abs(lag - last_lag) <= SAME_LAG_S * SEARCH_RATE
 
     def _thinned(self, samples: np.ndarray) -> np.ndarray:

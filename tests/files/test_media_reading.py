@@ -168,7 +168,8 @@ def test_a_whole_ogg_file_of_one_page_is_not_warned_of(name):
 
 
 @pytest.mark.parametrize(
-    ("name", "options"), [("b.webm", "-cluster_time_limit 500"), ("b.m4a", ""), ("b.opus", "")]
+    ("name", "options"),
+    [("b.webm", "-cluster_time_limit 500"), ("b.m4a", ""), ("b.opus", ""), ("b.flac", "")],
 )
 def test_damage_is_named_and_what_follows_keeps_its_time(name, options):
     content = bytearray(made(name, options))
@@ -239,12 +240,36 @@ def test_timestamps_that_start_again_lose_nothing_and_add_nothing(leap_s):
     assert timeline.closed_s == pytest.approx(max(leap_s, 0))
 
 
-def test_wav_and_flac_do_not_load_pyav():
-    made("b.flac")
+@pytest.mark.parametrize("subtype", ["PCM_S8", "PCM_16", "PCM_24"])
+def test_flac_keeps_its_samples_and_their_format(subtype):
+    soundfile.write("b.flac", np.outer(SPEECH[:-7], [1, -1, 0.5]), RATE, subtype)
+    samples, source = read_whole("b.flac")
+    np.testing.assert_array_equal(samples, soundfile.read("b.flac")[0])
+    assert (source.subtype, source.frames, source.warnings) == (subtype, len(samples), [])
+
+
+@given(st.integers(200, 100_000))
+def test_one_wrong_bit_in_a_flac_file_is_warned_of(tmp_path_factory, place):
+    soundfile.write(path := tmp_path_factory.getbasetemp() / "b.flac", SPEECH[: 2 * RATE], RATE)
+    content = bytearray(path.read_bytes())
+    content[max(place % len(content), 200)] ^= 16
+    path.write_bytes(content)
+    assert "damaged" in read_whole(path)[1].warnings[0]
+
+
+@pytest.mark.parametrize("container", ["NIST", "IRCAM", "SVX", "MAT5", "PAF", "W64", "CAF", "AU"])
+def test_libsndfiles_other_formats_are_read(container):
+    soundfile.write("b", SPEECH, RATE, "PCM_16", format=container)
+    samples, source = read_whole("b")
+    assert difference_db(samples[:, 0], SPEECH) < -60 and source.warnings == []
+
+
+def test_wav_and_aiff_do_not_load_pyav():
+    made("b.aiff")
     program = (
         "import sys; from echocfb.files.sides.channels import open_pair\n"
         "import echocfb.files.formats.writer\n"
-        "with open_pair('a.wav', 'b.flac', None, None): assert 'av' not in sys.modules"
+        "with open_pair('a.wav', 'b.aiff', None, None): assert 'av' not in sys.modules"
     )
     environment = os.environ | {"PYTHONPATH": str(Path(__file__).parents[2])}
     subprocess.run([sys.executable, "-c", program], check=True, env=environment)

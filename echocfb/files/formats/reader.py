@@ -13,7 +13,6 @@ from functools import partial
 from typing import IO
 
 from echocfb.errors import EchoCfbError
-from echocfb.files.formats.joins import find_parts
 from echocfb.files.formats.sndfile_reader import open_with_sndfile
 from echocfb.files.formats.wav_header import OPENING_BYTES, is_wav, read_trailing_labels, read_wav_header
 from echocfb.files.formats.wav_reader import wav_source
@@ -112,14 +111,15 @@ def _open_file(path: str, opening: bytes, name: str, stack: ExitStack) -> Record
     is_tagged = opening.startswith(b"ID3")
     # libsndfile guesses the length of MPEG audio, prints complaints about it, and takes other data for it.
     source = None if is_tagged or opening[0] == 0xFF else _try_sndfile(path, name, stack)
-    if source and _suits_sndfile(path, opening):
-        return _one_track(source, _labels_in(path, opening, source.channels))
+    if source and not opening.startswith((b"OggS", b"fLaC")):
+        return _one_track(source, Labels(path))
 
-    from echocfb.files.formats.media.reader import open_media
+    from echocfb.files.formats.media.reader import is_one_unbroken_ogg, open_media
 
+    if source and opening.startswith(b"OggS") and is_one_unbroken_ogg(path):
+        return _one_track(source, Labels(path))
     try:
-        # Opus has no rate of its own: libsndfile gives the one that was recorded, and FFmpeg 48 kHz.
-        return stack.enter_context(open_media(path, name, source.sample_rate if source else None))
+        return stack.enter_context(open_media(path, name, source))
     except NotAudioError:
         if is_tagged and (source := _try_sndfile(path, name, stack)):
             return _one_track(source, Labels(path))
@@ -131,22 +131,6 @@ def _try_sndfile(path: str, name: str, stack: ExitStack) -> Source | None:
         source = stack.enter_context(open_with_sndfile(file, name))
         return None if source.subtype.startswith("MPEG") else source
     return None
-
-
-def _suits_sndfile(path: str, opening: bytes) -> bool:
-    if opening.startswith(b"OggS"):
-        from echocfb.files.formats.media.reader import is_one_unbroken_ogg
-
-        return is_one_unbroken_ogg(path)
-    return not opening.startswith(b"fLaC") or len(find_parts(path, "flac")) == 1
-
-
-def _labels_in(path: str, opening: bytes, channels: int) -> Labels:
-    if channels <= 2 or not opening.startswith(b"fLaC"):
-        return Labels(path)
-    from echocfb.files.formats.media.container import read_channel_mask
-
-    return Labels(path, channel_mask=read_channel_mask(path))
 
 
 def _one_track(source: Source, labels: Labels) -> Recording:

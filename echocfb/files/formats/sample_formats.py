@@ -1,14 +1,10 @@
 """Samples as files store them. libsndfile rounds down and lets u-law wrap, so we round and clip first."""
 
 import io
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from functools import cache
 
 import numpy as np
 import soundfile
-
-from echocfb.pcm import to_float32
 
 # libsndfile's subtype: (WAV format tag, bytes a sample)
 WAV_CODINGS = {
@@ -22,8 +18,7 @@ WAV_CODINGS = {
     "ULAW": (7, 1),
 }
 INTEGER_BITS = {"PCM_S8": 8, "PCM_U8": 8, "PCM_16": 16, "PCM_24": 24, "PCM_32": 32, "ALAW": 16, "ULAW": 16}
-NUMPY_TYPES = {"PCM_16": "<i2", "FLOAT": "<f4"}  # these need no coder, so live audio waits for no thread
-HEADERLESS = {"format": "RAW", "endian": "LITTLE", "samplerate": 16_000}  # any rate gives the same bytes
+ANY_RATE = 16_000  # headerless coding does not depend on the rate, but libsndfile wants one
 
 
 def quantize(samples: np.ndarray, subtype: str) -> np.ndarray:
@@ -42,22 +37,44 @@ def quantize(samples: np.ndarray, subtype: str) -> np.ndarray:
 
 def encode(samples: np.ndarray, subtype: str) -> bytes:
     """Float frames as the bytes of a WAV file's data."""
-    levels, data = quantize(samples, subtype).ravel(), io.BytesIO()
-    if subtype in NUMPY_TYPES:
-        return levels.astype(NUMPY_TYPES[subtype]).tobytes()
-    _call_sndfile(soundfile.write, data, subtype, data=levels)
-    return data.getvalue()
+    levels = quantize(samples, subtype).ravel()
+    sample_bytes = WAV_CODINGS[subtype][1]
+    if subtype in ("ALAW", "ULAW"):
+        return _companded(subtype)[levels.view(np.uint16)].tobytes()
+    if subtype in ("FLOAT", "DOUBLE"):
+        return levels.astype(f"<f{sample_bytes}").tobytes()
+    columns = levels.astype(levels.dtype.newbyteorder("<")).view(np.uint8).reshape(-1, levels.itemsize)
+    high_bytes = columns[:, -sample_bytes:]
+    return (high_bytes ^ 0x80 if subtype == "PCM_U8" else high_bytes).tobytes()
 
 
 def decode(data: bytes, subtype: str, channels: int) -> np.ndarray:
     """The bytes of a WAV file's data as float32 (frames, channels)."""
-    if subtype in NUMPY_TYPES:
-        return to_float32(np.frombuffer(data, NUMPY_TYPES[subtype])).reshape(-1, channels)
-    samples, _ = _call_sndfile(soundfile.read, io.BytesIO(data), subtype, channels=1, dtype="float32")
+    sample_bytes = WAV_CODINGS[subtype][1]
+    if subtype in ("FLOAT", "DOUBLE"):
+        with np.errstate(all="ignore"):
+            samples = np.frombuffer(data, f"<f{sample_bytes}").astype(np.float32)
+    elif sample_bytes == 1:
+        samples = _byte_values(subtype)[np.frombuffer(data, np.uint8)]
+    elif sample_bytes == 3:
+        widened = np.pad(np.frombuffer(data, np.uint8).reshape(-1, 3), ((0, 0), (1, 0)))
+        samples = widened.view("<i4").astype(np.float32) * np.float32(2.0**-31)
+    else:
+        step = np.float32(2.0 ** (1 - 8 * sample_bytes))
+        samples = np.frombuffer(data, f"<i{sample_bytes}").astype(np.float32) * step
     return samples.reshape(-1, channels)
 
 
-def _call_sndfile(action: Callable[..., Any], file: io.BytesIO, subtype: str, **keywords: Any) -> Any:
-    """Off the main thread, because Ctrl-C raised inside one of libsndfile's callbacks would be swallowed."""
-    with ThreadPoolExecutor(1) as thread:
-        return thread.submit(action, file, subtype=subtype, **HEADERLESS, **keywords).result()
+# Tables made once: a call to libsndfile on each block would run callbacks that swallow Ctrl-C.
+@cache
+def _byte_values(subtype: str) -> np.ndarray:
+    codes = io.BytesIO(bytes(range(256)))
+    layout = {"samplerate": ANY_RATE, "channels": 1, "format": "RAW", "subtype": subtype}
+    return soundfile.read(codes, dtype="float32", **layout)[0]
+
+
+@cache
+def _companded(subtype: str) -> np.ndarray:
+    codes = io.BytesIO()
+    soundfile.write(codes, np.arange(2**16, dtype=np.uint16).view(np.int16), ANY_RATE, subtype, format="RAW")
+    return np.frombuffer(codes.getvalue(), np.uint8)

@@ -1,12 +1,11 @@
-"""Reads FLAC, AIFF, Ogg, Opus and whatever else libsndfile knows."""
+"""Reads AIFF, Ogg, Opus and whatever else libsndfile knows."""
 
 import os
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import IO
 
-import numpy as np
 import soundfile
 
 from echocfb.files.source import BLOCK_FRAMES, LOSSLESS, Blocks, NotAudioError, Source
@@ -17,19 +16,12 @@ TRUNCATION_IN_LOG = re.compile(r"(SSND|data|Data Size|riff) *: \d+ \(should be")
 EXACT_SUBTYPES = ("PCM", "FLOAT", "DOUBLE", "ALAC")
 
 
-class _ForwardOnly(soundfile.SoundFile):
-    """soundfile seeks after every read, which fails on a FLAC file of unstated length."""
-
-    def seekable(self) -> bool:
-        return False
-
-
 @contextmanager
 def open_with_sndfile(file: IO[bytes], name: str) -> Iterator[Source]:
     """`file` has to be seekable."""
     os.lseek(file.fileno(), 0, os.SEEK_SET)
     try:
-        sound = _ForwardOnly(os.dup(file.fileno()))
+        sound = soundfile.SoundFile(os.dup(file.fileno()))
     except soundfile.LibsndfileError as error:
         raise NotAudioError(name) from error
     with sound:
@@ -43,17 +35,9 @@ def open_with_sndfile(file: IO[bytes], name: str) -> Iterator[Source]:
 
 def _blocks(sound: soundfile.SoundFile, source: Source) -> Blocks:
     frames_read = 0
-    failed = False
-    while not failed:
-        block = np.full((BLOCK_FRAMES, sound.channels), np.nan, np.float32)
-        try:
-            block = sound.read(out=block)
-        except soundfile.LibsndfileError:
-            block = block[~np.isnan(block[:, -1])]  # what was decoded before the damage
-            failed = True
-        if not len(block):
-            break
-        frames_read += len(block)
-        yield block
-    if failed or frames_read < (source.frames or 0) or TRUNCATION_IN_LOG.search(sound.extra_info):
+    with suppress(soundfile.LibsndfileError):  # what could not be read is counted below
+        while len(block := sound.read(BLOCK_FRAMES, "float32", always_2d=True)):
+            frames_read += len(block)
+            yield block
+    if frames_read < (source.frames or 0) or TRUNCATION_IN_LOG.search(sound.extra_info):
         source.warn_truncated(frames_read, max(0, (source.frames or 0) - frames_read) / source.sample_rate)

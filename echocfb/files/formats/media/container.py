@@ -70,12 +70,6 @@ def channel_mask_of(stream: av.AudioStream) -> int:
     return sum(1 << SPEAKERS.index(name) for name in names) if is_in_order else 0
 
 
-def read_channel_mask(path: str) -> int:
-    with suppress(av.FFmpegError), open_container(path) as container:
-        return channel_mask_of(container.streams.audio[0])
-    return 0
-
-
 def default_track_number(path: str) -> int:
     """Of the audio track that a player starts with, counted from 1."""
     with open_container(path) as container:

@@ -26,8 +26,10 @@ class Decoder:
     def __init__(self, stream: av.AudioStream, demuxer: str) -> None:
         self.bad_packets = 0
         self.bad_packets_within = 0  # between good ones
-        self.end_s = 0.0
+        self.end_s = self.decoded_s = 0.0
         self._codec = stream.codec_context
+        if demuxer == "flac":
+            self._codec.options = {"err_detect": "crccheck+explode"}  # or a damaged frame is played as noise
         self._tick_s = float(stream.time_base or 0)
         self._checks_pre_skip = demuxer == "matroska" and self._codec.name == "opus"
 
@@ -53,6 +55,7 @@ class Decoder:
                     rate = frame.sample_rate
                     time_s = None if frame.pts is None else frame.pts * self._tick_s + dropped / rate
                     self.end_s = (time_s or self.end_s) + frame.samples / rate
+                    self.decoded_s += frame.samples / rate
                     yield Piece(time_s, rate, _samples(frame)[dropped:])
 
     def _missed_pre_skip(self, packet: av.Packet, frame: av.AudioFrame) -> int:

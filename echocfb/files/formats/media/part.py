@@ -29,7 +29,7 @@ class Part:
         with av.logging.Capture() as complaints:  # opening reads ahead, through the whole of a short file
             container = reopen()
         self._path, self._is_whole_file = path, byte_range is None
-        self._is_mp3 = demuxer == "mp3"
+        self._is_mp3, self._is_flac = demuxer == "mp3", demuxer == "flac"
         self._is_transport_stream = demuxer == "mpegts"
         self._absences: dict[int, list[range]] = {}  # by track: the bytes that went by without it
         self._opened_damaged = has_complaint_from(demuxer, complaints) and demuxer not in BARE_STREAMS
@@ -98,6 +98,7 @@ class Part:
         decoder = self._decoders[number]
         # An MP3 stream may be entered anywhere, and be followed by anything.
         bad_packets = decoder.bad_packets_within if self._is_mp3 else decoder.bad_packets
+        bad_packets += self._is_flac and self._stated_s - decoder.decoded_s > 0.001  # it is stated exactly
         return bool(bad_packets or self.missing_s or self._opened_damaged or self._demuxer.is_damaged)
 
     @property

@@ -1,4 +1,4 @@
-"""Reads the audio tracks of whatever libsndfile does not read correctly: MP3, MP4, Matroska and the rest."""
+"""Reads the audio tracks of FLAC, MP3, MP4, Matroska and whatever else FFmpeg reads best."""
 
 from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, nullcontext
@@ -60,16 +60,16 @@ def is_one_unbroken_ogg(path: str) -> bool:
 
 
 @contextmanager
-def open_media(path: str, name: str, sample_rate: int | None = None) -> Iterator[Recording]:
-    """`sample_rate` is the one to give, where the decoder's is not the recording's."""
+def open_media(path: str, name: str, like: Source | None = None) -> Iterator[Recording]:
+    """`like` has the rate and format that were recorded. FFmpeg gives Opus at 48 kHz and 8-bit FLAC as 16."""
     with ExitStack() as stack:
-        file = _MediaFile(path, name, sample_rate, stack)
+        file = _MediaFile(path, name, like, stack)
         yield Recording(name, file.tracks, file.open_tracks)
 
 
 class _MediaFile:
-    def __init__(self, path: str, name: str, sample_rate: int | None, stack: ExitStack) -> None:
-        self._path, self._name, self._sample_rate, self._stack = path, name, sample_rate, stack
+    def __init__(self, path: str, name: str, like: Source | None, stack: ExitStack) -> None:
+        self._path, self._name, self._like, self._stack = path, name, like, stack
         try:
             with open_container(path) as container:
                 self._demuxer = demuxer_of(container)
@@ -136,7 +136,7 @@ class _MediaFile:
 
     def _source(self, reading: "_Reading", zero_s: float) -> Source:
         track = reading.track
-        rate, channels = self._sample_rate or reading.first.sample_rate, reading.first.samples.shape[1]
+        rate, channels = (self._like or reading.first).sample_rate, reading.first.samples.shape[1]
         lead_s = reading.start_s - zero_s
         lead_frames = round(lead_s * rate) if lead_s < MAX_GAP_S else 0
 
@@ -151,7 +151,7 @@ class _MediaFile:
 
         origin = Origin(self._path, track, reading.start_s, lead_frames, reading.timeline.creep)
         # Programs that take the WAV output of these formats count on its 16 bits.
-        subtype = "PCM_16" if self._demuxer in ("matroska", "mov") else track.subtype
+        subtype = "PCM_16" if self._demuxer in ("matroska", "mov") else (self._like or track).subtype
         frames = round(self._duration_s * rate) or None
         source = Source(
             reading.name, rate, channels, subtype, frames, blocks, codec=track.codec, origin=origin
