@@ -17,7 +17,7 @@ from echocfb.cli.study_options import study_options
 from echocfb.cli.track_options import mix_option, track_options
 from echocfb.errors import EchoCfbError
 from echocfb.files.outputs import writing_outputs
-from echocfb.files.paths import STANDARD_STREAM, is_standard_output
+from echocfb.files.paths import STANDARD_STREAM, AnyPath, is_standard_output
 from echocfb.files.signals import unwinding_on_termination
 from echocfb.study.log import Study
 
@@ -73,7 +73,7 @@ def command(
     """
     from echocfb.files.pipeline import cancel_files
 
-    outputs = [output, *filter(None, [removed]), *(study.outputs if study else [])]
+    outputs: list[AnyPath] = [output, *filter(None, [removed]), *(study.outputs if study else [])]
     is_stdout_taken = any(map(is_standard_output, outputs))
     with (
         unwinding_on_termination(),

@@ -13,6 +13,7 @@ from echocfb.files.paths import AnyPath
 
 LEDGER_NAME = ".echocfb-written.jsonl"
 FORMAT_VERSION = 1
+NO_LINKS = getattr(os, "O_NOFOLLOW", 0)  # a link under the ledger's name leads to a file that is not ours
 
 
 def is_listed(path: AnyPath) -> bool:
@@ -31,10 +32,11 @@ def record(path: AnyPath, content: AnyPath) -> None:
     """Note that `path` holds what the file `content` does, or is about to. Earlier lines stay valid."""
     line, ledger = _line(path, _digest(content)), _ledger_of(path)
     if line not in _lines(path):
-        with open(ledger, "ab") as file:
-            file.write(b"\n" + line)  # clear of a torn line
         with suppress(OSError):  # whoever may write in the folder, as a cluster's workers do, may add a line
+            ledger.touch(exist_ok=False)
             ledger.chmod(ledger.parent.stat().st_mode & 0o666)
+        with open(os.open(ledger, os.O_WRONLY | os.O_APPEND | os.O_CREAT | NO_LINKS, 0o666), "ab") as file:
+            file.write(b"\n" + line)  # clear of a torn line
 
 
 def _ledger_of(path: AnyPath) -> Path:

@@ -155,12 +155,12 @@ class Tally:
 
     def verdict_on_voice(self, spans: Sequence[Span]) -> str:
         """Whose voice went cannot be told from levels, so it counts as kept only if no sound went at all."""
-        calls = self._within(spans)
-        before, after = np.array(self._before)[calls], np.array(self._after)[calls]
-        is_loud = before > LOUD_SHARE * before.sum() / max(len(before), 1)
-        if lost := np.count_nonzero(is_loud & (_decibels(before, after) > TURNED_DOWN_DB)):
-            return f"{lost * self._call_s:.1f} s of sound there was turned down, which may include that voice"
-        return "that voice was kept"
+        before, after, calls = np.array(self._before), np.array(self._after), self._within(spans)
+        is_loud = before > LOUD_SHARE * before[calls].sum() / max(calls.sum(), 1)
+        is_lost = is_loud & (_decibels(before, after) > TURNED_DOWN_DB)
+        if lost_s := np.count_nonzero(is_lost & calls) * self._call_s:
+            return f"{lost_s:.1f} s of sound there was turned down, which may include that voice"
+        return "sound was turned down only at other times" if is_lost.any() else "that voice was kept"
 
     def _calls(self, span: Span) -> slice:
         return slice(*(round(max(time_s, 0) / self._call_s) for time_s in span))

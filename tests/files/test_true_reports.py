@@ -135,6 +135,7 @@ def test_a_voice_counts_as_kept_only_if_the_output_has_it_whatever_the_canceller
     assert tally_of(voice, voice, voice, stats).verdict_on_voice([(0, 16)]) == "that voice was kept"
     verdict = tally_of(voice, voice, silenced(voice, 5, 7), stats).verdict_on_voice([(0, 16)])
     assert "kept" not in verdict and 0.5 < float(verdict.split()[0]) <= 2
+    assert "kept" not in tally_of(voice, voice, silenced(voice, 5, 7), stats).verdict_on_voice([(8, 16)])
 
 
 @pytest.mark.parametrize(
