@@ -132,7 +132,7 @@ def test_the_flags_fix_the_settings_and_the_channels(flags, options, tmp_path):
 def test_another_export_replaces_the_first_and_keeps_other_files(tmp_path):
     for name in ("echocfb_kernel_other.o", "echocfb.h", "mine.o"):
         (tmp_path / name).write_text("earlier")
-    export(tmp_path, f"--rate 16000 {THIS_CPU}")
+    export(tmp_path, f"--rate 16000 {THIS_CPU} --force")
     assert [path.name for path in tmp_path.iterdir() if path.read_bytes() == b"earlier"] == ["mine.o"]
 
 

@@ -136,7 +136,7 @@ def test_the_channels_of_one_file_and_one_that_is_left_alone():
 def test_the_tracks_of_a_video():
     screen_recording("talk.mkv", "a.wav", "b.wav", seconds=12, options="-c:a flac")
     assert run("talk.mkv -o out").exit_code == 0
-    assert os.listdir("out") == ["talk.mkv"]
+    assert sorted(os.listdir("out")) == [".echocfb-written.jsonl", "talk.mkv"]
     tracks = (ffmpeg("-i", "out/talk.mkv", "-map", f"0:a:{n}", "-f", "f32le", "-") for n in range(2))
     assert_separated(duet(), [np.frombuffer(track, np.float32)[::2] * 2**0.5 for track in tracks])
     assert ffmpeg("-i", "out/talk.mkv", "-map", "0:v", "-f", "md5", "-") == ffmpeg(

@@ -131,7 +131,7 @@ def test_the_simulated_input_has_the_stated_covariance(independent):
 
 def test_each_kind_of_figure_is_drawn(tmp_path):
     run("D", "E", "G", "I", "--runs", 3, "--plots", tmp_path / "new")
-    images = sorted((tmp_path / "new").iterdir())
+    images = sorted((tmp_path / "new").glob("[!.]*"))
     assert [image.name for image in images] == ["D.png", "E.png", "G.png", "I.png"]
     assert all(image.read_bytes().startswith(b"\x89PNG") for image in images)
 
