@@ -7,13 +7,13 @@ microphone's stream a sentence starts, and how much of the queue sounded while t
 import math
 import time
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, cast
+from typing import Any
 
-import numpy as np
-
-from echocfb.integrations.cleaned import Cleaned, clean
+from echocfb.integrations.audio_format import Format
+from echocfb.integrations.cleaned import Cleaned
 from echocfb.integrations.cut_echo import UNCERTAIN_S, CutEcho
 from echocfb.integrations.first_echo import FirstEcho
+from echocfb.integrations.replay import Replay
 from echocfb.live.clocks.arrival_clock import ArrivalClock
 from echocfb.push_canceller.canceller import PushCanceller
 
@@ -25,36 +25,7 @@ HEADROOM_S = 0.02  # a virtual device's echo can seem to come this long before i
 BRIDGED_S = 0.02
 ECHO_S = 1.0  # how long after it sounds a voice may come back
 SMALLEST_SKIP_S = 0.02
-
-
-class Format(NamedTuple):
-    """Of interleaved int16 bytes."""
-
-    sample_rate: int
-    channels: int
-
-    def seconds(self, audio: bytes) -> float:
-        return len(audio) / (2 * self.channels * self.sample_rate)
-
-    def size(self, seconds: float) -> int:
-        """In bytes."""
-        return 2 * self.channels * max(round(seconds * self.sample_rate), 0)
-
-
 USUAL_FORMAT = Format(24_000, 1)  # of both frameworks' output; the first audio played corrects it
-
-
-class _HoldingCanceller(PushCanceller):
-    def __init__(self, sample_rate: int, **options: Any) -> None:
-        super().__init__(sample_rate, **options)
-        self.first_echo, self.cut_echo = FirstEcho(self._canceller), CutEcho(self._canceller)
-
-    def clean(self, mic: bytes) -> Cleaned:
-        return cast(Cleaned, self.process(mic))
-
-    def _cancel(self, mic: bytes, reference: np.ndarray) -> Cleaned:
-        cleaned = self.cut_echo.pass_on(clean(self._canceller, mic, reference))
-        return self.first_echo.pass_on(mic, reference, cleaned)
 
 
 class CallCanceller:
@@ -77,7 +48,10 @@ class CallCanceller:
             "reference_rate": played_format.sample_rate,
             "reference_channels": played_format.channels,
         }
-        self.canceller = _HoldingCanceller(mic_format.sample_rate, **{**self._options, **layout})
+        self.canceller = PushCanceller(mic_format.sample_rate, **{**self._options, **layout})
+        self._replay = Replay(self.canceller, mic_format, played_format)
+        self._first_echo = FirstEcho(self._replay, mic_format)
+        self._cut_echo = CutEcho(self.canceller, mic_format.sample_rate)
         self._mic_format, self._played_format = mic_format, played_format
         self._silent_at_s = -math.inf  # when the loudspeaker will have played all that it has
         self._unplayed = bytearray()
@@ -115,10 +89,10 @@ class CallCanceller:
             if now_s - self._mic_clock.arrived_at_s > LONGEST_HOLD_UP_S:
                 self._skip_what_has_died_away(now_s)
                 if is_start:  # Twice, as the microphone's first block may be as late. It is trimmed then.
-                    self.canceller.push_reference(bytes(played_format.size(2 * buffer_s)))
+                    self._replay.push(bytes(played_format.size(2 * buffer_s)))
             elif is_start:
                 self._wait_for_mic(now_s + buffer_s)
-            self.canceller.push_reference(audio)
+            self._replay.push(audio)
             starts_at_s = now_s + buffer_s if is_start else max(self._silent_at_s, now_s)
             self._silent_at_s, self._is_stopped = starts_at_s + played_format.seconds(audio), False
         self._unplayed += audio
@@ -134,7 +108,7 @@ class CallCanceller:
         """
         self._may_be_flushed = True
         if self.unplayed_s:
-            self.canceller.cut_echo.expect(max(self._overdue_s(self._clock()), 0.0))
+            self._cut_echo.expect(max(self._overdue_s(self._clock()), 0.0))
 
     def pause(self) -> None:
         """The queue runs on through what has sounded already, and the rest is played anew on `resume`."""
@@ -150,9 +124,9 @@ class CallCanceller:
 
     def _stop(self) -> None:
         stops_at_s = self._clock() + self._buffer_s
-        self.canceller.flush_reference(keep_ms=1000 * max(self._overdue_s(stops_at_s), 0.0))
+        self._replay.flush(keep_s=max(self._overdue_s(stops_at_s), 0.0))
         if self._silent_at_s > stops_at_s - UNCERTAIN_S and not self._is_stopped:
-            self.canceller.cut_echo.expect(self.canceller.queued_ms / 1000)
+            self._cut_echo.expect(self.canceller.queued_ms / 1000)
         self._silent_at_s, self._is_stopped = min(self._silent_at_s, stops_at_s), True
 
     def _forget_played(self) -> None:
@@ -165,7 +139,7 @@ class CallCanceller:
             self._start(mic_format, self._played_format)
         now_s, block_s = self._clock(), mic_format.seconds(mic)
         gap_s = now_s - self._mic_clock.arrived_at_s - block_s
-        held = Cleaned() if is_enabled else self.canceller.first_echo.end()
+        held = Cleaned() if is_enabled else self._first_echo.end()
         if gap_s > LONGEST_HOLD_UP_S:
             held += self._catch_up_in_silence(now_s - block_s)
         self._mic_clock.note(block_s, now_s)
@@ -176,9 +150,15 @@ class CallCanceller:
         if is_enabled and 0 < lacking_s <= HEADROOM_S + BRIDGED_S and self._may_go_on(now_s):
             self._waiting_mic = mic
             return held
-        cleaned = self.canceller.clean(mic)  # even while disabled, to stay in step with the reference
+        cleaned = self._clean(mic)  # even while disabled, to stay in step with the reference
         self._make_up_for_gap(now_s)
         return held + (cleaned if is_enabled else Cleaned(mic, cleaned.voice_probability))
+
+    def _clean(self, mic: bytes) -> Cleaned:
+        if not mic:
+            return Cleaned()
+        cleaned = self._cut_echo.pass_on(self._replay.clean(mic))
+        return self._first_echo.pass_on(mic, cleaned, self.canceller.stats.delay_ms)
 
     def _may_go_on(self, now_s: float) -> bool:
         """Whether a chunk that came now would follow the last one without a gap."""
@@ -189,14 +169,14 @@ class CallCanceller:
         mic = self._mic_clock
         cleaned_until_s = mic.origin_s + mic.stream_s - self._mic_format.seconds(self._waiting_mic)
         silence_s = starts_at_s - HEADROOM_S - cleaned_until_s - self.canceller.queued_ms / 1000
-        self.canceller.push_reference(bytes(self._played_format.size(silence_s)))
+        self._replay.push(bytes(self._played_format.size(silence_s)))
 
     def _catch_up_in_silence(self, now_s: float) -> Cleaned:
         """What sounded just before the microphone came may yet echo in it. Returns any held output."""
         self._skip_what_has_died_away(now_s)
         silence = bytes(self._mic_format.size(self._overdue_s(now_s)))
-        cleaned = self.canceller.clean(silence)
-        return cleaned.split(max(len(cleaned) - len(silence) // (2 * self._mic_format.channels), 0))[0]
+        cleaned = self._clean(silence)
+        return cleaned.split(max(len(cleaned) - self._mic_format.frames(silence), 0))[0]
 
     def _skip_what_has_died_away(self, now_s: float) -> None:
         self._skip(self._overdue_s(now_s) - max(ECHO_S - max(now_s - self._silent_at_s, 0.0), 0.0))
@@ -214,4 +194,4 @@ class CallCanceller:
 
     def _skip(self, seconds: float) -> None:
         if seconds > SMALLEST_SKIP_S:
-            self.canceller.resume_reference(skip_ms=1000 * seconds)
+            self._replay.skip(seconds)

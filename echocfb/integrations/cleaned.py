@@ -4,7 +4,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from echocfb.canceller import EchoCanceller
+from echocfb.integrations.audio_format import Format
+from echocfb.push_canceller.canceller import PushCanceller
 
 VOICE_STEP_S = 0.01  # between readings; some transports bring 100 ms at a time
 
@@ -28,11 +29,10 @@ class Cleaned:
         return Cleaned(audio[:size], voice[:frames]), Cleaned(audio[size:], voice[frames:])
 
 
-def clean(canceller: EchoCanceller, mic: bytes, reference: np.ndarray) -> Cleaned:
-    step, frame_bytes = round(VOICE_STEP_S * canceller.sample_rate), 2 * canceller.mic_channels
-    pieces, voice_probability = [], np.empty(len(reference), np.float32)
-    for start in range(0, len(reference), step):
-        end = start + step
-        pieces.append(canceller.process(mic[start * frame_bytes : end * frame_bytes], reference[start:end]))
-        voice_probability[start:end] = canceller.stats.voice_probability or 0.0
-    return Cleaned(b"".join(pieces), voice_probability)
+def clean(canceller: PushCanceller, mic: bytes, mic_format: Format) -> Cleaned:
+    cleaned, step = Cleaned(), mic_format.size(VOICE_STEP_S)
+    for start in range(0, len(mic), step):
+        audio = canceller.process(mic[start : start + step])
+        probability = canceller.stats.voice_probability or 0.0
+        cleaned += Cleaned(audio, np.full(mic_format.frames(audio), probability, np.float32))
+    return cleaned

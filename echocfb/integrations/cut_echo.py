@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
-from echocfb.canceller import EchoCanceller
 from echocfb.integrations.cleaned import Cleaned
+from echocfb.push_canceller.canceller import PushCanceller
 
 UNCERTAIN_S = 0.1  # on either side of the cut
 FADE_S = 0.01
@@ -23,8 +23,8 @@ HINT_HOLD_S = 0.3  # a faint voice keeps giving hints, and a remnant of echo doe
 class CutEcho:
     """Its times are positions in the canceller's output."""
 
-    def __init__(self, canceller: EchoCanceller) -> None:
-        self._canceller = canceller
+    def __init__(self, canceller: PushCanceller, sample_rate: int) -> None:
+        self._canceller, self._sample_rate = canceller, sample_rate
         self._now_s = 0.0
         self._echo_at_s = self._spared_until_s = -math.inf
 
@@ -34,11 +34,11 @@ class CutEcho:
         if (
             delay_ms := canceller.stats.delay_ms
         ) is not None and canceller.stats.voice_probability is not None:
-            latency_s = canceller.latency_samples / canceller.sample_rate
+            latency_s = canceller.latency_samples / self._sample_rate
             self._echo_at_s = self._now_s + ahead_s + delay_ms / 1000 + latency_s
 
     def pass_on(self, cleaned: Cleaned) -> Cleaned:
-        start_s, rate = self._now_s, self._canceller.sample_rate
+        start_s, rate = self._now_s, self._sample_rate
         self._now_s += len(cleaned) / rate
         if not len(cleaned):
             return cleaned

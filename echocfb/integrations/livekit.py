@@ -6,17 +6,21 @@ audio_input = room_io.AudioInputOptions(auto_gain_control=False)
 await session.start(agent, room=ctx.room, room_options=room_io.RoomOptions(audio_input=audio_input))
 """
 
+import asyncio
+import logging
 from collections.abc import Callable
 from typing import Any
 
 from echocfb.errors import EchoCfbError
-from echocfb.integrations.call_canceller import CallCanceller, Format
+from echocfb.integrations.audio_format import Format
+from echocfb.integrations.call_canceller import CallCanceller
+from echocfb.integrations.missing_reference import PATIENCE_S, MissingReference
 from echocfb.integrations.voice_record import VoiceRecord
 from echocfb.stats import Stats
 
 try:
-    from livekit import rtc
-    from livekit.agents import AgentSession, vad
+    from livekit import agents, rtc
+    from livekit.agents import AgentSession, AgentStateChangedEvent, vad
     from livekit.agents.voice import io
 
     from echocfb.integrations.livekit_vad import EchoVAD, VADOptions
@@ -42,6 +46,10 @@ class EchoFilter:
         self._session: AgentSession[Any] | None = None
         self._speaker: object = None
         self._undo: list[Callable[[], None]] = []
+        self._missing = MissingReference(
+            f"LiveKit Agents {agents.__version__}", logging.getLogger("echocfb").warning
+        )
+        self._unused_source: object = None
 
     @property
     def stats(self) -> Stats:
@@ -63,6 +71,7 @@ class EchoFilter:
         self._session = session
         # A session gets its input and output while it starts, and they can be replaced later.
         session.on("agent_state_changed", self._connect)
+        session.on("agent_state_changed", self._expect_reference)
         session.on("speech_created", self._connect)
         self._connect()
 
@@ -95,18 +104,50 @@ class EchoFilter:
             sink = sink.next_in_chain
         if sink is None:
             return
-        speaker = next((part for part in vars(sink).values() if isinstance(part, rtc.AudioSource)), sink)
+        sources = (part for part in vars(sink).values() if isinstance(part, rtc.AudioSource))
+        speaker = next((source for source in sources if source is not self._unused_source), sink)
         if speaker is self._speaker:
             return
         self._stop_watching()
-        self._speaker, call = speaker, self._call
+        self._speaker, self._missing.has_arrived, call = speaker, False, self._call
         watchers: dict[str, Callable[..., None]] = {
-            "capture_frame": lambda frame: call.play(bytes(frame.data), _format_of(frame)),
+            "capture_frame": self._play,
             "clear_buffer" if speaker is sink else "clear_queue": call.flush,
         }
         if speaker is sink and sink.can_pause:
             watchers |= {"pause": call.pause, "resume": call.resume}
+        for name in [name for name in watchers if not hasattr(speaker, name)]:
+            del watchers[name]
+            self._missing.warn(f"echo may pass, as `{type(speaker).__name__}` has no `{name}` to watch.")
         self._undo = [_watch(speaker, name, watcher) for name, watcher in watchers.items()]
+
+    def _play(self, frame: rtc.AudioFrame, *_: object, **__: object) -> None:
+        self._missing.has_arrived = True
+        self._call.play(bytes(frame.data), _format_of(frame))
+
+    def _expect_reference(self, event: AgentStateChangedEvent) -> None:
+        """An agent also counts as speaking when it only writes."""
+        assert self._session
+        if (
+            event.new_state == "speaking"
+            and self._session.output.audio
+            and self._session.output.audio_enabled
+        ):
+            asyncio.get_running_loop().call_later(PATIENCE_S, self._check_reference, self._speaker)
+
+    def _check_reference(self, speaker: object) -> None:
+        if self._missing.has_arrived or speaker is not self._speaker:
+            return
+        cause = (
+            f"the agent speaks and no reference comes through `{type(speaker).__name__}.capture_frame`. "
+            "This release or output plays its audio some other way, which needs a newer echocfb."
+        )
+        if isinstance(speaker, rtc.AudioSource):
+            self._missing.warn(f"echo may pass, as {cause} The output itself is watched instead.")
+            self._unused_source = speaker
+            self._follow_output()
+        else:
+            self._missing.warn(f"no echo is removed, as {cause}")
 
     def _stop_watching(self) -> None:
         for undo in self._undo:

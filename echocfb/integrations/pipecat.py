@@ -6,31 +6,32 @@ Pipeline([transport.input(), stt, llm, tts, transport.output(), echo_filter.refe
 """
 
 import asyncio
-from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
-from echocfb.integrations.call_canceller import CallCanceller, Format
+from echocfb.integrations.audio_format import Format
+from echocfb.integrations.call_canceller import CallCanceller
+from echocfb.integrations.missing_reference import PATIENCE_S, MissingReference
 from echocfb.integrations.participants import Participants
 from echocfb.integrations.voice_record import VoiceRecord
 from echocfb.stats import Stats
 
 try:
+    import pipecat
+    from loguru import logger
     from pipecat.audio.filters.base_audio_filter import BaseAudioFilter
-    from pipecat.audio.resamplers.base_audio_resampler import BaseAudioResampler
     from pipecat.audio.vad.vad_analyzer import VADAnalyzer, VADParams
     from pipecat.frames.frames import (
+        BotSpeakingFrame,
         FilterControlFrame,
         FilterEnableFrame,
         Frame,
-        InputAudioRawFrame,
         InterruptionFrame,
         OutputAudioRawFrame,
     )
     from pipecat.processors.frame_processor import FrameDirection, FrameProcessor, FrameProcessorSetup
-    from pipecat.serializers.base_serializer import FrameSerializer
-    from pipecat.transports.base_input import BaseInputTransport
     from pipecat.transports.base_output import BaseOutputTransport
 
+    from echocfb.integrations import pipecat_hooks as hooks
     from echocfb.integrations.pipecat_vad import EchoVADAnalyzer
 except ModuleNotFoundError as error:
     raise ModuleNotFoundError(f"{error}: the pipecat filter needs `pip install pipecat-ai`") from error
@@ -40,8 +41,9 @@ __all__ = ["EchoFilter"]
 # A sound card plays out what it was given. A transport that takes more than this ahead drops it when
 # interrupted.
 UNSTOPPABLE_S = 0.25
-# A resampler's bursts come up to a chunk late, which a telephone line bridges. Its echo takes longer.
-LINE_BUFFER_S = 0.06
+TAP_WAIT_S = 3.0  # of the microphone; the tap may be in another pipeline, which starts a little later
+BOT_SPEAKING_S = 0.2  # pipecat sends a `BotSpeakingFrame` this often
+PLACE_THE_TAP = "Put `echo_filter.reference_tap()` right after `transport.output()`."
 
 
 class EchoFilter(BaseAudioFilter):
@@ -56,6 +58,9 @@ class EchoFilter(BaseAudioFilter):
         self._participants: Participants | None = None
         self._voice_record: VoiceRecord | None = None
         self._is_enabled = True
+        self._missing = MissingReference(f"pipecat {pipecat.__version__}", logger.warning)
+        self._was_started = self._has_tap = False
+        self._untapped_s = 0.0
 
     @property
     def stats(self) -> Stats | None:
@@ -72,6 +77,7 @@ class EchoFilter(BaseAudioFilter):
         return EchoVADAnalyzer(self._voice_record, params)
 
     async def start(self, sample_rate: int) -> None:
+        self._was_started = True
         self._mic_format = Format(sample_rate, self._options.get("mic_channels", 1))
         first = await asyncio.to_thread(CallCanceller, self._mic_format, self._options)  # it may compile
         self._participants = Participants(first)
@@ -86,6 +92,10 @@ class EchoFilter(BaseAudioFilter):
     async def filter(self, audio: bytes) -> bytes:
         if self._participants is None:
             return audio
+        if not self._has_tap:  # Then nothing says when the bot speaks.
+            self._untapped_s += self._mic_format.seconds(audio)
+            if self._untapped_s > TAP_WAIT_S:
+                self._missing.warn(f"no echo is removed, as the tap is in no pipeline. {PLACE_THE_TAP}")
         call = self._participants.canceller_of(getattr(audio, "participant", None))
         cleaned = call.process(bytes(audio), self._mic_format, is_enabled=self._is_enabled)
         if self._voice_record:
@@ -95,136 +105,93 @@ class EchoFilter(BaseAudioFilter):
     def _calls(self) -> list[CallCanceller]:
         return list(self._participants.calls.values()) if self._participants else []
 
-    def _observe(self, frame: Frame, buffer_s: float = 0.0) -> None:
-        if isinstance(frame, OutputAudioRawFrame):
-            for call in self._calls():
-                call.play(frame.audio, Format(frame.sample_rate, frame.num_channels), buffer_s)
-
-    def _interrupt(self) -> None:
-        if any(call.unplayed_s > UNSTOPPABLE_S for call in self._calls()):
-            self._flush()
-
-    def _flush(self) -> None:
-        for call in self._calls():
-            call.flush()
-
-
-class _ParticipantAudio(bytes):
-    """A filter is given only a frame's bytes, so they must say whose they are."""
-
-    participant: Hashable
-
 
 class _ReferenceTap(FrameProcessor):
+    """Listens to the output before it. Where it cannot, it takes the frames that come down the pipeline."""
+
     def __init__(self, echo_filter: EchoFilter) -> None:
         # Direct mode has no queue of its own, in which an interruption would drop audio already played.
         super().__init__(enable_direct_mode=True)
-        self._echo_filter = echo_filter
+        self._echo_filter, self._missing = echo_filter, echo_filter._missing
         self._output: BaseOutputTransport | None = None
-        self._is_connected = False
+        self._is_connected = self._takes_frames = False
+        self._spoken_s = 0.0
 
     async def setup(self, setup: FrameProcessorSetup) -> None:  # type: ignore[override]
         await super().setup(setup)
         if self._is_connected:
             return
-        self._is_connected, self._output = True, _last_output(self.previous)
+        self._is_connected = self._echo_filter._has_tap = True
+        self._output = hooks.last_output(self.previous)
+        self._takes_frames = self._output is None
         if self._output:
-            self._follow(self._output)
-        for part in (part for processor in _upstream(self.previous) for part in _parts(processor)):
-            if isinstance(part, BaseInputTransport) and part._params.audio_in_filter is self._echo_filter:
-                _name_participants(part)
+            hooks.watch_output(self._output, self)
+        hooks.name_participants(self.previous, self._echo_filter)
 
     async def process_frame(self, frame: Frame, direction: FrameDirection) -> None:
         await super().process_frame(frame, direction)
-        if direction == FrameDirection.DOWNSTREAM:
-            if isinstance(frame, InterruptionFrame):
-                self._echo_filter._interrupt()
-            elif isinstance(
-                frame, FilterEnableFrame
-            ):  # older pipecat passes it down instead of to the filter
+        if isinstance(frame, BotSpeakingFrame):
+            self._check_reference(BOT_SPEAKING_S)
+        elif direction == FrameDirection.DOWNSTREAM:
+            if isinstance(frame, OutputAudioRawFrame):
+                if self._takes_frames:
+                    self._play(frame)
+                self._check_reference(_format_of(frame).seconds(frame.audio))
+            elif isinstance(frame, InterruptionFrame):
+                if any(call.unplayed_s > UNSTOPPABLE_S for call in self._echo_filter._calls()):
+                    self._flush()
+            elif isinstance(frame, FilterEnableFrame):  # older pipecat does not hand it to the filter
                 await self._echo_filter.process_frame(frame)
-            elif self._output is None:
-                self._echo_filter._observe(frame)
         await self.push_frame(frame, direction)
 
-    def _follow(self, output: BaseOutputTransport) -> None:
-        serializer = getattr(output._params, "serializer", None)
-        resampler = getattr(serializer, "_output_resampler", None)
-        if serializer:  # A telephone provider obeys. A program's own client may not.
-            self._follow_interruptions(
-                serializer, CallCanceller.flush if resampler else CallCanceller.may_flush
+    def on_audio(self, frame: OutputAudioRawFrame, buffer_s: float = 0.0) -> None:
+        self._takes_frames = False
+        self._play(frame, buffer_s)
+
+    def on_not_connected(self) -> None:
+        self._spoken_s = 0.0
+        self._flush()
+
+    def on_client_interrupted(self, is_telephone: bool) -> None:
+        """A telephone provider obeys. A program's own client may not."""
+        for call in self._echo_filter._calls():
+            if is_telephone:
+                call.flush()
+            else:
+                call.may_flush()
+
+    def _play(self, frame: OutputAudioRawFrame, buffer_s: float = 0.0) -> None:
+        self._missing.has_arrived = True
+        for call in self._echo_filter._calls():
+            call.play(frame.audio, _format_of(frame), buffer_s)
+
+    def _flush(self) -> None:
+        for call in self._echo_filter._calls():
+            call.flush()
+
+    def _check_reference(self, spoken_s: float) -> None:
+        """Speech mostly counts twice, as its audio and as pipecat's word of it."""
+        self._spoken_s += spoken_s
+        if self._spoken_s < 2 * PATIENCE_S:
+            return
+        if not self._echo_filter._was_started:
+            self._missing.warn(
+                "no echo is removed, as the bot speaks and no transport has started the filter. "
+                "Give the tap's `EchoFilter` to the transport as `audio_in_filter`."
             )
-        if resampler:
-            self._follow_line(resampler)
-        else:
-            self._follow_writes(output)
-
-    def _follow_line(self, resampler: BaseAudioResampler) -> None:
-        """A telephony serializer's resampler holds audio back, and sends it in bursts of over 100 ms."""
-        resample = resampler.resample
-
-        async def resample_observed(audio: bytes, in_rate: int, out_rate: int) -> bytes:
-            if sent := await resample(audio, in_rate, out_rate):
-                buffer_s = 0.0 if in_rate == out_rate else LINE_BUFFER_S
-                self._echo_filter._observe(OutputAudioRawFrame(sent, out_rate, 1), buffer_s)
-            return sent
-
-        resampler.resample = resample_observed  # type: ignore[method-assign]
-
-    def _follow_writes(self, output: BaseOutputTransport) -> None:
-        """A chunk comes down the pipeline only once it is written, when it is sounding already."""
-        write, echo_filter = output.write_audio_frame, self._echo_filter
-
-        async def write_observed(frame: OutputAudioRawFrame) -> bool:
-            echo_filter._observe(frame)
-            is_written = await write(frame)
-            if is_written is False:  # nobody is connected
-                echo_filter._flush()
-            return is_written
-
-        output.write_audio_frame = write_observed  # type: ignore[method-assign]
-
-    def _follow_interruptions(
-        self, serializer: FrameSerializer, stop: Callable[[CallCanceller], None]
-    ) -> None:
-        """Calls `stop` when the client is told of an interruption, as by Twilio's `clear`."""
-        serialize = serializer.serialize
-
-        async def serialize_observed(frame: Frame) -> str | bytes | None:
-            message: str | bytes | None = await serialize(frame)
-            if message and isinstance(frame, InterruptionFrame):
-                for call in self._echo_filter._calls():
-                    stop(call)
-            return message
-
-        serializer.serialize = serialize_observed  # type: ignore[method-assign]
+        elif not self._missing.has_arrived and self._output is None:
+            self._missing.warn(
+                f"no echo is removed, as the bot speaks and no reference reaches the tap. {PLACE_THE_TAP}"
+            )
+        elif not self._missing.has_arrived and self._output:
+            self._takes_frames = True
+            self._missing.warn(
+                f"echo may pass, as the bot speaks and no reference comes through "
+                f"`{type(self._output).__name__}.{hooks.write_method(self._output)}`. This release or "
+                "transport writes its audio some other way, which needs a newer echocfb. The frames that "
+                "reach the tap are used instead, which on a sound card come too late."
+            )
 
 
-def _name_participants(transport: BaseInputTransport) -> None:
-    push = transport.push_audio_frame
-
-    async def push_named(frame: InputAudioRawFrame) -> None:
-        frame.audio = audio = _ParticipantAudio(frame.audio)
-        audio.participant = getattr(frame, "user_id", None), frame.transport_source
-        await push(frame)
-
-    transport.push_audio_frame = push_named  # type: ignore[method-assign]
-
-
-def _last_output(last: FrameProcessor | None) -> BaseOutputTransport | None:
-    """At or before that processor. None also where parallel pipelines hold several."""
-    for processor in _upstream(last):
-        if outputs := [part for part in _parts(processor) if isinstance(part, BaseOutputTransport)]:
-            return outputs[0] if len(outputs) == 1 else None
-    return None
-
-
-def _upstream(processor: FrameProcessor | None) -> Iterator[FrameProcessor]:
-    while processor is not None:
-        yield processor
-        processor = processor.previous
-
-
-def _parts(processor: FrameProcessor) -> list[FrameProcessor]:
-    """Itself, and all that is nested in it."""
-    return [processor, *(part for child in processor.processors for part in _parts(child))]
+def _format_of(frame: OutputAudioRawFrame) -> Format:
+    return Format(frame.sample_rate, frame.num_channels)

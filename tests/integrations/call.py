@@ -64,6 +64,7 @@ class Take:
     mic: bytearray = field(default_factory=bytearray)
     heard: bytearray = field(default_factory=bytearray)
     echoes: dict = field(default_factory=dict)
+    warnings: list = field(default_factory=list)  # of echocfb's
 
     async def only_echo(self, name, seconds):
         start = len(self.mic) // 2
@@ -84,6 +85,7 @@ def check(take):
     erle_db, loss_db = take.scores()
     assert min(erle_db.values()) > ECHO_FLOOR_DB, erle_db
     assert loss_db < VOICE_LOSS_DB
+    assert take.warnings == []
 
 
 @dataclass

@@ -1,6 +1,8 @@
 """A real `AgentSession` and `RoomIO`, whose tracks lead to a simulated caller instead of a server."""
 
 import asyncio
+import logging
+from contextlib import contextmanager
 from types import SimpleNamespace
 
 import numpy as np
@@ -27,6 +29,17 @@ async def synthesised(samples):
     for piece in np.array_split(samples, len(samples) * 10 // VOICE_RATE):
         yield frame_of(piece)
         await asyncio.sleep(0.01)
+
+
+@contextmanager
+def collecting_warnings(warnings):
+    handler = logging.Handler(logging.WARNING)
+    handler.emit = lambda record: warnings.append(record.getMessage())
+    logging.getLogger("echocfb").addHandler(handler)
+    try:
+        yield warnings
+    finally:
+        logging.getLogger("echocfb").removeHandler(handler)
 
 
 class ServerlessRoom(rtc.Room):
@@ -150,7 +163,10 @@ async def room_call(seed, auto_gain_control):
 
 
 def room_take(seed, auto_gain_control=False):
-    return asyncio.run(asyncio.wait_for(room_call(seed, auto_gain_control), 100))
+    with collecting_warnings([]) as warnings:
+        take = asyncio.run(asyncio.wait_for(room_call(seed, auto_gain_control), 100))
+    take.warnings = warnings
+    return take
 
 
 def room_take_with_gain_control(seed):

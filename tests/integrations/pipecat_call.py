@@ -7,7 +7,7 @@ import socket
 import sys
 import tempfile
 import time
-from contextlib import asynccontextmanager, suppress
+from contextlib import asynccontextmanager, contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
@@ -60,24 +60,40 @@ class Bot(FrameProcessor):
             await self.push_frame(frame, direction)
 
 
+@contextmanager
+def collecting_warnings(warnings):
+    sink = logger.add(lambda line: warnings.append(line.record["message"]), level="WARNING", filter="echocfb")
+    try:
+        yield warnings
+    finally:
+        logger.remove(sink)
+
+
 @asynccontextmanager
 async def running_bot(transport, echo_filter, rates=(RATE, VOICE_RATE), processors=None, settles=True):
     """Gives the worker, once it runs and, if it `settles`, half a second has been heard."""
     middle = [*(processors or ()), Bot(echo_filter.take)]
-    pipeline = Pipeline([transport.input(), *middle, transport.output(), echo_filter.reference_tap()])
+    parts = [transport.input(), *middle, transport.output(), echo_filter.reference_tap()]
+    with collecting_warnings(echo_filter.take.warnings):
+        async with running(parts, rates) as (worker, task):
+            while echo_filter.stats is None or (settles and len(echo_filter.take.heard) < rates[0]):
+                assert not task.done()
+                await asyncio.sleep(0.05)
+            await asyncio.sleep(0 if settles else 0.1)
+            yield worker
+    assert echo_filter.stats is None
+
+
+@asynccontextmanager
+async def running(processors, rates):
     params = PipelineParams(audio_in_sample_rate=rates[0], audio_out_sample_rate=rates[1])
-    worker = PipelineWorker(pipeline, params=params, enable_rtvi=False)
+    worker = PipelineWorker(Pipeline(processors), params=params, enable_rtvi=False)
     runner = WorkerRunner(handle_sigint=False)
     await runner.add_workers(worker)
-    running = asyncio.create_task(runner.run())
-    while echo_filter.stats is None or (settles and len(echo_filter.take.heard) < rates[0]):
-        assert not running.done()
-        await asyncio.sleep(0.05)
-    await asyncio.sleep(0 if settles else 0.1)
-    yield worker
+    task = asyncio.create_task(runner.run())
+    yield worker, task
     await worker.cancel()
-    await running
-    assert echo_filter.stats is None
+    await task
 
 
 async def converse(transport, echo_filter, seed, talk, before_closing=lambda take: None):
@@ -127,7 +143,7 @@ async def local_call(seed):
     await converse(LocalAudioTransport(params), echo_filter, seed, talk, save_and_exit)
 
 
-async def websocket_call(seed, drops):
+async def websocket_call(seed, drops, change_output, **more_params):
     echo_filter, room = RecordingFilter(Take(RATE, barge_in(seed, RATE))), Room(seed, RATE, NETWORK_S)
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
@@ -137,8 +153,10 @@ async def websocket_call(seed, drops):
         audio_out_enabled=True,
         audio_in_filter=echo_filter,
         serializer=ProtobufFrameSerializer(),
+        **more_params,
     )
     transport = getattr(server, f"{prefix}WebsocketServerTransport")(params, "127.0.0.1", port)
+    change_output(transport.output())
     clients = []
     transport.add_event_handler(
         "on_websocket_ready", lambda _: clients.append(asyncio.create_task(client(port, room, seed, drops)))
@@ -150,6 +168,11 @@ async def websocket_call(seed, drops):
     return await converse(transport, echo_filter, seed, talk)
 
 
+def only(result):
+    """A serializer returns lists since pipecat 1.19."""
+    return next(iter(result), None) if isinstance(result, list) else result
+
+
 async def client(port, room, seed, drops):
     """A device with no canceller: it buffers a little, `drops` that on an interruption, sends unevenly."""
     serializer, converter = ProtobufFrameSerializer(), RateConverter(VOICE_RATE, RATE, 1)
@@ -158,7 +181,7 @@ async def client(port, room, seed, drops):
 
     async def receive():
         async for message in connection:
-            frame = await serializer.deserialize(message)
+            frame = only(await serializer.deserialize(message))
             if isinstance(frame, InterruptionFrame) and drops:
                 queued.clear()
             elif isinstance(frame, InputAudioRawFrame):
@@ -175,7 +198,8 @@ async def client(port, room, seed, drops):
                 held_until_s = due_s + rng.uniform(0, JITTER_S + TICK_S)
                 for audio in held:
                     with suppress(websockets.ConnectionClosed):
-                        await connection.send(await serializer.serialize(OutputAudioRawFrame(audio, RATE, 1)))
+                        packet = await serializer.serialize(OutputAudioRawFrame(audio, RATE, 1))
+                        await connection.send(only(packet))
                 held.clear()
 
 
@@ -186,8 +210,8 @@ def local_take(seed):
         return pickle.loads(Path(folder, "take.pickle").read_bytes())
 
 
-def websocket_take(seed, drops=True):
-    return run_on_virtual_clock(websocket_call(seed, drops))
+def websocket_take(seed, drops=True, change_output=lambda output: None, **more_params):
+    return run_on_virtual_clock(websocket_call(seed, drops, change_output, **more_params))
 
 
 if __name__ == "__main__":

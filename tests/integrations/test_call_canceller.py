@@ -1,10 +1,14 @@
 """Calls on a simulated clock, whose microphone is late, uneven or absent."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
+import soxr
 from call import ECHO_FLOOR_DB, VOICE_LOSS_DB, VOICE_RATE, Room, barge_in, floats, pcm, sentences
 
-from echocfb.integrations.call_canceller import CallCanceller, Format
+from echocfb.integrations.audio_format import Format
+from echocfb.integrations.call_canceller import CallCanceller
 from echocfb.study.evaluation.levels import ratio_db, voice_loss_db
 
 FORMAT = Format(VOICE_RATE, 1)
@@ -60,6 +64,31 @@ def test_the_first_echo_is_removed_however_late_it_comes(seed, delay_s, mic_star
     call.run(mic_starts_s, "muted")
     assert call.erle_db(call.run(3.3)) > ECHO_FLOOR_DB
     assert len(call.heard) == len(call.mic) and call.longest_hold_s <= 0.45
+
+
+@pytest.mark.parametrize("played_rate", [16000, 22050, 48000])
+def test_the_first_echo_is_removed_after_silence_at_another_rate_and_the_queue_stays_in_step(played_rate):
+    call, speech = Call(1, 0.3), np.pad(sentences(1, 1, 5)[0], (VOICE_RATE * 2 + 7, 0))
+    call.run(0.1)
+    call.queued = speech
+    call.canceller.play(pcm(soxr.resample(speech, VOICE_RATE, played_rate)), Format(played_rate, 1))
+    call.run(2)
+    spans = [call.run(seconds) for seconds in (1.5, 0.5, 2)]
+    call.run(0.1)
+    assert min(map(call.erle_db, spans)) > ECHO_FLOOR_DB
+
+
+def test_a_microphone_that_goes_away_during_the_greeting_leaves_no_growing_record():
+    call = Call(1)
+    call.say(sentences(1, 1)[0])
+    call.run(0.2)
+    tracemalloc.start()
+    for _ in range(300):
+        call.tick += 100
+        call.canceller.play(bytes(FORMAT.size(1)), FORMAT)
+    kept_bytes, _ = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert kept_bytes < FORMAT.size(100)
 
 
 def test_a_caller_with_no_echo_who_talks_over_the_greeting_is_held_only_briefly_and_loses_no_sample():

@@ -24,7 +24,8 @@ from pipecat.processors.frame_processor import FrameProcessor
 from pipecat.transports.base_output import BaseOutputTransport
 from pipecat.transports.base_transport import TransportParams
 
-from echocfb.integrations.pipecat import EchoFilter, _last_output
+from echocfb.integrations.pipecat import EchoFilter
+from echocfb.integrations.pipecat_hooks import last_output
 
 RATE, SEED = pipecat_call.RATE, 3
 
@@ -44,11 +45,16 @@ def test_on_the_websocket_transport_the_bot_hears_its_user_and_not_itself(seed, 
     check(pipecat_call.websocket_take(seed, client_drops))
 
 
+def test_audio_that_is_sent_ahead_or_turned_down_is_followed():
+    """Releases that lack these parameters ignore them."""
+    check(pipecat_call.websocket_take(1, audio_out_skip_pacing=True, audio_out_volume=0.7))
+
+
 def test_the_tap_finds_an_output_further_up_or_in_a_nested_pipeline():
     output, tap = BaseOutputTransport(TransportParams()), EchoFilter().reference_tap()
     Pipeline([FrameProcessor(), Pipeline([FrameProcessor(), output]), FrameProcessor(), tap])
-    assert _last_output(tap.previous) is output
-    assert _last_output(output.previous) is None
+    assert last_output(tap.previous) is output
+    assert last_output(output.previous) is None
 
 
 def test_the_filter_follows_the_outputs_format_and_can_be_switched_off():
@@ -58,7 +64,7 @@ def test_the_filter_follows_the_outputs_format_and_can_be_switched_off():
     async def run():
         echo_filter = EchoFilter()
         await echo_filter.start(RATE)
-        echo_filter._observe(OutputAudioRawFrame(stereo, 48000, 2))
+        echo_filter.reference_tap().on_audio(OutputAudioRawFrame(stereo, 48000, 2))
         await echo_filter.process_frame(FilterEnableFrame(False))
         assert await echo_filter.filter(pcm(scene.mic[:64000])) == pcm(scene.mic[:64000])
         await echo_filter.process_frame(FilterEnableFrame(True))

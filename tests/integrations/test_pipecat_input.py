@@ -76,6 +76,7 @@ def confer(reference, mics, joins_s=None, frames_at_s=None):
                         block = {"audio": pcm(mic[start:][:TICK]), "sample_rate": RATE, "num_channels": 1}
                         await conference.input().push_audio_frame(UserAudioRawFrame(**block, user_id=name))
             await asyncio.sleep(0.1)
+        assert echo_filter.take.warnings == []
         return conference.heard
 
     heard = run_on_virtual_clock(call())

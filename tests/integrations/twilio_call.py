@@ -2,6 +2,7 @@
 
 import asyncio
 import base64
+import io
 import json
 import tempfile
 import time
@@ -14,7 +15,6 @@ import soxr
 from call import SENTENCE_S, VOICE_RATE, Interruptions, Room, Take, barge_in, floats, pcm, sentences
 from fastapi import WebSocket
 from pipecat.audio.mixers.soundfile_mixer import SoundfileMixer
-from pipecat.audio.utils import audioop
 from pipecat.audio.vad.silero import SileroVADAnalyzer
 from pipecat.frames.frames import (
     FilterEnableFrame,
@@ -33,6 +33,16 @@ LINE_RATE, TICK_S, TICK_BYTES = 8000, 0.02, 160
 NETWORK_S, JITTER_S = 0.2, 0.03
 NARROW_RATES, DEFAULT_RATES = (8000, 8000), (16000, 24000)  # in and out
 BACKGROUND_DBFS = -40
+ULAW = {"samplerate": LINE_RATE, "format": "RAW", "subtype": "ULAW"}
+
+
+def to_ulaw(audio):
+    soundfile.write(packet := io.BytesIO(), np.frombuffer(audio, "<i2"), **ULAW)
+    return packet.getvalue()
+
+
+def from_ulaw(packet):
+    return soundfile.read(io.BytesIO(packet), dtype="int16", channels=1, **ULAW)[0].tobytes()
 
 
 class Telephone:
@@ -60,7 +70,7 @@ class Telephone:
         message = json.loads(event.get("text", "{}"))
         if message.get("event") == "media":
             self._queued += bytes(0 if self._queued else 2 * self._buffer_ticks * TICK_BYTES)
-            self._queued += audioop.ulaw2lin(base64.b64decode(message["media"]["payload"]), 2)
+            self._queued += from_ulaw(base64.b64decode(message["media"]["payload"]))
         elif message.get("event") == "clear":
             self.cleared_at_s.append(self.now_s)
             self._queued.clear()
@@ -71,7 +81,7 @@ class Telephone:
             await asyncio.sleep((due_s := due_s + TICK_S) - time.monotonic())
             self.played.append(floats(bytes(self._queued[: 2 * TICK_BYTES]).ljust(2 * TICK_BYTES, b"\0")))
             del self._queued[: 2 * TICK_BYTES]
-            held.append(audioop.lin2ulaw(pcm(self.room.hear(self.played[-1])), 2))
+            held.append(to_ulaw(pcm(self.room.hear(self.played[-1]))))
             if due_s >= held_until_s:
                 held_until_s = due_s + self._rng.uniform(0, JITTER_S + TICK_S)
                 for packet in held:
