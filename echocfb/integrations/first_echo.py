@@ -18,6 +18,7 @@ ABOVE_BACKGROUND = 4.0
 SEARCH_S = 0.25  # an echo is found this soon after it arrives
 LEARNING_S = 0.2  # after the delay is found
 RINGING_S = 0.25
+BEYOND_SEARCH_S = 0.1
 
 
 class FirstEcho:
@@ -47,7 +48,7 @@ class FirstEcho:
         if played_s < self._found_at_s + LEARNING_S:
             return released
         if self._held:
-            released += self._replay.clean_again(len(self._held), max(delay_ms, 0) / 1000 + RINGING_S)
+            released += self._replay.clean_again(len(self._held), _gap_s(max(delay_ms, 0) / 1000, played_s))
         self.end()
         return released
 
@@ -66,3 +67,11 @@ class FirstEcho:
 
     def _all_held(self) -> Cleaned:
         return sum((block for block, _ in self._held), Cleaned())
+
+
+def _gap_s(delay_s: float, played_s: float) -> float:
+    """The silence before the replay, in which the echo must die away.
+
+    The replayed echo also matches the reference's first playing, so that must lie beyond the longest delay.
+    """
+    return max(delay_s + RINGING_S, MAX_DELAY_MS / 1000 + BEYOND_SEARCH_S - played_s - delay_s)

@@ -40,7 +40,7 @@ def test_on_the_local_transport_the_bot_hears_its_user_and_not_itself():
     repeat_if_stalled(lambda: check(pipecat_call.local_take(SEED)))
 
 
-@pytest.mark.parametrize("seed, client_drops", [(1, True), (2, True), (1, False), (2, False)])
+@pytest.mark.parametrize("seed, client_drops", [(1, True), (9, True), (1, False), (2, False)])
 def test_on_the_websocket_transport_the_bot_hears_its_user_and_not_itself(seed, client_drops):
     check(pipecat_call.websocket_take(seed, client_drops))
 
