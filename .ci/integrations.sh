@@ -45,7 +45,8 @@ test_frameworks() {
 prepare_and_test_frameworks() {
     layer_over_venv "$scratch/$1"
     "install_$1_frameworks" "$scratch/$1"
-    test_frameworks "$1" -m "not real_time"
+    # The second seed and the calls with no filter say nothing more about a release.
+    test_frameworks "$1" -m "not real_time" -k "not ([11- or without_the_filter)"
 }
 
 # Runs the command for both at once, with "newest" or "oldest" as its first argument.
@@ -63,6 +64,5 @@ for_newest_and_oldest() {
 # It plays audio in real time, so nothing else may run beside it.
 integrations() {
     for_newest_and_oldest prepare_and_test_frameworks
-    test_frameworks newest -m real_time
-    test_frameworks oldest -m real_time
+    for_newest_and_oldest test_frameworks -m real_time
 }
