@@ -202,10 +202,11 @@ def view_of(canceller: EchoCanceller) -> BlockView | SampleView:
     return view_class(canceller._engines, canceller._settings)
 
 
-def expect_crosstalk(canceller: EchoCanceller, is_expected: bool = True) -> None:
-    """Say, from having heard more of the recording, that a peak with the microphone first is crosstalk."""
+def tell_verdict(canceller: EchoCanceller, verdict: int | None) -> None:
+    """Give the judge's verdict on a peak that does not have the reference first, from having looked ahead."""
     for engine in canceller._engines:
-        engine.controller.expects_crosstalk = is_expected
+        engine.controller.knows_verdict = verdict is not None
+        engine.controller.verdict = engine.controller.verdict if verdict is None else verdict
 
 
 def kernel_of(canceller: EchoCanceller) -> tuple[Any, Any]:

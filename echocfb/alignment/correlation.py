@@ -46,6 +46,11 @@ FORGETTING = BLOCK_S / 0.6  # Per block of playback. Silence forgets nothing.
 LEVEL_SMOOTHING = BLOCK_S / 4.0
 # Whitening stops this far under a signal's mean level, so that pauses count for little.
 WHITENING_FLOOR = 1e-3
+# A sound that repeats exactly, as a metronome's does, correlates with all of its reverberation and at every
+# period. The mean lag then has this many times the energy of chance.
+REPEATING_EXCESS, BEFORE_BLOCKS = 4.0, 7
+# Of its periods, the earliest with the reference first is taken: energy counts half for each such time later.
+HALVING_S, MIC_FIRST_SHARE = 0.8, 0.5
 
 # Read whole in every block, and precise enough at half the size.
 Spectra = Annotated[NDArray[np.uint32], array_of(PACKED, 3, (BINS,))]
@@ -69,6 +74,8 @@ class Correlation(State):
     reference: Whitened
     cross: Spectra  # (lag, channel, bin). Index `late_blocks` is lag 0.
     chance_energy: Floats1  # Each lag's energy if the signals were unrelated.
+    energies: Floats1  # What each had in the last search.
+    preference: Floats1
     blocks: int
     late_blocks: int
     block_samples: int
@@ -88,11 +95,23 @@ class Correlation(State):
         self.reference = beside.reference if beside else Whitened(early_blocks, channels)
         self.cross = (reserved if beside else zeros)(late_blocks + early_blocks, channels, BINS, dtype=PACKED)
         self.chance_energy = zeros(late_blocks + early_blocks)
+        self.energies = beside.energies if beside else zeros(late_blocks + early_blocks)
+        later = 0.5 ** (np.arange(early_blocks) * BLOCK_S / HALVING_S)
+        self.preference = np.append(np.full(late_blocks, MIC_FIRST_SHARE), later)
         self.late_blocks = late_blocks
         self.block_samples = framing.block_samples
         self.transform = beside.transform if beside else Transform(STEPS_PER_BLOCK)
         self.padded = beside.padded if beside else zeros(2, STEPS_PER_BLOCK)
         self.curve = beside.curve if beside else zeros(2 * STEPS_PER_BLOCK)
+
+
+@routine
+def band_power(spectrum: Floats2) -> float:
+    """In the band that is correlated."""
+    powers = splat(0)
+    for k in range(FIRST_BIN, FIRST_BIN + BINS, LANES):
+        powers += power(load_complex(spectrum, k))
+    return total(powers) + TINY_POWER
 
 
 @routine
@@ -204,26 +223,35 @@ def sharpest_peak(
 @routine
 def find_peak(state: Correlation, flat_shape: Floats2, first_lag: int) -> None:
     """Update the peak's place and significance, from the lags that start at that index."""
-    cross = state.cross
-    best_excess, best_lag, best_channel, excess_sum, heard = 0.0, first_lag, 0, 0.0, 0.0
+    cross, energies = state.cross, state.energies
+    best_excess, best_lag, best_channel, energy_sum, heard = 0.0, first_lag, 0, 0.0, 0.0
+    most_energy, fullest_lag, fullest_channel = 0.0, first_lag, 0
     for lag in range(first_lag, len(cross)):
         # One block of evidence is added, so that a lag which has barely been heard cannot win.
-        chance_energy = state.chance_energy[lag] + BINS
+        chance_energy, energies[lag] = state.chance_energy[lag] + BINS, 0
         for channel in range(cross.shape[1]):
             powers = splat(0)
             for k in range(0, BINS, LANES):
                 powers += power(load_packed(cross, (lag, channel, k)))
             energy = total(powers)
-            excess_sum += energy
+            energies[lag] = max(energies[lag], energy)
+            energy_sum += energy
             heard += state.chance_energy[lag]
             if energy > best_excess * chance_energy:
                 best_excess, best_lag, best_channel = energy / chance_energy, lag, channel
+            if energy * state.preference[lag] > most_energy:
+                most_energy, fullest_lag, fullest_channel = energy * state.preference[lag], lag, channel
+    # Held notes and vowels correlate by chance more than noise does; the other lags show how much more.
+    chance_excess = max(1.0, energy_sum / (heard + BINS))
+    if chance_excess > REPEATING_EXCESS:  # Then chance shows only in what comes before the arrival.
+        best_lag, best_channel = fullest_lag, fullest_channel
+        if best_lag - BEFORE_BLOCKS >= first_lag:
+            before = energies[best_lag - BEFORE_BLOCKS] / (state.chance_energy[best_lag] + BINS)
+            chance_excess = min(max(before, REPEATING_EXCESS), chance_excess)
     height, state.peak_lag, state.peak_samples = sharpest_peak(
         state, best_lag, best_channel, flat_shape, True
     )
     state.peak_channel = best_channel
-    # Held notes and vowels correlate by chance more than noise does; the other lags show how much more.
-    chance_excess = max(1.0, excess_sum / (heard + BINS))
     state.significance = height / math.sqrt(
         0.5 * chance_excess * (state.chance_energy[state.peak_lag] + BINS)
     )

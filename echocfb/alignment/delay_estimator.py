@@ -12,7 +12,6 @@ CONFIRMATIONS_AFTER_JUMP = 3
 # this long of playback, was chance.
 ESTABLISHING_SEARCHES, LAPSE_S = 32, 1.5
 SAME_PEAK_MS = 1.0
-ZERO_LAG_MS = 0.3  # A mixer adds the voice with no lag at all, and the peak's place is this uncertain.
 NEAR_BLOCKS = 3  # Peaks this close can hide each other, and a voice resembles itself over that long.
 # Behind a peak that no filter can reach, one with this share of its significance is no reverberation.
 RIVAL_SHARE = 0.3
@@ -40,8 +39,8 @@ class DelayEstimator(State):
     mic_first_samples: float  # Under this delay, the microphone is first.
     early: EarlyPeak
 
-    def __init__(self, framing: Framing, channels: int, lookahead_samples: int) -> None:
-        self.mic_first_samples = lookahead_samples + ZERO_LAG_MS * framing.sample_rate / 1000
+    def __init__(self, framing: Framing, channels: int, mic_first_samples: float) -> None:
+        self.mic_first_samples = mic_first_samples
         self.early = EarlyPeak()
         self.correlation = Correlation(framing, channels)
         self.flat_shape = zeros(2, BINS)

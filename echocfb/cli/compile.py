@@ -17,11 +17,12 @@ def command(this_cpu: bool) -> None:
     from echocfb.combination.per_sample.traced import record_trace
     from echocfb.compiled import store, targets
     from echocfb.engine.block_engine import process_blocks
+    from echocfb.engine.path_meter import run_path_meter
     from echocfb.engine.sample_engine import process_samples
 
     for cpu in [targets.best_cpu()] if this_cpu else targets.family_cpus():
         folders = set()
-        for entry in (process_blocks, process_samples, record_trace):
+        for entry in (process_blocks, process_samples, run_path_meter, record_trace):
             if not (folder := entry.store_for(cpu)):
                 tried = " or ".join(map(str, store.folders()))
                 raise EchoCfbError(f"cannot write to {tried}; set NUMBA_CACHE_DIR to a folder that can be")

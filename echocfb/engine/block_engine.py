@@ -11,7 +11,7 @@ from echocfb.dsp.high_pass import high_pass
 from echocfb.dsp.history import overwrite
 from echocfb.dsp.recursion import Recursion, run_recursion
 from echocfb.dsp.reserve import Allocate, reserved
-from echocfb.dsp.vectors import copy, dot, fill
+from echocfb.dsp.vectors import TINY_POWER, copy, dot, fill
 from echocfb.engine.buffers import Buffers, channel_at, write_out
 from echocfb.engine.control.delay import (
     drop_chance_peak,
@@ -28,7 +28,6 @@ from echocfb.engine.control.states import (
     TRACKING,
     Controller,
     has_crosstalk,
-    has_true_echo,
 )
 from echocfb.engine.control.status import status_of
 from echocfb.engine.echo_state import add_residual, describe_extra_echoes, describe_search
@@ -206,9 +205,8 @@ def _align(engine: BlockEngine) -> None:
 @routine
 def _may_subtract(engine: BlockEngine, model: EchoModel) -> bool:
     controller, erle = engine.controller, recent_erle(model)
-    is_on_suspect = controller.echo == TRACKING and not has_true_echo(controller, peak_delay(model))
-    engine.observers.crosstalk.filters_erle = erle if is_on_suspect else 1.0
-    decide_to_spare(controller, engine.observers)
+    echo_share = engine.subtraction.echo_energy / (engine.subtraction.mic_energy + TINY_POWER)
+    decide_to_spare(controller, engine.observers, peak_delay(model), echo_share)
     is_convincing = erle > CONVINCING_ERLE and not has_crosstalk(controller)
     return not controller.spares_voice and (controller.echo == TRACKING or is_convincing)
 

@@ -20,7 +20,7 @@ def describe_search(
 ) -> None:
     estimator = observers.delay
     echo_state.found, echo_state.jumped = controller.echo == TRACKING, estimator.jumped
-    echo_state.must_spare_voice = controller.spares_voice
+    echo_state.must_spare_voice = controller.spares_voice or controller.only_subtracts
     echo_state.delay_blocks = delay_samples / estimator.correlation.block_samples
     echo_state.significance = estimator.correlation.significance
     elsewhere = abs(estimator.delay_samples - delay_samples) > estimator.same_peak_samples

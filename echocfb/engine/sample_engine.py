@@ -143,9 +143,9 @@ def _finish_block(engine: SampleEngine) -> None:
         drop_chance_peak(controller, observers, False)
     drop_crosstalk_peak(controller, engine.delay_samples)
     linear, reference = engine.errors[block:], observers.delay.correlation.reference
+    decide_to_spare(controller, observers, engine.delay_samples, 1.0)
     if engine.suppress:
         echo_state = engine.suppressor.echo_state
-        decide_to_spare(controller, observers)
         describe_search(echo_state, controller, observers, engine.delay_samples)
         echo_state.mixing_weight, echo_state.subtracted_share = engine.combination.mixing_weight, 1.0
         suppress(engine.suppressor, signals.mic_block[0], linear, engine.output)
@@ -179,6 +179,8 @@ def _process_channel(engine: SampleEngine, buffers: Buffers, channel: int) -> No
         cancel_samples(
             engine.combination, signals.mic_block[0], engine.aligned, linear, first, signals.filled
         )
+        if engine.controller.spares_voice:
+            copy(signals.mic_block[0], linear)
         write_out(buffers, channel, start, stop, (engine.output if engine.suppress else linear)[first:])
         if signals.filled == block:
             _finish_block(engine)

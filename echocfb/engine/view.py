@@ -1,7 +1,6 @@
 """What files, the log and tools may see of an engine between calls. Nothing can be changed through it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -9,7 +8,7 @@ import numpy as np
 from echocfb.combination.per_sample.transversal import TransversalCombination
 from echocfb.compiled import State
 from echocfb.engine.block_engine import BlockEngine
-from echocfb.engine.control.states import TRACKING, has_crosstalk
+from echocfb.engine.control.states import TRACKING
 from echocfb.engine.models.echo_model import EchoModel
 from echocfb.engine.models.echo_models import foreground
 from echocfb.engine.models.extension import IDLE, IN_USE
@@ -46,18 +45,6 @@ def read_only(value: Value) -> Value:
     return cast(Value, _ReadOnly(value)) if isinstance(value, State) else value
 
 
-@dataclass(frozen=True)
-class Findings:
-    """What the observers have seen, and the controller's verdicts. Delays are as in `Stats`."""
-
-    peak_ms: float | None  # The delay estimator's, whatever causes it. None while no peak is clear.
-    significance: float  # Of the strongest peak, in standard deviations of chance.
-    confirmations: int  # Searches in a row that agreed on it.
-    tracks_echo: bool
-    crosstalk_ms: float | None  # While the reference is held to carry the local voice. At most about 0.
-    is_same_signal: bool
-
-
 class View:
     """Of the first microphone channel. It stays valid when the canceller is reset."""
 
@@ -90,22 +77,6 @@ class View:
     @property
     def suppressor(self) -> Suppressor | None:
         return self._of(self._engines[0].suppressor) if self.settings.suppress else None
-
-    @property
-    def findings(self) -> Findings:
-        controller, observers = self._engines[0].controller, self._engines[0].observers
-        estimator, ms_per_sample = observers.delay, 1000 / self.settings.sample_rate
-        held_samples = self.settings.mic_delay_samples
-        peak_ms = (estimator.delay_samples - self.lookahead_samples - held_samples) * ms_per_sample
-        crosstalk_ms = -(observers.crosstalk.lag_samples + held_samples) * ms_per_sample
-        return Findings(
-            peak_ms=peak_ms if estimator.confirmations else None,
-            significance=estimator.correlation.significance,
-            confirmations=estimator.confirmations,
-            tracks_echo=self.tracks_echo,
-            crosstalk_ms=crosstalk_ms if has_crosstalk(controller) else None,
-            is_same_signal=observers.same_signal.is_same,
-        )
 
 
 class BlockView(View):

@@ -1,17 +1,18 @@
 """Streams a whole pair through the canceller, and gives back the microphone's own rate, timing and length."""
 
 from collections import deque
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from itertools import takewhile
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from echocfb.canceller import EchoCanceller, expect_crosstalk
+from echocfb.canceller import EchoCanceller, tell_verdict
+from echocfb.engine.observers.judge import ECHO, LOCAL_VOICE, SAME_TIME_S, UNDECIDED, reference_is_first
+from echocfb.files.alignment.aligner import Aligner
+from echocfb.files.alignment.fingerprint import Fingerprint
 from echocfb.files.alignment.lined_up import LinedUp
-from echocfb.files.alignment.passages import Passage
-from echocfb.files.alignment.scout import Scout
-from echocfb.files.alignment.sketch import Sketch
+from echocfb.files.alignment.segments import Segment
 from echocfb.files.alignment.time_map import Piece
 from echocfb.files.alignment.wrong_rate import likeliest_factor, rate_warning
 from echocfb.files.doubts import doubt_about, doubt_about_reference
@@ -20,6 +21,7 @@ from echocfb.files.rehearsal import ended_softly
 from echocfb.files.resampling import resampled
 from echocfb.files.sanitising import sanitised
 from echocfb.files.source import Blocks, Source, with_second_reading
+from echocfb.files.spans import Span
 from echocfb.files.summary import Summary, summarise
 from echocfb.files.tally import CALLS_PER_S, Tally
 from echocfb.files.tape import Tape
@@ -31,7 +33,7 @@ Tap = Callable[[EchoCanceller, Callable[[], int]], Process]
 
 REPLAY_S = 20
 KEPT_S = REPLAY_S + 8  # a new piece may also go back a little in the reference
-REHEARSED_CROSSTALK_S, REHEARSED_WITHIN_S = 4, 32
+REHEARSED_WITHIN_S = 20
 REHEARSED_ECHO_S = 1.5  # longer, and the filters would settle on a path that has drifted from the opening's
 CROSSTALK_MARGIN_S = 2
 
@@ -41,7 +43,7 @@ class Timing(NamedTuple):
 
     reference_rate: float  # the true one, whatever its header says
     pieces: list[Piece]
-    passages: list[Passage]
+    segments: list[Segment]
 
 
 class AlignedCancellation:
@@ -58,9 +60,10 @@ class AlignedCancellation:
         )
         self._fixed_delay_ms = options.get("delay_ms")
         self._piece_number = 0
-        self._tally = Tally(self._rate)
-        self._ahead: deque[Passage] = deque()  # and those under way
-        self._passages_seen, self._expects_crosstalk = 0, False
+        self._tally = Tally(self._rate, self._canceller.latency_samples)
+        self._ahead: deque[Segment] = deque()  # and those under way
+        self._segments_seen = 0
+        self._verdict: int | None = None
         self._rate_warning: str | None = None
 
     def blocks(self) -> Blocks:
@@ -69,7 +72,7 @@ class AlignedCancellation:
 
     def summary(self) -> Summary:
         doubt = doubt_about(
-            self._mic, self._reference, self._tally, self._scout.passages, self._fixed_delay_ms
+            self._mic, self._reference, self._tally, self._aligner.segments, self._fixed_delay_ms
         )
         gaps = self._gaps.find(self._pieces, self._tally)
         warnings = [*self._mic.warnings, *self._reference.warnings, self._rate_warning, *doubt]
@@ -79,20 +82,20 @@ class AlignedCancellation:
         )
 
     def timing(self) -> Timing:
-        return Timing(self._true_rate, self._pieces, self._scout.passages)
+        return Timing(self._true_rate, self._pieces, self._aligner.segments)
 
     def doubts_about_reference(self) -> list[str]:
         """The summary's warnings that the reference has the wrong rate, or holds the local voice."""
-        doubt = doubt_about_reference(self._mic, self._reference, self._tally, self._scout.passages)
+        doubt = doubt_about_reference(self._mic, self._reference, self._tally, self._aligner.segments)
         return list(filter(None, [self._rate_warning, doubt]))
 
     def _look_ahead(self) -> None:
         mic, reference = self._mic, self._reference
         mic_blocks, mic_again = with_second_reading(mic)
         reference_blocks, reference_again = with_second_reading(reference)
-        speed = self._send_scout(
-            Sketch(sanitised(mic, mic_again), mic.sample_rate, mic.channels),
-            Sketch(sanitised(reference, reference_again), reference.sample_rate, reference.channels),
+        speed = self._align(
+            Fingerprint(sanitised(mic, mic_again), mic.sample_rate, mic.channels),
+            Fingerprint(sanitised(reference, reference_again), reference.sample_rate, reference.channels),
         )
         true_rate = round(reference.sample_rate * speed, 2)  # soxr fails on a ratio within rounding of 1
         self._true_rate = true_rate
@@ -100,24 +103,24 @@ class AlignedCancellation:
         reference_blocks = self._gaps.watched(sanitised(reference, reference_blocks))
         reference_blocks = resampled(reference_blocks, true_rate, self._rate)
         self._pieces = (
-            self._scout.time_map.pieces if self._fixed_delay_ms is None else [Piece(-np.inf, np.inf, 0.0)]
+            self._aligner.time_map.pieces if self._fixed_delay_ms is None else [Piece(-np.inf, np.inf, 0.0)]
         )
         self._mic_tape = self._working.tape(mic_blocks)
         self._lined_up = LinedUp(Tape(reference_blocks, reference.channels), self._rate, self._pieces, KEPT_S)
 
-    def _send_scout(self, mic: Sketch, reference: Sketch) -> float:
+    def _align(self, mic: Fingerprint, reference: Fingerprint) -> float:
         """Returns the factor by which the reference has to be sped up."""
         is_piped = not (self._mic.again and self._reference.again)
-        scout = self._scout = Scout(mic, reference, is_piped=is_piped)
-        scout.advance(0)
-        if scout.passages or self._fixed_delay_ms is not None:
+        aligner = self._aligner = Aligner(mic, reference, is_piped=is_piped)
+        aligner.advance(0)
+        if aligner.segments or self._fixed_delay_ms is not None:
             return 1
         rates = self._mic.sample_rate, self._reference.sample_rate
-        if factor := likeliest_factor(mic, reference, *rates, scout.heard_s, scout.reach_s):
-            scout = Scout(mic, reference.sped_up(factor), is_piped=is_piped)
-            scout.advance(0)
-            if scout.passages:
-                self._scout = scout
+        if factor := likeliest_factor(mic, reference, *rates, aligner.heard_s, aligner.reach_s):
+            aligner = Aligner(mic, reference.sped_up(factor), is_piped=is_piped)
+            aligner.advance(0)
+            if aligner.segments:
+                self._aligner = aligner
                 self._rate_warning = rate_warning(
                     self._mic.name, rates[0], self._reference.name, rates[1], factor
                 )
@@ -131,7 +134,7 @@ class AlignedCancellation:
         position, call = 0, round(self._rate / CALLS_PER_S)
         while frames := self._mic_tape.frames_from(position, CALLS_PER_S * call):
             self._mic_tape.forget_before(position - KEPT_S * self._rate)
-            self._passages_around(position / self._rate)
+            self._pass_on_verdict(position / self._rate)
             mic, reference = (
                 self._mic_tape.read(position - latency, frames + latency),
                 self._lined_up.read(position, frames),
@@ -154,21 +157,20 @@ class AlignedCancellation:
     def _shift_samples(self) -> int:
         return self._lined_up.shift_frames(self._piece_number)
 
-    def _passages_around(self, time_s: float) -> list[Passage]:
-        """Also tells the engine whether to expect crosstalk, which is never for longer than it is heard."""
-        self._scout.advance(time_s)
-        self._ahead += self._scout.passages[self._passages_seen :]
-        self._passages_seen = len(self._scout.passages)
+    def _pass_on_verdict(self, time_s: float) -> None:
+        """The engine is told of crosstalk never for longer than that is heard."""
+        self._aligner.advance(time_s)
+        self._ahead += self._aligner.segments[self._segments_seen :]
+        self._segments_seen = len(self._aligner.segments)
         while self._ahead and self._ahead[0].end_s + CROSSTALK_MARGIN_S < time_s:
             self._ahead.popleft()
-        passages = list(takewhile(lambda passage: passage.start_s - CROSSTALK_MARGIN_S < time_s, self._ahead))
-        self._expects_crosstalk = any(
-            start_s - CROSSTALK_MARGIN_S < time_s < end_s + CROSSTALK_MARGIN_S
-            for passage in passages
-            for start_s, end_s in passage.crosstalk_spans
+        segments = list(takewhile(lambda segment: segment.start_s - CROSSTALK_MARGIN_S < time_s, self._ahead))
+        self._verdict = _verdict_on(
+            segments,
+            (time_s - CROSSTALK_MARGIN_S, time_s + CROSSTALK_MARGIN_S),
+            self._pieces[self._piece_number].shift_s,
         )
-        expect_crosstalk(self._canceller, self._expects_crosstalk)
-        return passages
+        tell_verdict(self._canceller, self._verdict)
 
     def _rehearse(self) -> None:
         """A stream's first moments are its worst, and crosstalk costs it some of the voice.
@@ -176,18 +178,14 @@ class AlignedCancellation:
         So the engine hears those beforehand. A pair that is lined up already starts as a stream would.
         """
         until_s = min(REHEARSED_WITHIN_S, self._pieces[0].end_s)
-        passages = [passage for passage in self._scout.passages if passage.start_s < until_s]
-        spans = [span for passage in passages for span in passage.crosstalk_spans]
-        expect_crosstalk(self._canceller, bool(spans))
-        if is_echo := not spans and self._pieces[0].shift_s != 0:
-            spans = [(passage.start_s, passage.start_s + REHEARSED_ECHO_S) for passage in passages[:1]]
-        if not spans:
+        segments = [segment for segment in self._aligner.segments if segment.start_s < until_s]
+        is_echo = not any(segment.crosstalk_spans for segment in segments)
+        if not segments or (is_echo and self._pieces[0].shift_s == 0):
             return
-        start_s, end_s = max(spans, key=lambda span: min(span[1] - span[0], REHEARSED_CROSSTALK_S))
-        start, stop = (
-            round(time_s * self._rate)
-            for time_s in (start_s, min(end_s, start_s + REHEARSED_CROSSTALK_S, until_s))
-        )
+        tell_verdict(self._canceller, _verdict_on(segments, (0.0, until_s), self._pieces[0].shift_s))
+        start_s = segments[0].start_s if is_echo else 0.0
+        end_s = min(start_s + REHEARSED_ECHO_S if is_echo else segments[-1].end_s, until_s)
+        start, stop = round(start_s * self._rate), round(end_s * self._rate)
         sides = (
             self._mic_tape.read(start, max(stop - start, 0)),
             self._lined_up.read_as(0, start, max(stop - start, 0)),
@@ -209,9 +207,25 @@ class AlignedCancellation:
             return False
         # Relearning from audio already cancelled hides the step that the reference takes.
         self._canceller.reset()
-        expect_crosstalk(self._canceller, self._expects_crosstalk)
+        tell_verdict(self._canceller, self._verdict)
         for start in range(position - REPLAY_S * self._rate, position, self._rate):
             self._canceller.process(
                 self._mic_tape.read(start, self._rate), self._lined_up.read_as(number, start, self._rate)
             )
         return True
+
+
+def _verdict_on(segments: Sequence[Segment], span: Span, shift_s: float) -> int | None:
+    """What the engine is to make of a peak in this time that does not have the reference first."""
+    kept = [
+        segment
+        for segment in segments
+        if any(start_s < span[1] and span[0] < end_s for start_s, end_s in segment.crosstalk_spans)
+    ]
+    if not kept:
+        lags_s = [segment.lag_s - shift_s for segment in segments if segment.lag_s is not None]
+        return None if all(map(reference_is_first, lags_s)) else ECHO
+    is_tie = all(
+        segment.is_undecided and abs((segment.crosstalk_s or 0) - shift_s) <= SAME_TIME_S for segment in kept
+    )
+    return UNDECIDED if is_tie else LOCAL_VOICE

@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 
-from echocfb.files.alignment.listening import Span, merged
-from echocfb.files.alignment.passages import Passage
-from echocfb.files.alignment.scout import FILE_REACH_S, PIPE_REACH_S
+from echocfb.files.alignment.aligner import FILE_REACH_S, PIPE_REACH_S
+from echocfb.files.alignment.segments import Segment
 from echocfb.files.sides.sameness import same_signal_warning
 from echocfb.files.source import Source
+from echocfb.files.spans import Span, merged
 from echocfb.files.tally import STRETCH_GAP_S, Tally
 
 DELAY_TOLERANCE_MS = 5.0
@@ -14,12 +14,12 @@ LISTED_SPANS = 8
 
 
 def doubt_about(
-    mic: Source, reference: Source, tally: Tally, passages: Sequence[Passage], fixed_delay_ms: float | None
+    mic: Source, reference: Source, tally: Tally, segments: Sequence[Segment], fixed_delay_ms: float | None
 ) -> list[str | None]:
-    about_reference = doubt_about_reference(mic, reference, tally, passages)
+    about_reference = doubt_about_reference(mic, reference, tally, segments)
     if about_reference == same_signal_warning(mic.name, reference.name):
         return [about_reference]
-    lags_s = [passage.lag_s for passage in passages if passage.lag_s is not None]
+    lags_s = [segment.lag_s for segment in segments if segment.lag_s is not None]
     if (
         lags_s
         and fixed_delay_ms is not None
@@ -44,31 +44,36 @@ def doubt_about(
 
 
 def doubt_about_reference(
-    mic: Source, reference: Source, tally: Tally, passages: Sequence[Passage]
+    mic: Source, reference: Source, tally: Tally, segments: Sequence[Segment]
 ) -> str | None:
     same = same_signal_warning(mic.name, reference.name)
     if same in mic.warnings or tally.statuses["same signal"] > tally.statuses.total() / 2:
         return same
-    crosstalk = [passage for passage in passages if passage.crosstalk_s is not None]
+    crosstalk = [segment for segment in segments if segment.crosstalk_s is not None]
     windows, reversed_windows = (
-        sum(len(passage.matches) for passage in some)
+        sum(len(segment.matches) for segment in some)
         for some in (
-            passages,
-            [passage for passage in crosstalk if passage.is_reversed and passage.lag_s is None],
+            segments,
+            [segment for segment in crosstalk if segment.is_reversed and segment.lag_s is None],
         )
     )
-    has_echo = tally.delay_ms is not None and any(passage.lag_s is not None for passage in passages)
+    has_echo = tally.delay_ms is not None and any(segment.lag_s is not None for segment in segments)
     if reversed_windows > windows / 2 and not has_echo:
         return (
             f"the inputs look swapped: {reference.name} holds an echo of {mic.name}; "
             "give the microphone first, or if it is, use a reference that does not hear the local voice"
         )
-    spans = sorted(span for passage in crosstalk for span in passage.crosstalk_spans) or tally.crosstalk.spans
-    if not spans:
+    spans = sorted(span for segment in crosstalk for span in segment.crosstalk_spans) or tally.crosstalk.spans
+    if not (spans := merged(spans, STRETCH_GAP_S)):
         return None
+    if crosstalk and all(segment.is_undecided for segment in crosstalk):
+        return (
+            f"{reference.name} and {mic.name} hold the same sound {listed(spans)}, but nothing shows it to "
+            f"be an echo and not the local voice; {tally.verdict_on_voice(spans)}"
+        )
     return (
-        f"{reference.name} also holds the local voice of {mic.name} {listed(merged(spans, STRETCH_GAP_S))}; "
-        f"{tally.verdict_on_voice(merged(spans, STRETCH_GAP_S))}; "
+        f"{reference.name} also holds the local voice of {mic.name} {listed(spans)}; "
+        f"{tally.verdict_on_voice(spans)}; "
         "a reference with the far end alone gives a cleaner result"
     )
 

@@ -5,6 +5,8 @@ from functools import lru_cache
 
 import numpy as np
 
+from echocfb.engine.observers.judge import SAME_TIME_S
+
 SEARCH_RATE = 4000  # most of an echo's energy is under 2 kHz
 REACH_S = 2  # beyond the longest delay that the canceller follows
 # The peak of the correlation over its RMS. Unrelated speech reaches it once in some hundred seconds, and
@@ -19,8 +21,10 @@ MISSES_BEFORE_REST, REST_S = (
 class EchoListener:
     """Give it every second of the lined-up reference, and ask about the output of the latest."""
 
-    def __init__(self, sample_rate: int) -> None:
+    def __init__(self, sample_rate: int, latency_samples: int) -> None:
+        """The output is that much behind the reference."""
         self._step = sample_rate // SEARCH_RATE
+        self._least_lag = (latency_samples + SAME_TIME_S * sample_rate) / self._step
         self._references: deque[np.ndarray] = deque(maxlen=REACH_S + 1)
         self._last_lag = -SEARCH_RATE
         self._misses, self._was_asked = 0, False  # in a row
@@ -44,7 +48,7 @@ class EchoListener:
         last_lag, self._last_lag = self._last_lag, lag
         is_clear = bool(likeness[place] * size**0.5 > CLEAR_PEAK)
         self._misses *= not is_clear
-        return is_clear and lag >= 0 and abs(lag - last_lag) <= SAME_LAG_S * SEARCH_RATE
+        return is_clear and lag > self._least_lag and abs(lag - last_lag) <= SAME_LAG_S * SEARCH_RATE
 
     def _thinned(self, samples: np.ndarray) -> np.ndarray:
         """Its loudest channel, up to its last sample. A sum of the channels might cancel."""

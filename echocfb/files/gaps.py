@@ -5,10 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from echocfb.files.alignment.time_map import Piece
 from echocfb.files.doubts import listed
 from echocfb.files.source import Blocks
-from echocfb.files.summary import Placed
-from echocfb.files.tally import LEAST_GAP_S, Span, Tally
+from echocfb.files.spans import Span
+from echocfb.files.tally import LEAST_GAP_S, Tally
 
 LEAST_SILENCE_S = 0.5  # also of a gap: the two files of a pair seldom end on the same sample
 # A sound is cut if its last samples still have this share of its level. A fade of 5 ms leaves under 0.1.
@@ -44,7 +45,7 @@ class ReferenceGaps:
             self._watch(block)
             yield block
 
-    def find(self, pieces: Sequence[Placed], tally: Tally) -> list[Span]:
+    def find(self, pieces: Sequence[Piece], tally: Tally) -> list[Span]:
         """In the microphone's time. Without any echo elsewhere, none is taken to be here."""
         covered = sorted(span for piece in pieces for span in self._covered(piece, tally))
         edges = [0.0, *(edge for span in covered for edge in span), tally.duration_s]
@@ -53,7 +54,7 @@ class ReferenceGaps:
         ]
         return [gap for gap in gaps if gap[1] - gap[0] >= LEAST_SILENCE_S and tally.echo_loud_s(gap)]
 
-    def _covered(self, piece: Placed, tally: Tally) -> Iterator[Span]:
+    def _covered(self, piece: Piece, tally: Tally) -> Iterator[Span]:
         """Where the piece has a reference, silent or not."""
         length_s = self._frames / self._sample_rate
         last = _Silence(self._sound_end / self._sample_rate, length_s, self._last_cut, 0.0)

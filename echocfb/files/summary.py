@@ -2,26 +2,17 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import Protocol, TypedDict
+from typing import TypedDict
 
 import numpy as np
 
+from echocfb.files.alignment.time_map import Piece
 from echocfb.files.source import Source
-from echocfb.files.tally import CALLS_PER_S, LEAST_GAP_S, Ratio, Span, Tally
+from echocfb.files.spans import Span
+from echocfb.files.tally import CALLS_PER_S, LEAST_GAP_S, Ratio, Tally
 
 LEAST_FAR_ONLY_S = 0.5
 STRAY_DELAYS_PERCENT = 5  # at either end of the range; the estimate wanders while it settles
-
-
-class Placed(Protocol):
-    """A stretch of the microphone's time, and by how much the reference is delayed for it."""
-
-    @property
-    def start_s(self) -> float: ...
-    @property
-    def end_s(self) -> float: ...
-    @property
-    def shift_s(self) -> float: ...
 
 
 class LinedUpPiece(TypedDict):
@@ -53,7 +44,7 @@ def summarise(
     mic: Source,
     mic_frames: int,
     tally: Tally,
-    pieces: Sequence[Placed],
+    pieces: Sequence[Piece],
     gaps: Sequence[Span],
     warnings: Iterable[str],
 ) -> Summary:
@@ -102,7 +93,7 @@ def _against_far_only(tally: Tally, far_only: Ratio, gaps: Sequence[Span]) -> st
     return None
 
 
-def described(pieces: Sequence[Placed], duration_s: float) -> list[LinedUpPiece]:
+def described(pieces: Sequence[Piece], duration_s: float) -> list[LinedUpPiece]:
     if not any(piece.shift_s for piece in pieces):
         return []
     edges = [

@@ -9,9 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from echocfb.files.echo_left import EchoListener
+from echocfb.files.spans import Span
 from echocfb.stats import Stats, Status
-
-Span = tuple[float, float]  # in seconds
 
 CALLS_PER_S = 10  # the statistics are read after each
 SILENT_POWER = 1e-8  # -80 dBFS, above the dither of 16-bit silence
@@ -69,7 +68,7 @@ class Stretches:
 class Tally:
     """It keeps 10 bytes for each call, since what a stretch counts as can depend on what follows."""
 
-    def __init__(self, sample_rate: int) -> None:
+    def __init__(self, sample_rate: int, latency_samples: int) -> None:
         self.during_playback = Ratio()
         self.mic_sounded = self.has_cancelled = False
         self.statuses: Counter[Status] = Counter()
@@ -80,7 +79,7 @@ class Tally:
         self.has_heard_echo = self.judges_voice = False
         self._sample_rate, self._frames = sample_rate, 0
         self._call_s = round(sample_rate / CALLS_PER_S) / sample_rate
-        self._listener = EchoListener(sample_rate)
+        self._listener = EchoListener(sample_rate, latency_samples)
         self._played_until_s = -math.inf
         self._before, self._after = array("f"), array("f")
         self._is_playback, self._is_far_only = array("b"), array("b")

@@ -1,4 +1,4 @@
-"""The controller: its odds on evidence that is set by hand, and the states that a call takes it through."""
+"""The states that a call takes the controller through."""
 
 from itertools import groupby
 
@@ -8,9 +8,7 @@ from streaming import cancelled
 
 from echocfb import EchoCanceller
 from echocfb.engine.control import states
-from echocfb.engine.control.crosstalk_odds import weigh_odds
 from echocfb.engine.control.extensions import _next_stage
-from echocfb.engine.control.reference import DISMISSED_DB, PROVEN_DB
 from echocfb.engine.control.states import CROSSTALK, FAR_END_ONLY, PLAYED_CROSSTALK, SUSPECTED_CROSSTALK
 from echocfb.engine.models.extension import IDLE, IN_USE
 from echocfb.study.evaluation.field_cases import faults
@@ -18,51 +16,6 @@ from echocfb.study.evaluation.field_cases.closed_loop import run_loop
 from echocfb.study.evaluation.scenes import ALWAYS, make_scene
 
 RATE = 16000
-
-
-def verdict(backward_db, forward_db, gain=1.0, lag_ms=3, unheard=False, other_echo=False, missing_s=0.0):
-    engine = EchoCanceller(RATE, suppress=False)._engines[0]
-    controller, detector, playback = engine.controller, engine.observers.crosstalk, engine.observers.playback
-    detector.missing_s = missing_s
-    weigh_odds(controller, engine.observers)
-    detector.related_s, detector.lag_samples = 1.0, lag_ms * RATE // 1000
-    detector.backward_db, detector.forward_db = backward_db, forward_db
-    detector.related_mic_energy, detector.related_reference_energy = 1.0, gain
-    playback.its_power, playback.least_gain = 1.0 * unheard, 1e-3 / gain
-    controller.echo_samples = 1000.0 * other_echo
-    weigh_odds(controller, engine.observers)
-    return (
-        "crosstalk"
-        if controller.odds_db > PROVEN_DB
-        else "echo"
-        if controller.odds_db < DISMISSED_DB
-        else "open"
-    )
-
-
-@pytest.mark.parametrize("gain", [0.01, 1.0, 100.0])
-@pytest.mark.parametrize(
-    "evidence, expected",
-    [
-        ({"backward_db": 12, "forward_db": 6}, "crosstalk"),
-        ({"backward_db": 22, "forward_db": 22}, "crosstalk"),
-        ({"backward_db": 8, "forward_db": 7}, "open"),
-        ({"backward_db": 6, "forward_db": 12}, "echo"),
-        ({"backward_db": 6, "forward_db": 12, "unheard": True}, "echo"),
-        ({"backward_db": 6, "forward_db": 12, "other_echo": True}, "echo"),
-        ({"backward_db": 6, "forward_db": 12, "unheard": True, "other_echo": True}, "crosstalk"),
-        ({"backward_db": 8, "forward_db": 8, "unheard": True, "other_echo": True, "lag_ms": 0}, "echo"),
-        ({"backward_db": 12, "forward_db": 6, "missing_s": 1.0}, "echo"),
-    ],
-)
-def test_the_odds_do_not_depend_on_the_gain(evidence, expected, gain):
-    assert verdict(gain=gain, **evidence) == expected
-
-
-@pytest.mark.parametrize("doubt", [{"lag_ms": 0}, {"missing_s": 1.0}])
-def test_where_only_a_mixer_could_be_the_cause_the_weaker_side_is_the_copy(doubt):
-    assert verdict(22, 22, gain=0.25, **doubt) == "crosstalk"
-    assert verdict(22, 22, gain=4.0, **doubt) == "echo"
 
 
 def passed_through(field, *scenes):

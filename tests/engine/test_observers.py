@@ -26,7 +26,7 @@ NO_SUSPECT, FIRST_WEIGHED_BLOCK = -1, 40
 def _observe(signals, observers, watch, lag_samples):
     detector, blocks = observers.crosstalk, observers.meters.blocks
     meter_inputs(observers.meters, signals.mic_block[0], signals.reference_block)
-    compare_signals(observers.same_signal, signals.mic_block[0], signals.reference_block)
+    compare_signals(observers.same_signal, observers.gain_fit, signals.mic_block[0], signals.reference_block)
     close_block(signals)
     analyse_reference(signals.analysis, signals.reference, signals.reference, False)
     look_for_echo(observers, signals)
@@ -40,7 +40,7 @@ def _observe(signals, observers, watch, lag_samples):
     else:
         append(detector.reference, signals.reference_block)
         run_predictors(detector, detector.weighed_s < 2)
-    gather_evidence(detector, False, False, False)
+    gather_evidence(detector, False)
     classify_block(observers.content, detector, observers.playback, True)
 
 
@@ -84,7 +84,7 @@ def test_no_observer_finds_anything_in_unrelated_voices():
     bench = heard(scene, lag_ms=3, follow=lambda observers: observers.delay.confirmations)
     assert max(bench.followed) < 16
     assert not bench.watch.hears_arrival and not bench.observers.same_signal.is_same
-    assert bench.observers.crosstalk.related_s < 0.3
+    assert bench.observers.crosstalk.evidence.related_s < 0.3
 
 
 def test_the_delay_estimator_sees_an_echo_behind_stronger_crosstalk():
@@ -100,17 +100,22 @@ def test_the_residual_watch_finds_an_arrival():
     assert bench.ms(bench.watch.correlation.peak_samples) == pytest.approx(400, abs=0.1)
 
 
-@pytest.mark.parametrize("gain, is_same", [(1.0, True), (0.7, False)])
-def test_the_same_signal_has_the_same_level(gain, is_same):
-    voice = make_scene(seconds=1).reference
-    assert Bench(voice, gain * voice).observers.same_signal.is_same == is_same
+@pytest.mark.parametrize("gain", [1.0, 0.1, -3.0])
+@pytest.mark.parametrize("own_dbfs, is_same", [(-np.inf, True), (-36, False)])
+def test_the_same_signal_has_any_gain_and_no_sound_of_its_own(gain, own_dbfs, is_same):
+    scene = make_scene(seconds=1, near_talk=ALWAYS, near_dbfs=own_dbfs)
+    assert (
+        Bench(scene.reference + scene.near, gain * scene.reference).observers.same_signal.is_same == is_same
+    )
 
 
 @pytest.mark.parametrize("gain", [0.05, 5.0])
 def test_the_source_predicts_better_than_its_copy_through_a_room_at_any_gain(gain):
-    bleed = heard(monologue(faults.leaked(gain, 3, through_room=True), 6), lag_ms=3).observers.crosstalk
+    bleed = heard(
+        monologue(faults.leaked(gain, 3, through_room=True), 6), lag_ms=3
+    ).observers.crosstalk.evidence
     late = make_scene(1, seconds=6, delay_ms=-3)
-    echo = Bench(late.mic, gain * late.reference, lag_ms=3).observers.crosstalk
+    echo = Bench(late.mic, gain * late.reference, lag_ms=3).observers.crosstalk.evidence
     assert bleed.backward_db > bleed.forward_db + 1
     assert echo.forward_db > echo.backward_db + 1
 

@@ -115,11 +115,11 @@ def test_under_drift_the_reference_sounds_once_and_near_its_echo(drift, first_la
         Piece(start_s, end_s, lag_s(600 + 400 * number) - 0.6, first_lag_s, is_continued=number > 0)
         for number, (start_s, end_s) in enumerate(pairwise(edges_s))
     ]
-    passages = [
+    segments = [
         SimpleNamespace(start_s=time_s, end_s=time_s + 20, lag_s=lag_s(time_s), last_lag_s=lag_s(time_s + 20))
         for time_s in range(600, 3000, 20)
     ]
-    cuts = place_reference(pieces, passages, 0.1, lambda time_s: time_s + pause_s)
+    cuts = place_reference(pieces, segments, 0.1, lambda time_s: time_s + pause_s)
     assert [cut.start_s for cut in cuts] + [np.inf] == [0] + [cut.end_s for cut in cuts]
     for cut in cuts:
         for heard_s in np.clip(np.array([cut.start_s, cut.end_s]) + cut.offset_s, 600, 3000):

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from streaming import few_scenes
 
 from echocfb.files.aligned import AlignedCancellation
+from echocfb.files.alignment.fingerprint import HOP_S, Fingerprint
 from echocfb.files.alignment.search import Search
-from echocfb.files.alignment.sketch import HOP_S, Sketch
 from echocfb.files.arrays import array_source
 from echocfb.files.spool import Spool
 from echocfb.study.evaluation.field_cases import faults
@@ -178,7 +178,7 @@ def test_scenes_that_come_again_and_again_do_not_pull_the_reference_ahead(seed):
     for number in rng.integers(len(scenes), size=20):
         scene = scenes[number]
         parts += [np.array([scene.mic, scene.reference])[:, rng.integers(256) :]] * 2
-    mic, reference = (Sketch(iter([side[:, None]]), RATE, 1) for side in np.concatenate(parts, axis=1))
+    mic, reference = (Fingerprint(iter([side[:, None]]), RATE, 1) for side in np.concatenate(parts, axis=1))
     search = Search(mic, reference, 1800)
     while search.advance():
         pass

@@ -55,7 +55,7 @@ def silenced(samples, start_s, end_s):
 
 
 def tally_of(mic, reference, output, stats=SURE):
-    tally = Tally(RATE)
+    tally = Tally(RATE, 0)
     for start in range(0, len(mic), RATE):
         sides = (side[start : start + RATE, None] for side in (mic, reference, output))
         tally.add(*sides, [stats] * CALLS_PER_S, 0)

@@ -14,7 +14,7 @@ class Controller(State):
     mic_first_samples: float  # A peak under this delay could be crosstalk.
     delay_is_fixed: bool
     # What the caller has said.
-    expects_crosstalk: bool
+    knows_verdict: bool
     expects_step: bool
     was_warned: bool  # Of the step that is being searched for.
     # Orders for this block.
@@ -22,12 +22,15 @@ class Controller(State):
     subtracts_crosstalk: bool
     searches_past_gate: bool  # The delay search gets the reference as it came.
     spares_voice: bool  # The reference may be the local voice, so nothing may be removed.
+    only_subtracts: bool  # The suppressor has no say.
     # About the reference.
+    filters_on_suspect: bool  # They are at a peak that does not have the reference first.
     has_new_crosstalk: bool
     unheard_s: float  # Since the crosstalk was last heard.
     echo_samples: float  # The delay of the last steady peak that had the reference first.
-    was_refuted: bool  # The reference has lacked some speech that the suspect should have carried.
-    odds_db: float  # For crosstalk, against a late echo.
+    peakless_s: float  # Of sound that had the crosstalk's level, and nothing else of it.
+    echo_s: float  # For which the verdict has been an echo, while that sounded.
+    verdict: int  # The judge's, on the last peak that did not have the reference first.
 
     def __init__(self, mic_first_samples: float, delay_is_fixed: bool) -> None:
         self.mic_first_samples = mic_first_samples

@@ -4,7 +4,7 @@ from typing import get_args
 
 from echocfb.compiled import routine
 from echocfb.dsp.framing import BLOCK_S
-from echocfb.engine.control.reference import crosstalk_is_likely
+from echocfb.engine.control.reference import has_no_lag, is_same_signal, is_undecided
 from echocfb.engine.control.states import TRACKING, Controller, has_crosstalk
 from echocfb.engine.observers.meters import erle_db
 from echocfb.engine.observers.observers import Observers
@@ -43,7 +43,7 @@ def status_of(controller: Controller, observers: Observers, misses_arrival: bool
     meters, found = observers.meters, controller.echo == TRACKING
     if meters.silent_blocks * BLOCK_S >= SILENCE_S:
         return SILENT_REFERENCE
-    if observers.same_signal.is_same:
+    if _hears_same_signal(controller, observers):
         return SAME_SIGNAL
     if _hears_crosstalk(controller, observers):
         return VOICE_IN_REFERENCE
@@ -70,9 +70,17 @@ def reference_is_late(controller: Controller, observers: Observers) -> bool:
 
 
 @routine
+def _hears_same_signal(controller: Controller, observers: Observers) -> bool:
+    is_alike = is_same_signal(controller, observers) or (
+        is_undecided(controller, observers) and has_no_lag(observers)
+    )
+    return is_alike and controller.spares_voice
+
+
+@routine
 def _hears_crosstalk(controller: Controller, observers: Observers) -> bool:
-    is_doubted = crosstalk_is_likely(controller, observers) and controller.spares_voice
-    return is_doubted or (has_crosstalk(controller) and controller.unheard_s < CROSSTALK_SHOWN_S)
+    was_heard = has_crosstalk(controller) and controller.unheard_s < CROSSTALK_SHOWN_S
+    return was_heard or is_undecided(controller, observers)
 
 
 @routine

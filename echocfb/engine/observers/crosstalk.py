@@ -1,7 +1,4 @@
-"""Gathers the evidence on a peak that has the microphone first: crosstalk, or a reference that is late.
-
-Each side is predicted from the other. A room cannot be undone, so the source predicts better than its copy.
-"""
+"""Gathers the evidence on a path that may be crosstalk, by predicting each side from the other."""
 
 import math
 
@@ -9,28 +6,30 @@ from echocfb.compiled import State, routine
 from echocfb.dsp.framing import BLOCK_S, Framing
 from echocfb.dsp.history import History
 from echocfb.dsp.reserve import reserved
+from echocfb.dsp.transform import Transform
 from echocfb.dsp.vectors import TINY_POWER
+from echocfb.engine.observers.judge import NEIGHBOUR_DB, SAME_TIME_S, Evidence
 from echocfb.engine.observers.playback_record import LEVEL_RELEASE
-from echocfb.engine.observers.predictor import RESTART_BLOCKS, Predictor, estimate, learn, restart
-from echocfb.engine.signals import LONGEST_READ_BLOCKS, Signals
+from echocfb.engine.observers.predictor import RESTART_BLOCKS, SMOOTHING, Predictor, estimate, learn, restart
+from echocfb.engine.signals import LONGEST_READ_BLOCKS
 
-SMOOTHING = BLOCK_S / 0.1
-# The share of one side that its prediction leaves, if the two are related.
-RELATED_SHARE, EXPECTED_RELATED_SHARE = 0.6, 0.85
-ONE_WAY_SHARE = 0.25  # The same, if only the microphone can be predicted.
-EXACT_DB = 23.0  # Beyond this, only the noise on either side tells two predictions apart.
-MEMORY_S = 2.0  # Of related sound.
+EARLY_BLOCKS = 0.875  # The predictors start this long before the strongest arrival, if they can.
+# The share of one side that its prediction leaves, if the two are related. More will do at a clear peak.
+RELATED_SHARE, RELATED_SHARE_AT_PEAK = 0.6, 0.85
+EXACT_DB = 30.0  # Beyond this, only the noise on either side tells two predictions apart.
+MEMORY_S = 3.0  # Of related sound.
 # Of the microphone's level. Pauses teach nothing: noise gates keep them out of the crosstalk.
 SPOKEN_SHARE = 0.003
 MISSING_SHARE = 0.01  # Speech is missing from a reference that stays this far under its crosstalk.
-REFERENCE_RELEASE = 1 - BLOCK_S / 0.4  # Until then, the microphone may hold the echo of what was played.
+TURN_S = 0.5  # Of sound that the path does not carry.
 
 
 class CrosstalkDetector(State):
+    evidence: Evidence
     reference: History  # Ahead of the gate. Kept only while the detector runs.
     backward: Predictor  # Of the reference, from the microphone.
     forward: Predictor
-    filters_erle: float  # Of the echo filters, if they are on this peak. They follow drift, and so do better.
+    sample_rate: int
     lookahead_samples: int
     lag_samples: int  # From the microphone to the reference.
     weighed_s: float
@@ -39,39 +38,55 @@ class CrosstalkDetector(State):
     mic_energy: float
     reference_energy: float
     error_energy: float
+    estimate_energy: float
+    cross_energy: float  # Of the reference with that estimate of it.
     forward_mic_energy: float
     forward_error_energy: float
-    held_reference_energy: float
     mic_level: float
     is_spoken: bool
     # Over the recent blocks in which the two signals were related.
-    related_s: float
-    backward_db: float  # What each prediction removes.
-    forward_db: float
     related_mic_energy: float
     related_reference_energy: float
-    missing_s: float  # Of speech that the reference lacked, since then.
+    # Since then: speech that the reference lacked, and playback that did not come by this path.
+    missing_s: float
+    unheard_s: float
+    misfit_s: float  # In a row, in which it was related far less closely than the evidence has it.
+    was_interrupted: bool  # By such playback, and has sounded again.
 
-    def __init__(self, framing: Framing, signals: Signals) -> None:
-        channels, block = signals.reference_block.shape
-        self.reference = History(channels, RESTART_BLOCKS + 2, LONGEST_READ_BLOCKS, block, reserved)
-        self.backward = Predictor(framing, signals.mic, self.reference, signals.window.transform)
-        self.forward = Predictor(framing, self.reference, signals.mic, signals.window.transform)
-        self.lookahead_samples = signals.lookahead_samples
+    def __init__(self, framing: Framing, mic: History, channels: int, transform: Transform) -> None:
+        self.evidence = Evidence()
+        self.reference = History(
+            channels, RESTART_BLOCKS + 2, LONGEST_READ_BLOCKS, framing.block_samples, reserved
+        )
+        self.backward = Predictor(framing, mic, self.reference, transform)
+        self.forward = Predictor(framing, self.reference, mic, transform)
+        self.sample_rate = framing.sample_rate
 
 
 @routine
 def begin_weighing(detector: CrosstalkDetector, channel: int, lag_samples: int) -> None:
-    restart(detector.backward, 0, lag_samples)
-    restart(detector.forward, channel, -max(lag_samples, 1))
-    detector.lag_samples = lag_samples
+    """The backward predictor feeds the gate, so it waits for no more of the microphone than it must."""
+    early_samples = int(EARLY_BLOCKS * len(detector.forward.frame) / 2)
+    least_samples = round(SAME_TIME_S * detector.sample_rate)
+    restart(detector.backward, 0, lag_samples - max(min(lag_samples, early_samples), least_samples))
+    restart(detector.forward, channel, -lag_samples - early_samples)
+    detector.lag_samples, detector.evidence.lag_s = lag_samples, -lag_samples / detector.sample_rate
     detector.unrelated_s = detector.mic_energy = detector.reference_energy = detector.error_energy = 0.0
     detector.forward_mic_energy = detector.forward_error_energy = 0.0
 
 
 @routine
 def forget_evidence(detector: CrosstalkDetector) -> None:
-    detector.weighed_s = detector.related_s = detector.missing_s = 0.0
+    evidence = detector.evidence
+    evidence.own_turns, detector.was_interrupted = 0, False
+    forget_direction(detector)
+
+
+@routine
+def forget_direction(detector: CrosstalkDetector) -> None:
+    evidence = detector.evidence
+    evidence.related_s = evidence.forward_db = evidence.backward_db = detector.misfit_s = 0.0
+    detector.weighed_s = detector.missing_s = detector.unheard_s = 0.0
     detector.related_mic_energy = detector.related_reference_energy = 0.0
 
 
@@ -80,63 +95,89 @@ def run_predictors(detector: CrosstalkDetector, peak_is_sounding: bool) -> None:
     backward, forward = detector.backward, detector.forward
     estimate(backward, 0)
     estimate(forward, 0)
-    is_related = backward.error_energy < RELATED_SHARE * backward.target_energy
+    is_related = _left_share(detector) < RELATED_SHARE
     detector.mic_level = max(backward.source_energy, detector.mic_level * LEVEL_RELEASE)
     detector.is_spoken = backward.source_energy > SPOKEN_SHARE * detector.mic_level
-    if detector.is_spoken and (peak_is_sounding or (is_related and detector.unrelated_s == 0)):
+    is_sounding = peak_is_sounding and backward.target_energy > MISSING_SHARE * backward.estimate_energy
+    if detector.is_spoken and (is_sounding or (is_related and detector.unrelated_s == 0)):
         learn(backward, 0)
         learn(forward, 0)
 
 
 @routine
-def gather_evidence(
-    detector: CrosstalkDetector, is_expected: bool, has_its_level: bool, peak_is_sounding: bool
-) -> None:
-    """`has_its_level` is whether the last block of the reference was as loud as crosstalk alone would be."""
+def gather_evidence(detector: CrosstalkDetector, is_at_peak: bool) -> None:
+    """`is_at_peak` is whether the correlation shows this path."""
     backward, forward = detector.backward, detector.forward
     detector.weighed_s += BLOCK_S
     detector.mic_energy += SMOOTHING * (backward.source_energy - detector.mic_energy)
     detector.reference_energy += SMOOTHING * (backward.target_energy - detector.reference_energy)
     detector.error_energy += SMOOTHING * (backward.error_energy - detector.error_energy)
+    detector.estimate_energy += SMOOTHING * (backward.estimate_energy - detector.estimate_energy)
+    detector.cross_energy += SMOOTHING * (backward.cross_energy - detector.cross_energy)
     detector.forward_mic_energy += SMOOTHING * (forward.target_energy - detector.forward_mic_energy)
     detector.forward_error_energy += SMOOTHING * (forward.error_energy - detector.forward_error_energy)
-    detector.held_reference_energy = max(
-        backward.target_energy, detector.held_reference_energy * REFERENCE_RELEASE
-    )
-    related_share = EXPECTED_RELATED_SHARE if is_expected else RELATED_SHARE
-    if detector.error_energy < related_share * detector.reference_energy:
-        detector.unrelated_s = detector.missing_s = 0.0
-        if detector.is_spoken and backward.error_energy < related_share * backward.target_energy:
-            _note_relation(detector)
+    backward_share = detector.error_energy / detector.reference_energy
+    forward_share = detector.forward_error_energy / detector.forward_mic_energy
+    related_share = RELATED_SHARE_AT_PEAK if is_at_peak else RELATED_SHARE
+    if min(backward_share, forward_share) >= related_share:
+        detector.unrelated_s += BLOCK_S
+        if detector.is_spoken and detector.evidence.related_s > 0 and _is_missing(detector):
+            detector.missing_s += BLOCK_S
+            detector.evidence.own_turns = max(detector.evidence.own_turns, int(detector.missing_s > TURN_S))
         return
-    detector.unrelated_s += BLOCK_S
-    is_echo_like = detector.forward_error_energy < ONE_WAY_SHARE * detector.forward_mic_energy
-    if peak_is_sounding and is_echo_like and detector.is_spoken:
-        _note_relation(detector)
-    is_too_faint = detector.held_reference_energy < MISSING_SHARE * backward.estimate_energy
-    detector.missing_s += BLOCK_S * (
-        is_too_faint or (has_its_level and detector.is_spoken and not peak_is_sounding)
+    detector.unrelated_s = 0.0
+    if detector.is_spoken and _left_share(detector) < related_share:
+        _note_relation(detector, forward_share, backward_share)
+
+
+@routine
+def _left_share(detector: CrosstalkDetector) -> float:
+    """Of the last block, by the better predictor."""
+    backward, forward = detector.backward, detector.forward
+    return min(backward.error_energy / backward.target_energy, forward.error_energy / forward.target_energy)
+
+
+@routine
+def note_unheard(detector: CrosstalkDetector) -> None:
+    """Call for each block of playback that did not come by this path."""
+    detector.unheard_s += BLOCK_S * (detector.evidence.related_s > 0)
+
+
+@routine
+def _is_missing(detector: CrosstalkDetector) -> bool:
+    """Whether the reference lacks the microphone's sound, and does not merely have it at another gain."""
+    is_faint = detector.reference_energy < MISSING_SHARE * crosstalk_gain(detector) * detector.mic_energy
+    unrelated_energy = RELATED_SHARE_AT_PEAK * detector.reference_energy * detector.estimate_energy
+    return (
+        is_faint
+        and detector.reference_energy * detector.estimate_energy - detector.cross_energy**2 > unrelated_energy
     )
 
 
 @routine
-def _note_relation(detector: CrosstalkDetector) -> None:
-    detector.related_s += BLOCK_S
-    weight = BLOCK_S / min(detector.related_s, MEMORY_S)
-    backward_db = _removed_db(detector.reference_energy / detector.error_energy)
-    forward_erle = max(detector.forward_mic_energy / detector.forward_error_energy, detector.filters_erle)
-    forward_db = _removed_db(forward_erle)
-    detector.backward_db += weight * (backward_db - detector.backward_db)
-    detector.forward_db += weight * (forward_db - detector.forward_db)
+def _note_relation(detector: CrosstalkDetector, forward_share: float, backward_share: float) -> None:
+    evidence = detector.evidence
+    evidence.own_turns = 2 if detector.missing_s > TURN_S else evidence.own_turns
+    detector.was_interrupted |= detector.unheard_s > TURN_S
+    detector.missing_s = detector.unheard_s = 0.0
+    evidence.related_s += BLOCK_S
+    weight = BLOCK_S / min(evidence.related_s, MEMORY_S)
+    evidence.forward_db += weight * (_removed_db(detector.forward, forward_share) - evidence.forward_db)
+    backward_db = _removed_db(detector.backward, backward_share)
+    evidence.backward_db += weight * (backward_db - evidence.backward_db)
+    detector.misfit_s = (detector.misfit_s + BLOCK_S) * (backward_db < evidence.backward_db - NEIGHBOUR_DB)
     detector.related_mic_energy += weight * (detector.backward.source_energy - detector.related_mic_energy)
     detector.related_reference_energy += weight * (
         detector.backward.target_energy - detector.related_reference_energy
     )
+    evidence.reference_is_louder = crosstalk_gain(detector) > 1
 
 
 @routine
-def _removed_db(erle: float) -> float:
-    return min(max(10 * math.log10(erle), 0.0), EXACT_DB)
+def _removed_db(predictor: Predictor, left_share: float) -> float:
+    """The mean of the speech band and all of the sound. A room shows most in the treble, and a codec too."""
+    speech_share = predictor.speech_error_energy / predictor.speech_energy
+    return min(max(-5 * math.log10(speech_share * left_share), 0.0), EXACT_DB)
 
 
 @routine

@@ -4,10 +4,11 @@ from echocfb.alignment.delay_estimator import DelayEstimator, follow_delay
 from echocfb.compiled import State, routine
 from echocfb.dsp.framing import Framing
 from echocfb.engine.observers.crosstalk import CrosstalkDetector
+from echocfb.engine.observers.judge import SAME_TIME_S
 from echocfb.engine.observers.meters import Meters
 from echocfb.engine.observers.playback_record import PlaybackRecord, note_playback
 from echocfb.engine.observers.reference_content import ReferenceContent
-from echocfb.engine.observers.same_signal import SameSignalTest
+from echocfb.engine.observers.same_signal import EXACT_SHARE, GainFit, SameSignalTest
 from echocfb.engine.signals import Signals, analyse_mic
 
 
@@ -15,15 +16,20 @@ class Observers(State):
     delay: DelayEstimator
     playback: PlaybackRecord
     same_signal: SameSignalTest
+    gain_fit: GainFit
     crosstalk: CrosstalkDetector
     content: ReferenceContent
     meters: Meters
 
     def __init__(self, framing: Framing, signals: Signals) -> None:
-        self.delay = DelayEstimator(framing, len(signals.reference_block), signals.lookahead_samples)
+        channels = len(signals.reference_block)
+        mic_first_samples = signals.lookahead_samples + SAME_TIME_S * framing.sample_rate
+        self.delay = DelayEstimator(framing, channels, mic_first_samples)
         self.playback = PlaybackRecord(framing.block_samples)
-        self.same_signal = SameSignalTest()
-        self.crosstalk = CrosstalkDetector(framing, signals)
+        self.same_signal = SameSignalTest(left_share=EXACT_SHARE)
+        self.gain_fit = GainFit(channels)
+        self.crosstalk = CrosstalkDetector(framing, signals.mic, channels, signals.window.transform)
+        self.crosstalk.lookahead_samples = signals.lookahead_samples
         self.content = ReferenceContent(framing)
         self.meters = Meters()
 

@@ -1,8 +1,7 @@
 """Remembers the loud playback that the microphone heard least of. No echo path can be much stronger."""
 
-from echocfb.alignment.correlation import BINS, FIRST_BIN
+from echocfb.alignment.correlation import BINS, band_power
 from echocfb.compiled import Floats3, State, routine
-from echocfb.compiled.lanes import LANES, load_complex, power, splat, total
 from echocfb.dsp.framing import BLOCK_S
 from echocfb.dsp.vectors import SILENT_POWER, TINY_POWER
 
@@ -100,8 +99,7 @@ def is_outplayed(record: PlaybackRecord) -> bool:
 
 @routine
 def _band_power(spectra: Floats3) -> float:
-    powers = splat(0)
+    powers = 0.0
     for channel in range(len(spectra)):
-        for k in range(FIRST_BIN, FIRST_BIN + BINS, LANES):
-            powers += power(load_complex(spectra, (channel, k)))
-    return total(powers) + TINY_POWER
+        powers += band_power(spectra[channel])
+    return powers

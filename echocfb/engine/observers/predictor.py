@@ -2,12 +2,13 @@
 
 import numpy as np
 
+from echocfb.alignment.correlation import band_power
 from echocfb.combination.kalman.filter import KalmanFilter, clear, constrain, observe, predict, update
 from echocfb.combination.kalman.pair import emphasis_at, modelled_bins
 from echocfb.combination.kalman.prior import Prior, follow_levels, forget_levels, inflate_covariance
 from echocfb.compiled import Floats1, Floats2, Floats4, State, routine, zeros
 from echocfb.compiled.lanes import LANES, load, store
-from echocfb.dsp.framing import Framing
+from echocfb.dsp.framing import BLOCK_S, Framing
 from echocfb.dsp.history import History, recent
 from echocfb.dsp.recursion import Recursion, run_recursion
 from echocfb.dsp.reserve import reserved
@@ -15,8 +16,8 @@ from echocfb.dsp.transform import Transform, to_spectrum
 from echocfb.dsp.vectors import TINY_POWER, dot, fill
 
 PARTITIONS = 20
+SMOOTHING = BLOCK_S / 0.1
 PROCESS_NOISE = 3e-3
-EARLY_BLOCKS = 0.875  # The filter starts this long before the strongest arrival, if it can.
 RESTART_BLOCKS, FITTED_BLOCKS = 24, 12
 ROOM_SHARE, ROOM_DECAY = 0.1, 0.8  # The power expected in the second partition, and from each to the next.
 
@@ -57,6 +58,10 @@ class Predictor(State):
     target_energy: float
     estimate_energy: float
     error_energy: float
+    cross_energy: float  # Of the target with its estimate.
+    # Of the target, smoothed, and in the band that every rate and codec carries.
+    speech_energy: float
+    speech_error_energy: float
 
     def __init__(self, framing: Framing, source: History, target: History, transform: Transform) -> None:
         block = framing.block_samples
@@ -69,13 +74,12 @@ class Predictor(State):
 
 @routine
 def restart(state: Predictor, source_channel: int, lag_samples: int) -> None:
-    """Learn afresh, from the recent past, a target that is this far behind the source.
+    """Learn afresh, from the recent past, a target that begins this far behind the source.
 
     One that is ahead of it is read that much later.
     """
-    early_samples = int(EARLY_BLOCKS * state.spectrum.shape[1])
-    state.source_channel, state.source_delay_samples = source_channel, max(lag_samples - early_samples, 0)
-    state.target_delay_samples = early_samples - lag_samples if lag_samples < 0 else 0
+    state.source_channel = source_channel
+    state.source_delay_samples, state.target_delay_samples = max(lag_samples, 0), max(-lag_samples, 0)
     for index in range(len(state.channels)):
         clear(state.channels[index].kalman)
         forget_levels(state.channels[index].prior)
@@ -86,6 +90,7 @@ def restart(state: Predictor, source_channel: int, lag_samples: int) -> None:
             _follow_levels(state, index, age)
     for index in range(len(state.channels)):
         inflate_covariance(state.channels[index].kalman, state.channels[index].prior, 1.0, 0)
+    state.speech_energy = state.speech_error_energy = 0.0
     for age in range(RESTART_BLOCKS - 1, -1, -1):
         estimate(state, age)
         learn(state, age)
@@ -112,7 +117,9 @@ def _start_as_copy(state: Predictor, channel: int) -> None:
 @routine
 def estimate(state: Predictor, age_blocks: int) -> None:
     _read_source(state, age_blocks)
-    state.target_energy = state.estimate_energy = state.error_energy = TINY_POWER
+    state.target_energy = state.estimate_energy = state.error_energy = state.cross_energy = TINY_POWER
+    state.speech_energy *= 1 - SMOOTHING
+    state.speech_error_energy *= 1 - SMOOTHING
     for index in range(len(state.channels)):
         channel, target = state.channels[index], _read_target(state, index, age_blocks)
         predict(channel.kalman, state.transform, state.spectra, state.newest)
@@ -120,7 +127,11 @@ def estimate(state: Predictor, age_blocks: int) -> None:
         run_recursion(channel.de_emphasis, channel.kalman.output, channel.estimate)
         state.target_energy += dot(target, target)
         state.estimate_energy += dot(channel.kalman.output, channel.kalman.output)
+        state.cross_energy += dot(target, channel.kalman.output)
         state.error_energy += channel.kalman.error_energy
+        to_spectrum(state.transform, target, 1, state.spectrum)
+        state.speech_energy += band_power(state.spectrum)
+        state.speech_error_energy += band_power(channel.kalman.error)
 
 
 @routine

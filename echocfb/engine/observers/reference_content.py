@@ -5,6 +5,7 @@ from echocfb.compiled import Floats1, State, routine, zeros
 from echocfb.dsp.framing import BLOCK_S, Framing
 from echocfb.dsp.history import ring_slot
 from echocfb.engine.observers.crosstalk import CrosstalkDetector, crosstalk_gain
+from echocfb.engine.observers.judge import NEIGHBOUR_DB
 from echocfb.engine.observers.playback_record import PlaybackRecord, is_loud, rules_out
 
 DOMINANT_SHARE = 0.5  # Crosstalk dominates the reference if the filter leaves less of it.
@@ -14,7 +15,9 @@ ESTIMATE_RELEASE = 0.85  # Per block: the part of the crosstalk that the filter 
 LEFT_SHARE_FALL, LEFT_SHARE_RISE = 0.95, 1.02
 # What is left counts as the far voice if it is this many times the usual, and never under this share.
 FAR_VOICE_FACTOR, LEAST_FAR_VOICE_SHARE = 8.0, 0.03
-LEVEL_SPREAD = 3.0  # How much a room varies the crosstalk's power, from one sound to the next.
+# How much a room varies the crosstalk's power from one sound to the next: the first if the microphone
+# predicts it well, and up to the second if not.
+LEVEL_SPREAD, WIDEST_SPREAD = 3.0, 10.0
 FAR_SMOOTHING = BLOCK_S / 2.0
 LARGEST_ESTIMATE_SHARE = 0.12  # Of the far voice's power. Bleed in double talk stays under it.
 
@@ -27,6 +30,7 @@ class ReferenceContent(State):
     held_mic_energy: float
     usual_left_share: float
     has_its_level: bool
+    has_far_level: bool  # Levels can tell the two voices apart, and this is not the local one.
     is_only_crosstalk: bool
     # Smoothed over the blocks that hold the far voice.
     far_energy: float
@@ -44,7 +48,9 @@ class ReferenceContent(State):
 def classify_block(
     content: ReferenceContent, detector: CrosstalkDetector, playback: PlaybackRecord, has_crosstalk: bool
 ) -> None:
-    content.has_its_level = has_crosstalk and _fits_level(content, detector, playback)
+    content.has_its_level = content.has_far_level = False
+    if has_crosstalk:
+        _compare_levels(content, detector, playback)
     content.is_only_crosstalk = has_crosstalk and (_fits_shape(content, detector) or content.has_its_level)
 
 
@@ -61,10 +67,12 @@ def estimate_is_clean(
 ) -> bool:
     """The crosstalk is estimated from the microphone, whose echo must not get into the reference."""
     block = detector.backward
+    if block.target_delay_samples:  # With no lag, the estimate comes too late.
+        return False
     if not content.is_only_crosstalk and detector.unrelated_s > 0 and is_loud(playback):
         content.far_energy += FAR_SMOOTHING * (block.target_energy - content.far_energy)
         content.far_estimate_energy += FAR_SMOOTHING * (block.estimate_energy - content.far_estimate_energy)
-    if _echo_is_faint(content, detector, playback):
+    if _echo_is_faint(content, playback, LEVEL_SPREAD * crosstalk_gain(detector)):
         return True
     # With a loud echo: only if the microphone held none when it heard what is now in the reference.
     age_blocks = (detector.lag_samples - detector.lookahead_samples) // content.block_samples - 1
@@ -74,23 +82,24 @@ def estimate_is_clean(
 
 
 @routine
-def _echo_is_faint(content: ReferenceContent, detector: CrosstalkDetector, playback: PlaybackRecord) -> bool:
+def _echo_is_faint(content: ReferenceContent, playback: PlaybackRecord, gain: float) -> bool:
     """Whether next to nothing of the far voice comes back into the reference through the microphone."""
     # The record may date from before a loudspeaker was switched on.
-    is_still_so = content.far_estimate_energy <= LARGEST_ESTIMATE_SHARE * content.far_energy
-    return is_still_so and rules_out(playback, 1 / (LEVEL_SPREAD * crosstalk_gain(detector)))
+    comes_back = content.far_estimate_energy > LARGEST_ESTIMATE_SHARE * content.far_energy
+    return not comes_back and rules_out(playback, 1 / gain)
 
 
 @routine
-def _fits_level(content: ReferenceContent, detector: CrosstalkDetector, playback: PlaybackRecord) -> bool:
+def _compare_levels(content: ReferenceContent, detector: CrosstalkDetector, playback: PlaybackRecord) -> None:
     """Where the far voice is far stronger than the crosstalk, levels tell even if the filter fails."""
     block, gain = detector.backward, crosstalk_gain(detector)
     content.held_mic_energy = max(block.source_energy, content.held_mic_energy * ESTIMATE_RELEASE)
-    return (
-        _echo_is_faint(content, detector, playback)
-        and detector.reference_energy < LEVEL_SPREAD * gain * detector.mic_energy
-        and block.target_energy < LEVEL_SPREAD**2 * gain * content.held_mic_energy
-    )
+    roominess = max(1 - detector.evidence.backward_db / NEIGHBOUR_DB, 0.0)
+    spread = LEVEL_SPREAD + (WIDEST_SPREAD - LEVEL_SPREAD) * roominess
+    if _echo_is_faint(content, playback, LEVEL_SPREAD**3 / spread**2 * gain):
+        content.has_far_level = detector.reference_energy >= spread * gain * detector.mic_energy
+        is_onset = block.target_energy >= LEVEL_SPREAD * spread * gain * content.held_mic_energy
+        content.has_its_level = not (content.has_far_level or is_onset)
 
 
 @routine

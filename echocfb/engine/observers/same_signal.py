@@ -1,31 +1,48 @@
-"""Notices a reference that is the microphone itself."""
+"""Notices that the microphone is the reference, but for a gain: it has no sound of its own."""
 
-from echocfb.compiled import Floats1, Floats2, State, routine
-from echocfb.compiled.lanes import LANES, load, splat, total
+from echocfb.compiled import Floats1, Floats2, State, routine, zeros
 from echocfb.dsp.framing import BLOCK_S
 from echocfb.dsp.vectors import SILENT_POWER, TINY_POWER, dot
 
-# No loudspeaker and room leave a sound this close to what was sent, in level, shape and time.
-SAME_SHARE, SAME_SMOOTHING = 0.01, BLOCK_S / 1.0
+EXACT_SHARE = 0.01  # No loudspeaker and room leave a sound this close to what was sent, in shape and time.
+QUIET_SHARE = 0.01  # Of the loudest stretch. What is much quieter is noise, which may well differ.
+STREAM_KEPT = 1 - BLOCK_S / 1.0
 
 
 class SameSignalTest(State):
-    mic_energy: float
-    difference_energy: float
+    left_share: float  # That a copy may leave of any stretch.
+    loudest_energy: float
+    own_energy: float  # The most that one has left beyond that.
     is_same: bool
 
 
 @routine
-def compare_signals(test: SameSignalTest, mic: Floats1, reference: Floats2) -> None:
-    """Follow whether a channel of the reference is the microphone."""
-    mic_energy, least_energy = dot(mic, mic), 0.0
+def note_leftover(test: SameSignalTest, mic_energy: float, left_energy: float, kept: float) -> None:
+    """Of a stretch, once the reference is subtracted at its best gain. `kept` is the share of the past."""
+    test.loudest_energy = max(mic_energy, kept * test.loudest_energy)
+    test.own_energy = max(left_energy - test.left_share * mic_energy, kept * test.own_energy, TINY_POWER)
+    test.is_same = test.own_energy < QUIET_SHARE * test.left_share * test.loudest_energy
+
+
+class GainFit(State):
+    """A stream's best gain for each channel of the reference."""
+
+    cross_energy: Floats1
+    reference_energy: Floats1
+
+    def __init__(self, channels: int) -> None:
+        self.cross_energy, self.reference_energy = zeros(channels), zeros(channels)
+
+
+@routine
+def compare_signals(test: SameSignalTest, fit: GainFit, mic: Floats1, reference: Floats2) -> None:
+    mic_energy = left_energy = dot(mic, mic)
+    if mic_energy <= SILENT_POWER * len(mic):
+        return
     for channel in range(len(reference)):
-        energies = splat(0)
-        for n in range(0, len(mic), LANES):
-            difference = load(reference, (channel, n)) - load(mic, n)
-            energies += difference * difference
-        least_energy = min(least_energy, total(energies)) if channel else total(energies)
-    if mic_energy + least_energy > SILENT_POWER * len(mic):
-        test.mic_energy += SAME_SMOOTHING * (mic_energy + TINY_POWER - test.mic_energy)
-        test.difference_energy += SAME_SMOOTHING * (least_energy + TINY_POWER - test.difference_energy)
-        test.is_same = test.difference_energy < SAME_SHARE * test.mic_energy
+        cross, energy = dot(mic, reference[channel]), dot(reference[channel], reference[channel])
+        fit.cross_energy[channel] = STREAM_KEPT * fit.cross_energy[channel] + cross + TINY_POWER
+        fit.reference_energy[channel] = STREAM_KEPT * fit.reference_energy[channel] + energy + TINY_POWER
+        gain = fit.cross_energy[channel] / fit.reference_energy[channel]
+        left_energy = min(left_energy, mic_energy - gain * (2 * cross - gain * energy))
+    note_leftover(test, mic_energy, left_energy, STREAM_KEPT)

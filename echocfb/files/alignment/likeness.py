@@ -1,12 +1,12 @@
 """How alike a second of the microphone and a second of the reference are, in deviations of chance.
 
-Lags and places are in frames of the sketches. A window at frame k matches the reference at k - lag.
+Lags and places are in frames of the fingerprints. A window at frame k matches the reference at k - lag.
 """
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from echocfb.files.alignment.sketch import BANDS, HOP_S, Sketch
+from echocfb.files.alignment.fingerprint import BANDS, HOP_S, Fingerprint
 
 WINDOW_FRAMES = 32
 WINDOW_S = WINDOW_FRAMES * HOP_S
@@ -16,13 +16,13 @@ STRIDE_FRAMES = TRANSFORM_FRAMES - WINDOW_FRAMES
 TILE_STRIDES = 16  # of the reference at a time, which keeps memory flat
 
 
-def frame_likeness(mic: Sketch, reference: Sketch, start: int, frames: int, lag: int) -> np.ndarray:
+def frame_likeness(mic: Fingerprint, reference: Fingerprint, start: int, frames: int, lag: int) -> np.ndarray:
     """Each frame's part of its window's likeness."""
     heard, played = mic.features.read(start, frames), reference.features.read(start - lag, frames)
     return np.einsum("ij,ij->i", heard, played) / CHANCE_DEVIATION
 
 
-def likeness_at(windows: np.ndarray, start: int, reference: Sketch, lags: range) -> np.ndarray:
+def likeness_at(windows: np.ndarray, start: int, reference: Fingerprint, lags: range) -> np.ndarray:
     """(lag, window), for consecutive `windows` from frame `start`, shaped (window, frame, band)."""
     frames = len(windows) * WINDOW_FRAMES
     played = reference.features.read(start - lags[-1], frames + len(lags) - 1)
@@ -31,7 +31,7 @@ def likeness_at(windows: np.ndarray, start: int, reference: Sketch, lags: range)
 
 
 def best_places(
-    windows: np.ndarray, reference: Sketch, first: int, stop: int
+    windows: np.ndarray, reference: Fingerprint, first: int, stop: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each window, the best likeness and its place in each second of the reference from `first` on."""
     first = max(first, -WINDOW_FRAMES)
@@ -52,7 +52,7 @@ def best_places(
     return np.hstack(likeness), np.hstack(places)
 
 
-def read_windows(mic: Sketch, start: int, at_most: int) -> np.ndarray:
+def read_windows(mic: Fingerprint, start: int, at_most: int) -> np.ndarray:
     """(window, frame, band), as many as the microphone has."""
     count = -(-mic.features.rows_from(start, at_most * WINDOW_FRAMES) // WINDOW_FRAMES)
     return mic.features.read(start, count * WINDOW_FRAMES).reshape(count, WINDOW_FRAMES, BANDS)

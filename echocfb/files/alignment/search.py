@@ -10,11 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from echocfb.files.alignment.fingerprint import HOP_S, Fingerprint
 from echocfb.files.alignment.likeness import WINDOW_FRAMES, best_places, likeness_at, read_windows
-from echocfb.files.alignment.sketch import HOP_S, Sketch
 from echocfb.limits import MAX_DELAY_MS
 
 SECTION_WINDOWS = 32
+SECTION_FRAMES = SECTION_WINDOWS * WINDOW_FRAMES
 DELAY_FRAMES = round(MAX_DELAY_MS / 1000 / HOP_S) + 2
 # Likeness, in deviations of chance.
 CHANCE, CANDIDATE, CERTAIN = 3.5, 5.0, 11.0
@@ -48,7 +49,7 @@ class _Chain:
 class Search:
     """Lags are tried up to `reach_s` to either side of the last one found."""
 
-    def __init__(self, mic: Sketch, reference: Sketch, reach_s: float) -> None:
+    def __init__(self, mic: Fingerprint, reference: Fingerprint, reach_s: float) -> None:
         self.searched_frames = 0
         self._mic, self._reference, self._reach = mic, reference, round(reach_s / HOP_S)
         self._unmatched = _Chain(0.0, 0, -np.inf, [])
@@ -69,7 +70,7 @@ class Search:
         windows = read_windows(self._mic, start, SECTION_WINDOWS)
         if not len(windows):
             return False
-        self.searched_frames += SECTION_WINDOWS * WINDOW_FRAMES
+        self.searched_frames += SECTION_FRAMES
         rows: dict[int, np.ndarray] = {}
 
         def try_lag(lag: int) -> None:

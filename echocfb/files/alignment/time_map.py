@@ -5,18 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from echocfb.engine.observers.judge import LONGEST_DELAY_S, SAME_TIME_S
+from echocfb.files.alignment.fingerprint import HOP_S, HOP_SAMPLES, Fingerprint
 from echocfb.files.alignment.likeness import WINDOW_S, frame_likeness
-from echocfb.files.alignment.passages import (
-    ABSORBED_LAG_S,
-    LATEST_CROSSTALK_S,
-    LONGEST_LAG_S,
-    ZERO_LAG_S,
-    Passage,
-)
-from echocfb.files.alignment.sketch import HOP_S, HOP_SAMPLES, Sketch
+from echocfb.files.alignment.segments import Segment
 
 HEADROOM_S = 0.06  # the lag after a shift, unless there is a reason for another
 DRIFT_ROOM_S = 0.02  # the engine corrects a shrinking lag by giving up delay, so it needs some left
+DRIFTING_S = 0.0004  # in a section: over 10 ppm
+LATEST_S = -0.32  # of a reference whose recorder was started with the microphone's
 STEP_S = 0.07  # the engine finds a smaller change of the lag at once
 CUT_MARGIN_S = 0.04  # playback that is missing costs more than playback that is extra
 LONGEST_CUT_SEARCH_S, UNCLEAR_LIKENESS = 60, 0.5
@@ -46,52 +43,52 @@ class Held(NamedTuple):
 
 
 class TimeMap:
-    """Give it the passages in order."""
+    """Give it the segments in order."""
 
-    def __init__(self, mic: Sketch, reference: Sketch) -> None:
+    def __init__(self, mic: Fingerprint, reference: Fingerprint) -> None:
         self.pieces = [Piece(-np.inf, np.inf, 0.0)]
         self._mic, self._reference = mic, reference
-        self._last: Passage | None = None
-        self._last_echo: Passage | None = None
+        self._last: Segment | None = None
+        self._last_echo: Segment | None = None
         self._is_in_step = True
 
-    def add(self, passages: list[Passage], fixed_until_s: float) -> None:
+    def add(self, segments: list[Segment], fixed_until_s: float) -> None:
         """What is before `fixed_until_s` has been cancelled already."""
         # What a recorder missed stays missing, whereas a change of device leaves the lag within reach.
-        for lag_s in [passage.lag_s for passage in passages if passage.lag_s is not None][-1:]:
-            self._is_in_step = LATEST_CROSSTALK_S <= lag_s <= LONGEST_LAG_S
-        for index, passage in enumerate(passages):
-            if passage.crosstalk_s is None:
-                passage = replace(
-                    passage, crosstalk_s=_crosstalk_beside(passage, passages[max(index - 2, 0) : index + 3])
+        for lag_s in [segment.lag_s for segment in segments if segment.lag_s is not None][-1:]:
+            self._is_in_step = LATEST_S <= lag_s <= LONGEST_DELAY_S
+        for index, segment in enumerate(segments):
+            if segment.crosstalk_s is None:
+                segment = replace(
+                    segment, crosstalk_s=_crosstalk_beside(segment, segments[max(index - 2, 0) : index + 3])
                 )
-            self._follow(passage, fixed_until_s)
-            self._last = passage
-            if passage.lag_s is not None:
-                self._last_echo = passage
+            self._follow(segment, fixed_until_s)
+            self._last = segment
+            if segment.lag_s is not None:
+                self._last_echo = segment
                 if self.pieces[-1].lag_s is None:
-                    self.pieces[-1] = replace(self.pieces[-1], lag_s=passage.lag_s)
+                    self.pieces[-1] = replace(self.pieces[-1], lag_s=segment.lag_s)
 
-    def _follow(self, passage: Passage, fixed_until_s: float) -> None:
+    def _follow(self, segment: Segment, fixed_until_s: float) -> None:
         piece, echo = self.pieces[-1], self._last_echo
         has_stepped = False
-        if echo and passage.lag_s is not None:
-            has_stepped = not echo.echo_range_s[0] - STEP_S < passage.lag_s < echo.echo_range_s[1] + STEP_S
-        shift_s = next(shift_s for shift_s in self._shifts(passage, has_stepped) if shift_s is not None)
+        if echo and segment.lag_s is not None:
+            has_stepped = not echo.echo_range_s[0] - STEP_S < segment.lag_s < echo.echo_range_s[1] + STEP_S
+        shift_s = next(shift_s for shift_s in self._shifts(segment, has_stepped) if shift_s is not None)
         if shift_s == piece.shift_s:
             return
         if self._last is None and fixed_until_s <= 0:
             self.pieces[-1] = replace(piece, shift_s=shift_s)
             return
-        is_continued = bool(echo and passage.lag_s is not None and not has_stepped)
+        is_continued = bool(echo and segment.lag_s is not None and not has_stepped)
         if self._last is None:
             end_s = start_s = fixed_until_s
         elif is_continued:  # where the recent past holds an echo to relearn from
-            end_s = start_s = min(self._last.end_s, passage.start_s)
+            end_s = start_s = min(self._last.end_s, segment.start_s)
         else:
-            before, after = _held(self._last, self._last.last_lag_s), _held(passage, passage.lag_s)
+            before, after = _held(self._last, self._last.last_lag_s), _held(segment, segment.lag_s)
             heard_until_s, heard_from_s = cut_between(self._mic, self._reference, before, after)
-            start_s = heard_from_s - _seen_lag_s(passage, shift_s)
+            start_s = heard_from_s - _seen_lag_s(segment, shift_s)
             end_s = min(heard_until_s - _seen_lag_s(self._last, piece.shift_s), start_s)
             margin_s = min(CUT_MARGIN_S, (start_s - end_s) / 2)
             end_s, start_s = end_s + margin_s, start_s - margin_s
@@ -99,33 +96,33 @@ class TimeMap:
         self.pieces[-1] = replace(piece, end_s=max(end_s, earliest_s))
         self.pieces.append(Piece(max(start_s, earliest_s), np.inf, shift_s, is_continued=is_continued))
 
-    def _shifts(self, passage: Passage, has_stepped: bool) -> list[float | None]:
+    def _shifts(self, segment: Segment, has_stepped: bool) -> list[float | None]:
         """In order of preference, with None for those that do not fit."""
-        shift_s, echo, crosstalk_s = self.pieces[-1].shift_s, self._last_echo, passage.crosstalk_s
-        if passage.lag_s is None:
+        shift_s, echo, crosstalk_s = self.pieces[-1].shift_s, self._last_echo, segment.crosstalk_s
+        if segment.lag_s is None:
             assert crosstalk_s is not None
-            return [_if_fits(passage, shift_s), _if_fits(passage, 0.0), crosstalk_s - ABSORBED_LAG_S]
-        earliest_s, latest_s = passage.echo_range_s
-        usual_s = earliest_s - min(HEADROOM_S, (LONGEST_LAG_S - latest_s + earliest_s) / 2)
+            return [_if_fits(segment, shift_s), _if_fits(segment, 0.0), crosstalk_s + HEADROOM_S]
+        earliest_s, latest_s = segment.echo_range_s
+        usual_s = earliest_s - min(HEADROOM_S, (LONGEST_DELAY_S - latest_s + earliest_s) / 2)
         if crosstalk_s is not None:
             usual_s = max(usual_s, (crosstalk_s + earliest_s) / 2)
         if has_stepped and echo:
             # Recorders that stay in step are left as a stream would get them.
-            unshifted = _if_fits(passage, 0.0) if self._is_in_step else None
+            unshifted = _if_fits(segment, 0.0) if self._is_in_step else None
             # Otherwise the shift takes the whole step, and the engine sees none.
-            return [unshifted, _if_fits(passage, shift_s + passage.lag_s - echo.last_lag_s), usual_s]
+            return [unshifted, _if_fits(segment, shift_s + segment.lag_s - echo.last_lag_s), usual_s]
         if self._last is None and not self._is_in_step:
             return [usual_s]
         # A lag on the move is centred, which puts the next shift as far off as can be.
         centred = (
-            _if_fits(passage, (earliest_s + latest_s - LONGEST_LAG_S) / 2)
-            if echo and passage.is_drifting
+            _if_fits(segment, (earliest_s + latest_s - LONGEST_DELAY_S) / 2)
+            if echo and abs(segment.drift_s) > DRIFTING_S
             else None
         )
-        return [_if_fits(passage, shift_s), _if_fits(passage, 0.0), centred, usual_s]
+        return [_if_fits(segment, shift_s), _if_fits(segment, 0.0), centred, usual_s]
 
 
-def cut_between(mic: Sketch, reference: Sketch, before: Held, after: Held) -> tuple[float, float]:
+def cut_between(mic: Fingerprint, reference: Fingerprint, before: Held, after: Held) -> tuple[float, float]:
     """Until when the microphone holds the one, and from when the other.
 
     One of the recorders missed the time between them. On its clock they meet, at the frame that leaves
@@ -151,39 +148,43 @@ def cut_between(mic: Sketch, reference: Sketch, before: Held, after: Held) -> tu
     return min(max(float(latest_s), before.end_s - WINDOW_S), resumed_s), resumed_s
 
 
-def _sounding_likeness(mic: Sketch, reference: Sketch, start: int, frames: int, lag: int) -> np.ndarray:
+def _sounding_likeness(
+    mic: Fingerprint, reference: Fingerprint, start: int, frames: int, lag: int
+) -> np.ndarray:
     """Quiet frames count for little: the features hold no level, and one pause is much like another."""
     levels = mic.sound.read(start * HOP_SAMPLES, frames * HOP_SAMPLES).reshape(frames, -1).std(axis=1)
     sounding = np.minimum(levels / (SOUNDING_SHARE * levels.max() + 1e-20), 1)
     return sounding * frame_likeness(mic, reference, start, frames, lag)
 
 
-def _held(passage: Passage, lag_s: float | None) -> Held:
+def _held(segment: Segment, lag_s: float | None) -> Held:
     return Held(
-        passage.start_s, passage.end_s, (passage.crosstalk_s if passage.lag_s is None else lag_s) or 0.0
+        segment.start_s, segment.end_s, (segment.crosstalk_s if segment.lag_s is None else lag_s) or 0.0
     )
 
 
-def _seen_lag_s(passage: Passage, shift_s: float) -> float:
-    return 0.0 if passage.lag_s is None else passage.lag_s - shift_s
+def _seen_lag_s(segment: Segment, shift_s: float) -> float:
+    return 0.0 if segment.lag_s is None else segment.lag_s - shift_s
 
 
-def _if_fits(passage: Passage, shift_s: float) -> float | None:
+def _if_fits(segment: Segment, shift_s: float) -> float | None:
     """The shift, if it leaves the echo within the engine's reach and the crosstalk out of it."""
     if (
-        passage.crosstalk_s is not None
-        and ZERO_LAG_S < passage.crosstalk_s - shift_s < LONGEST_LAG_S + STEP_S
+        segment.crosstalk_s is not None
+        and SAME_TIME_S < segment.crosstalk_s - shift_s < LONGEST_DELAY_S + STEP_S
     ):
         return None
-    if passage.lag_s is None:
+    if segment.lag_s is None:
         return shift_s
-    shortest_s = DRIFT_ROOM_S if passage.is_shrinking and passage.crosstalk_s is None else -ZERO_LAG_S
-    earliest_s, latest_s = passage.echo_range_s
-    return shift_s if earliest_s - shift_s >= shortest_s and latest_s - shift_s <= LONGEST_LAG_S else None
+    shortest_s = DRIFT_ROOM_S if segment.drift_s < -DRIFTING_S else -SAME_TIME_S
+    if segment.crosstalk_s is not None:
+        shortest_s = SAME_TIME_S
+    earliest_s, latest_s = segment.echo_range_s
+    return shift_s if earliest_s - shift_s >= shortest_s and latest_s - shift_s <= LONGEST_DELAY_S else None
 
 
-def _crosstalk_beside(passage: Passage, neighbours: list[Passage]) -> float | None:
+def _crosstalk_beside(segment: Segment, neighbours: list[Segment]) -> float | None:
     """The lag of crosstalk in the turns around an echo, so that one shift serves the whole conversation."""
-    earliest_s = passage.echo_range_s[0]
+    earliest_s = segment.echo_range_s[0]
     lags_s = [other.crosstalk_s for other in neighbours if other.crosstalk_s is not None]
-    return max((lag_s for lag_s in lags_s if 0 < earliest_s - lag_s < LONGEST_LAG_S), default=None)
+    return max((lag_s for lag_s in lags_s if 0 < earliest_s - lag_s < LONGEST_DELAY_S), default=None)

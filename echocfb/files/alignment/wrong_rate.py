@@ -3,8 +3,8 @@
 import numpy as np
 import soxr
 
+from echocfb.files.alignment.fingerprint import HOP_S, SOUND_RATE, Fingerprint, features_of, samples_for
 from echocfb.files.alignment.likeness import WINDOW_FRAMES, WINDOW_S, best_places
-from echocfb.files.alignment.sketch import HOP_S, SKETCH_RATE, Sketch, features_of, samples_for
 
 USUAL_RATES = (8_000, 16_000, 22_050, 24_000, 32_000, 44_100, 48_000, 88_200, 96_000)
 LARGEST_FACTOR = 3
@@ -13,11 +13,16 @@ CONVINCING = 8.0  # likeness, in deviations of chance
 
 
 def likeliest_factor(
-    mic: Sketch, reference: Sketch, mic_rate: int, reference_rate: int, heard_s: float, reach_s: float
+    mic: Fingerprint,
+    reference: Fingerprint,
+    mic_rate: int,
+    reference_rate: int,
+    heard_s: float,
+    reach_s: float,
 ) -> float | None:
     """By which the reference would have to be sped up to match some of the first `heard_s` of `mic`."""
-    samples = mic.sound.rows_from(0, round(heard_s * SKETCH_RATE))
-    count = min(max(samples // (SPACING_S * SKETCH_RATE), 1), WINDOWS)
+    samples = mic.sound.rows_from(0, round(heard_s * SOUND_RATE))
+    count = min(max(samples // (SPACING_S * SOUND_RATE), 1), WINDOWS)
     starts = np.linspace(0, samples, count, endpoint=False, dtype=int)
     stop = round((heard_s + reach_s) / HOP_S)
     factors = {rate / reference_rate for rate in USUAL_RATES} | {mic_rate / rate for rate in USUAL_RATES}
@@ -30,9 +35,9 @@ def likeliest_factor(
     return max(evidence, key=evidence.__getitem__) if any(evidence.values()) else None
 
 
-def _slowed_window(mic: Sketch, start: int, factor: float) -> np.ndarray:
-    sound = mic.sound.read(start, round(2 * WINDOW_S * SKETCH_RATE / factor))
-    slowed = soxr.resample(sound, SKETCH_RATE, SKETCH_RATE * factor, "LQ")
+def _slowed_window(mic: Fingerprint, start: int, factor: float) -> np.ndarray:
+    sound = mic.sound.read(start, round(2 * WINDOW_S * SOUND_RATE / factor))
+    slowed = soxr.resample(sound, SOUND_RATE, SOUND_RATE * factor, "LQ")
     return features_of(slowed[: samples_for(WINDOW_FRAMES + 2)])[1:-1]
 
 

@@ -11,8 +11,8 @@ import numpy as np
 
 from echocfb.canceller import EchoCanceller
 from echocfb.errors import EchoCfbError
+from echocfb.files.alignment.fingerprint import HOP_S, Fingerprint
 from echocfb.files.alignment.lined_up import LinedUp
-from echocfb.files.alignment.sketch import HOP_S, Sketch
 from echocfb.files.debleed.engines import Engines
 from echocfb.files.debleed.links import DELAY_S, Link
 from echocfb.files.debleed.talkers import HANGOVER_FRAMES, LEAD_FRAMES, Talker, find_talkers, widened
@@ -56,7 +56,7 @@ def plan_cleanings(mics: Sequence[Source], options: Mapping[str, Any]) -> list["
             raise EchoCfbError(f"{mic.name} has {mic.channels} channels, and the limit is {MAX_MIC_CHANNELS}")
     EchoCanceller(WorkingCopy(mics[0]).sample_rate, **options)  # a bad setting must not cost the search
     talkers = find_talkers(
-        [Sketch(sanitised(mic, _reading(mic)), mic.sample_rate, mic.channels) for mic in mics]
+        [Fingerprint(sanitised(mic, _reading(mic)), mic.sample_rate, mic.channels) for mic in mics]
     )
     return [Cleaning(index, mics, talkers, options) for index in range(len(mics))]
 

@@ -5,11 +5,11 @@ from itertools import pairwise
 
 import numpy as np
 
-from echocfb.files.alignment.listening import Arrival, Listener
-from echocfb.files.alignment.passages import confirmed_paths
-from echocfb.files.alignment.scout import FILE_REACH_S, sections
+from echocfb.files.alignment.aligner import FILE_REACH_S
+from echocfb.files.alignment.arrivals import Arrival, find_paths
+from echocfb.files.alignment.fingerprint import Fingerprint
 from echocfb.files.alignment.search import Search
-from echocfb.files.alignment.sketch import Sketch
+from echocfb.files.alignment.segments import sections
 from echocfb.files.alignment.time_map import Held, Piece, cut_between
 
 SAME_ROOM_S = 0.06  # the lags of different talkers lie this close, and a pause moves them further
@@ -38,16 +38,16 @@ class Link:
         return np.where(times_s < ends_s[numbers], (times_s - shifts_s[numbers]) * self.speed, np.nan)
 
 
-def find_arrivals(one: Sketch, other: Sketch) -> list[Arrival]:
+def find_arrivals(one: Fingerprint, other: Fingerprint) -> list[Arrival]:
     """Of any talker, with lags from `other` to `one`."""
-    search, listener = Search(one, other, FILE_REACH_S), Listener(one, other)
+    search = Search(one, other, FILE_REACH_S)
     while search.advance():
         pass
-    paths = (path for section in sections(search.matches()) for path in confirmed_paths(listener, section))
+    paths = (path for section in sections(search.matches()) for path in find_paths(one, other, section))
     return [arrival for path in paths for arrival in path.arrivals if len(arrival.lags_s) >= LEAST_SIGHTINGS]
 
 
-def links_between(one: Sketch, other: Sketch, arrivals: list[Arrival]) -> tuple[Link, Link]:
+def links_between(one: Fingerprint, other: Fingerprint, arrivals: list[Arrival]) -> tuple[Link, Link]:
     """From the one to the other, and back."""
     drift = _drift(arrivals)
     speed = 1 - drift

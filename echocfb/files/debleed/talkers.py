@@ -11,10 +11,11 @@ from itertools import combinations
 
 import numpy as np
 
-from echocfb.files.alignment.direction import find_direction
+from echocfb.engine.observers.judge import PROOF_DB, room_db
+from echocfb.files.alignment.arrivals import Arrival
+from echocfb.files.alignment.evidence import measure_direction
+from echocfb.files.alignment.fingerprint import CHUNK_FRAMES, HOP_S, Fingerprint, band_powers, chunks
 from echocfb.files.alignment.likeness import frame_likeness
-from echocfb.files.alignment.listening import Arrival, Listener
-from echocfb.files.alignment.sketch import CHUNK_FRAMES, HOP_S, Sketch, band_powers, chunks
 from echocfb.files.debleed.links import SAME_ROOM_S, Link, find_arrivals, links_between
 
 WIDE_BANDS = 8
@@ -41,30 +42,30 @@ class Bleed:
 @dataclass(frozen=True)
 class Talker:
     bleeds: Mapping[int, Bleed]  # by the other microphone's index
-    is_talking: np.ndarray  # by frame of the sketch
+    is_talking: np.ndarray  # by frame of the fingerprint
 
 
-def find_talkers(sketches: Sequence[Sketch]) -> list[Talker]:
-    powers = [_wide_powers(sketch) for sketch in sketches]
-    bleeds: list[dict[int, Bleed]] = [{} for _ in sketches]
-    for one, other in combinations(range(len(sketches)), 2):
-        if not (arrivals := find_arrivals(sketches[one], sketches[other])):
+def find_talkers(fingerprints: Sequence[Fingerprint]) -> list[Talker]:
+    powers = [_wide_powers(fingerprint) for fingerprint in fingerprints]
+    bleeds: list[dict[int, Bleed]] = [{} for _ in fingerprints]
+    for one, other in combinations(range(len(fingerprints)), 2):
+        if not (arrivals := find_arrivals(fingerprints[one], fingerprints[other])):
             continue
-        there, back = links_between(sketches[one], sketches[other], arrivals)
-        ratios_db = _ratios_db(sketches[one], sketches[other], powers[one], powers[other], there)
+        there, back = links_between(fingerprints[one], fingerprints[other], arrivals)
+        ratios_db = _ratios_db(fingerprints[one], fingerprints[other], powers[one], powers[other], there)
         if not len(ratios_db):
             continue
         highest_db, lowest_db = _extreme(ratios_db), -_extreme(-ratios_db)
         one_talks = other_talks = True
         if np.mean(highest_db - lowest_db) < TWO_TALKERS_DB:
-            one_talks, other_talks = _who_talks(Listener(sketches[one], sketches[other]), arrivals)
+            one_talks, other_talks = _who_talks(fingerprints[one], fingerprints[other], arrivals)
         bleeds[one][other] = Bleed(there, 10 ** (lowest_db / 10) if other_talks else None)
         bleeds[other][one] = Bleed(back, 10 ** (-highest_db / 10) if one_talks else None)
     return [Talker(its, _is_talking(own, its, powers)) for own, its in zip(powers, bleeds, strict=True)]
 
 
-def _wide_powers(sketch: Sketch) -> np.ndarray:
-    blocks = (band_powers(chunk) for chunk in chunks(sketch.sound, 0))
+def _wide_powers(fingerprint: Fingerprint) -> np.ndarray:
+    blocks = (band_powers(chunk) for chunk in chunks(fingerprint.sound, 0))
     wide = [block.reshape(len(block), WIDE_BANDS, -1).sum(axis=2) for block in blocks]
     return np.concatenate([np.zeros((0, WIDE_BANDS), np.float32), *wide])
 
@@ -78,7 +79,9 @@ def _moments(frames: np.ndarray) -> np.ndarray:
     return np.add.reduceat(frames, np.arange(0, len(frames), MOMENT_FRAMES))
 
 
-def _ratios_db(one: Sketch, other: Sketch, powers: np.ndarray, others: np.ndarray, link: Link) -> np.ndarray:
+def _ratios_db(
+    one: Fingerprint, other: Fingerprint, powers: np.ndarray, others: np.ndarray, link: Link
+) -> np.ndarray:
     """(moment, band), of the moments in which both hold the same sound."""
     sides = _moments(powers), _moments(_in_time_of(link, len(powers), others))
     is_one_sound = _likeness(one, other, link, len(powers)) > ONE_SOUND_LIKENESS
@@ -87,7 +90,7 @@ def _ratios_db(one: Sketch, other: Sketch, powers: np.ndarray, others: np.ndarra
     return 10 * np.log10((sides[0] + TINY_POWER) / (sides[1] + TINY_POWER))[is_one_sound]
 
 
-def _likeness(one: Sketch, other: Sketch, link: Link, frames: int) -> np.ndarray:
+def _likeness(one: Fingerprint, other: Fingerprint, link: Link, frames: int) -> np.ndarray:
     """By moment."""
     starts = np.arange(0, frames, CHUNK_FRAMES)
     lags = np.nan_to_num(starts - link.others_time_s(HOP_S * starts) / HOP_S).round().astype(int)
@@ -105,12 +108,11 @@ def _extreme(ratios_db: np.ndarray) -> np.ndarray:
     return np.median(ratios_db[means_db > np.sort(means_db)[-rank] - ONE_TALKER_DB], axis=0)
 
 
-def _who_talks(listener: Listener, arrivals: list[Arrival]) -> tuple[bool, bool]:
+def _who_talks(one: Fingerprint, other: Fingerprint, arrivals: list[Arrival]) -> tuple[bool, bool]:
     """Of two microphones that share one voice alone. If in doubt, it is kept in both."""
     arrival = max(arrivals, key=lambda arrival: len(arrival.lags_s))
-    direction = find_direction(listener, arrival)
-    if direction.is_forward or direction.is_backward:
-        return direction.is_backward, direction.is_forward
+    if abs(forward_db := room_db(measure_direction(one, other, arrival))) > PROOF_DB:
+        return forward_db < 0, forward_db > 0
     # So small a lag means one recorder, and then the voice is its owner's where it comes first.
     if HOP_S / 100 < abs(arrival.lag_s) < SAME_ROOM_S / 2:
         return arrival.lag_s < 0, arrival.lag_s > 0

@@ -52,7 +52,7 @@ class Mixdown:
                 resampled(_blocks_of(self._played), true_rate, self._rate), self._played.columns
             )
         tolerance_s = ONE_FILE_TOLERANCE_S if self._is_one_file else TOLERANCE_S
-        cuts = place_reference(timing.pieces, timing.passages, tolerance_s, self._pause_near)
+        cuts = place_reference(timing.pieces, timing.segments, tolerance_s, self._pause_near)
         if self._is_one_file:  # the microphone's track may end before the recording does
             self.frames = max(self.frames, self._played.rows_from(0, sys.maxsize))
         spans = list(self._spans(cuts))

@@ -8,7 +8,7 @@ import bisect
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
-from echocfb.files.alignment.passages import Passage, is_followable
+from echocfb.files.alignment.segments import Segment, is_followable
 from echocfb.files.alignment.time_map import Piece
 
 
@@ -23,7 +23,7 @@ class Cut:
 
 def place_reference(
     pieces: Sequence[Piece],
-    passages: Sequence[Passage],
+    segments: Sequence[Segment],
     tolerance_s: float,
     pause_near: Callable[[float], float],
 ) -> list[Cut]:
@@ -32,10 +32,10 @@ def place_reference(
     `pause_near` finds the moment of the reference at which that is least heard.
     """
     cuts: list[Cut] = []
-    middles_s = [(passage.start_s + passage.end_s) / 2 for passage in passages]
+    middles_s = [(segment.start_s + segment.end_s) / 2 for segment in segments]
     for piece in pieces:
         within = slice(*(bisect.bisect_left(middles_s, edge_s) for edge_s in (piece.start_s, piece.end_s)))
-        lags = list(_lags(piece, passages[within]))
+        lags = list(_lags(piece, segments[within]))
         if not (cuts and piece.is_continued):
             first_lag_s = lags[0][1] if lags else piece.shift_s
             offset_s = 0.0 if abs(first_lag_s) <= tolerance_s else first_lag_s
@@ -50,13 +50,13 @@ def place_reference(
     return [cut for cut in cuts if cut.start_s < cut.end_s]
 
 
-def _lags(piece: Piece, passages: Sequence[Passage]) -> Iterator[tuple[float, float]]:
+def _lags(piece: Piece, segments: Sequence[Segment]) -> Iterator[tuple[float, float]]:
     """The microphone's time, and the echo's lag then."""
-    for passage in passages:
+    for segment in segments:
         if (
             piece.lag_s is not None
-            and passage.lag_s is not None
-            and is_followable(passage.lag_s - piece.shift_s)
+            and segment.lag_s is not None
+            and is_followable(segment.lag_s - piece.shift_s)
         ):
-            yield passage.start_s, passage.lag_s
-            yield passage.end_s, passage.last_lag_s
+            yield segment.start_s, segment.lag_s
+            yield segment.end_s, segment.last_lag_s

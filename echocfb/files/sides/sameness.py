@@ -9,16 +9,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from echocfb.engine.observers.same_signal import EXACT_SHARE, SameSignalTest, note_leftover
 from echocfb.files.resampling import resampled
 from echocfb.files.source import LOSSLESS, Blocks, Source, with_second_reading
 from echocfb.files.tape import Tape
 
 WINDOW_S = 0.5
-# What a gain leaves unexplained: in the worst window, and in all. Codecs at 12 kbit/s a channel leave -7 and
-# -12 dB.
-CODED_COPY_DB = (-6.0, -10.0)
-EXACT_COPY_DB = (-20.0, -25.0)
-QUIET_SHARE = 0.01  # of the loudest window's power; what is much quieter is noise, which may well differ
+CODED_SHARE = 0.25  # of a window, that a gain leaves of a copy: codecs at 12 kbit/s a channel leave 0.2
 SILENT_POWER = 1e-8  # -80 dBFS
 OWN_SOUND_POWER = 1e-4  # -40 dBFS of something else settles it at once
 MAX_PADDING_S = 0.15  # by which two codecs may move the same signal apart
@@ -78,8 +75,8 @@ def _compare(
         heard_tape.forget_before(start)
         played_tape.forget_before(start - reach)
         yield start
-    if fit.is_within(CODED_COPY_DB):
-        on_copy(fit.is_within(EXACT_COPY_DB) or mic.codec != LOSSLESS or reference.codec != LOSSLESS)
+    if fit.is_within(CODED_SHARE):
+        on_copy(fit.is_within(EXACT_SHARE) or mic.codec != LOSSLESS or reference.codec != LOSSLESS)
 
 
 class _Fit:
@@ -88,38 +85,30 @@ class _Fit:
     def __init__(self, mic_channels: int, reference_channels: int) -> None:
         self._mic_channels = mic_channels
         self._products = np.zeros((mic_channels + reference_channels,) * 2)
-        # By a channel and a window's level in whole dB, so that memory does not grow with the length.
-        self._worst_leftovers: dict[tuple[int, int], float] = {}
+        self._tests = {
+            share: [SameSignalTest(left_share=share) for _ in range(mic_channels)]
+            for share in (CODED_SHARE, EXACT_SHARE)
+        }
 
     def add(self, heard: np.ndarray, played: np.ndarray) -> bool:
         """Whether the microphone plainly has a sound of its own."""
-        both = np.hstack([heard, played], dtype=np.float64)
-        products = both.T @ both / len(both)
-        self._products += products
-        powers, leftovers = self._split(products)
-        for channel in np.flatnonzero(powers > SILENT_POWER):
-            key = int(channel), round(10 * np.log10(powers[channel]))
-            self._worst_leftovers[key] = max(self._worst_leftovers.get(key, 0.0), leftovers[channel])
+        both, count = np.hstack([heard, played], dtype=np.float64), self._mic_channels
+        self._products += (products := both.T @ both / len(both))
+        weights = np.linalg.lstsq(self._products[count:, count:], self._products[count:, :count], rcond=1e-9)[
+            0
+        ]
+        mixes = np.vstack([np.eye(count), -weights])
+        powers = np.diag(products)[:count]
+        leftovers = np.minimum(np.sum(mixes * (products @ mixes), axis=0), powers)
+        for tests in self._tests.values():
+            for channel in np.flatnonzero(powers > SILENT_POWER):
+                note_leftover(tests[channel], powers[channel], leftovers[channel], 1.0)
         return bool(np.any(leftovers > np.maximum(OWN_SOUND_POWER, powers / 2)))
 
-    def is_within(self, limits_db: tuple[float, float]) -> bool:
+    def is_within(self, left_share: float) -> bool:
         """For every channel that is not silent, of which there is one."""
-        window_limit, total_limit = 10 ** (np.array(limits_db) / 10)
-        powers, leftovers = self._split(self._products)
-        loudest_db = {channel: level_db for channel, level_db in sorted(self._worst_leftovers)}
-        return bool(loudest_db) and all(
-            leftovers[channel] < total_limit * powers[channel]
-            and leftover
-            < window_limit * (10 ** (level_db / 10) + QUIET_SHARE * 10 ** (loudest_db[channel] / 10))
-            for (channel, level_db), leftover in self._worst_leftovers.items()
-        )
-
-    def _split(self, products: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each microphone channel's power, and what the best weights leave of it."""
-        count = self._mic_channels
-        powers, shared = np.diag(products)[:count], products[count:, :count]
-        weights = np.linalg.lstsq(products[count:, count:], shared, rcond=1e-9)[0]
-        return powers, powers - np.sum(weights * shared, axis=0)
+        sounding = [test for test in self._tests[left_share] if test.loudest_energy]
+        return bool(sounding) and all(test.is_same for test in sounding)
 
 
 def best_aligned(heard: np.ndarray, played: np.ndarray) -> np.ndarray:

@@ -5,13 +5,13 @@ from itertools import combinations
 
 import numpy as np
 
+from echocfb.engine.observers.judge import room_db
 from echocfb.errors import EchoCfbError
-from echocfb.files.alignment.direction import find_direction
-from echocfb.files.alignment.listening import Listener
-from echocfb.files.alignment.passages import confirmed_paths
-from echocfb.files.alignment.scout import PIPE_REACH_S, SECTION_FRAMES
-from echocfb.files.alignment.search import Search
-from echocfb.files.alignment.sketch import HOP_S, Sketch
+from echocfb.files.alignment.aligner import PIPE_REACH_S
+from echocfb.files.alignment.arrivals import find_paths
+from echocfb.files.alignment.evidence import measure_direction
+from echocfb.files.alignment.fingerprint import HOP_S, Fingerprint
+from echocfb.files.alignment.search import SECTION_FRAMES, Search
 from echocfb.files.sanitising import sanitised
 from echocfb.files.source import Recording
 from echocfb.limits import MAX_REFERENCE_CHANNELS
@@ -32,12 +32,13 @@ def suggest_order(recording: Recording, mic: int | None, reference: int | None) 
         sources = recording.open_tracks(numbers) if numbers else []
     except EchoCfbError:
         return None
-    sketches = {
-        number: Sketch(sanitised(source, source.blocks()), source.sample_rate, source.channels)
+    fingerprints = {
+        number: Fingerprint(sanitised(source, source.blocks()), source.sample_rate, source.channels)
         for number, source in zip(numbers, sources, strict=True)
     }
     searches = {
-        pair: Search(sketches[pair[0]], sketches[pair[1]], PIPE_REACH_S) for pair in combinations(numbers, 2)
+        pair: Search(fingerprints[pair[0]], fingerprints[pair[1]], PIPE_REACH_S)
+        for pair in combinations(numbers, 2)
     }
     evidence_db: dict[tuple[int, int], float] = defaultdict(float)
     copies: Counter[frozenset[int]] = Counter()
@@ -47,18 +48,15 @@ def suggest_order(recording: Recording, mic: int | None, reference: int | None) 
             break
         for (one, other), search in searches.items():
             search.advance()
-            listener = Listener(sketches[one], sketches[other])
-            for path in confirmed_paths(
-                listener, [match for match in search.matches() if match.start >= start]
-            ):
+            sides = fingerprints[one], fingerprints[other]
+            for path in find_paths(*sides, [match for match in search.matches() if match.start >= start]):
                 arrival = path.arrivals[0]
                 if abs(arrival.lag_s) < COPY_LAG_S:
                     copies[frozenset((one, other))] += 1
                     continue
                 trials += 1
-                direction = find_direction(listener, arrival)
-                forward_db = 0 if direction.is_copy else direction.forward_db - direction.backward_db
-                evidence_db[one, other] += forward_db + ORDER_DB * np.sign(arrival.lag_s)
+                evidence = measure_direction(*sides, arrival)
+                evidence_db[one, other] += room_db(evidence) + ORDER_DB * np.sign(arrival.lag_s)
                 evidence_db[other, one] = -evidence_db[one, other]
     orders = [
         order

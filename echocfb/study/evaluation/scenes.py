@@ -6,7 +6,7 @@ scene.erle_db(output, 4, 8), scene.voice_loss_db(output, 8, 12)
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -37,6 +37,7 @@ class Scene:
     near: np.ndarray
     noise: np.ndarray
     echo_path: np.ndarray  # from the first loudspeaker at the start, with its delay and gain
+    rooms: Sequence[np.ndarray] = ()  # four responses of unit energy, for sounds that are added later
 
     def span(self, start_s: float = 0.0, end_s: float = np.inf) -> slice:
         """The frames between two times."""
@@ -91,6 +92,7 @@ def make_scene(
     voice_rng, room_rng, far_rng, near_rng, noise_rng = np.random.default_rng(seed).spawn(5)
     far_voices, near_voices = material.draw_voices(voice_rng)
     *rooms, near_room = material.draw_rooms(room_rng, 5, sample_rate)
+    drawn_rooms = tuple(rooms)
     if hall_rt60_s is not None:
         rooms = [simulated_hall(room_rng, sample_rate, hall_rt60_s) for _ in rooms]
     if "echo" in dry:
@@ -138,7 +140,8 @@ def make_scene(
     near = _in_room(near[:, None], [near_room])[0][:frames] * _gain(near_dbfs)
     noise = _room_noise(noise_rng, frames, sample_rate) * _gain(noise_dbfs)
     parts = (echo + near + noise, reference if stereo else reference[:, 0], echo, near, noise, echo_path)
-    return Scene(sample_rate, *(np.ascontiguousarray(part, dtype=np.float32) for part in parts))
+    scene = Scene(sample_rate, *(np.ascontiguousarray(part, dtype=np.float32) for part in parts))
+    return replace(scene, rooms=drawn_rooms)
 
 
 def _talk(

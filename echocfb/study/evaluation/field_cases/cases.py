@@ -13,6 +13,7 @@ from echocfb.study.evaluation.field_cases.checks import FINITE, NO_DIVERGENCE, r
 from echocfb.study.evaluation.field_cases.crosstalk import crosstalk_cases
 from echocfb.study.evaluation.field_cases.local_sounds import local_sound_cases
 from echocfb.study.evaluation.field_cases.long_calls import long_call_cases
+from echocfb.study.evaluation.field_cases.not_echo import not_echo_cases
 from echocfb.study.evaluation.field_cases.runner import Case
 from echocfb.study.evaluation.scenes import ALWAYS
 
@@ -148,6 +149,7 @@ _GROUPS = (
     local_sound_cases,
     crosstalk_cases,
     long_call_cases,
+    not_echo_cases,
 )
 CASES = {case.name: case for group in _GROUPS for case in group()}
 

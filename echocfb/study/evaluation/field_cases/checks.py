@@ -77,11 +77,11 @@ def no_howl(limit_db: float, start_s: float) -> Check:
     return Check(f"loudest second over the voice's {_when(start_s, END)}", loudest, "at most", limit_db)
 
 
-def worst_word_loses(limit_db: float, words: Sequence[tuple[float, float]]) -> Check:
+def worst_word_loses(limit_db: float, words: Sequence[tuple[float, float]], kind: str = "words") -> Check:
     def worst(trial: Trial) -> float:
         return max(trial.scene.voice_loss_db(trial.output, *word) for word in words)
 
-    return Check(f"voice lost in the worst of {len(words)} words", worst, "at most", limit_db)
+    return Check(f"voice lost in the worst of {len(words)} {kind}", worst, "at most", limit_db)
 
 
 def converges_in_double_talk(limit_db: float, start_s: float) -> Check:

@@ -14,9 +14,9 @@ from echocfb.files.resampling import resampled
 from echocfb.files.source import BLOCK_FRAMES, Blocks
 from echocfb.files.spool import Spool
 
-SKETCH_RATE = 8_000
+SOUND_RATE = 8_000
 HOP_SAMPLES, FRAME_SAMPLES = 256, 768
-HOP_S = HOP_SAMPLES / SKETCH_RATE
+HOP_S = HOP_SAMPLES / SOUND_RATE
 FIRST_BIN, BINS_PER_BAND, BANDS = 24, 4, 64  # 250 to 2,900 Hz, fine enough to follow a voice's harmonics
 RISE_FRAMES = 2
 # A room fills in what is far under the last and the next half second, so that counts for little.
@@ -30,19 +30,19 @@ LOUDEST_SAMPLE = 1e4  # half precision ends soon after
 _TAPER = np.hanning(FRAME_SAMPLES).astype(np.float32)
 
 
-class Sketch:
+class Fingerprint:
     """Both are worked out as far as they are read. Frame k is centred on sample k * HOP_SAMPLES."""
 
     def __init__(self, blocks: Blocks, sample_rate: float, channels: int) -> None:
-        narrow = resampled(blocks, sample_rate, SKETCH_RATE, "LQ")
+        narrow = resampled(blocks, sample_rate, SOUND_RATE, "LQ")
         clipped = (np.clip(block, -LOUDEST_SAMPLE, LOUDEST_SAMPLE) for block in narrow)
         self.sound = Spool(clipped, channels, np.float16)
         self.features = Spool(_feature_blocks(self.sound), BANDS)
 
-    def sped_up(self, factor: float) -> "Sketch":
+    def sped_up(self, factor: float) -> "Fingerprint":
         starts = itertools.takewhile(lambda at: self.sound.rows_from(at, 1), itertools.count(0, BLOCK_FRAMES))
         blocks = (self.sound.read(start, BLOCK_FRAMES) for start in starts)
-        return Sketch(blocks, SKETCH_RATE * factor, self.sound.columns)
+        return Fingerprint(blocks, SOUND_RATE * factor, self.sound.columns)
 
 
 def _feature_blocks(sound: Spool) -> Blocks:

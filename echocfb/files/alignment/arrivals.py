@@ -1,0 +1,124 @@
+"""The exact lags at which two recordings hold the same sound, from their whitened cross-correlation."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from echocfb.files.alignment.fingerprint import HOP_S, SOUND_RATE, Fingerprint
+from echocfb.files.alignment.likeness import WINDOW_S
+from echocfb.files.alignment.search import Match
+
+FRAME_SAMPLES, STEP_SAMPLES = 4096, 2048
+STEP_S = STEP_SAMPLES / SOUND_RATE
+BINS = slice(128, 1664)  # 250 to 3,250 Hz
+CURVE_RATE, REACH_STEPS = 2 * SOUND_RATE, 1600  # 0.1 s to either side of the coarse lag
+CONTEXT_S = 8  # before and after the matches, for the turns around them
+CLEAR_PEAK, LEAST_PEAKS, MOST_ARRIVALS = 6.0, 3, 4  # the first in deviations of chance
+SAME_PATH_FRAMES = 2
+SAME_LAG_S, WANDER = 0.0005, 1e-4  # between two peaks; and more for each second between them
+
+_TAPER = np.hanning(FRAME_SAMPLES).astype(np.float32)
+
+
+@dataclass
+class Arrival:
+    """A peak that keeps its place: an echo, one of its reflections, or crosstalk."""
+
+    mic_channel: int
+    reference_channel: int
+    times_s: list[float] = field(default_factory=list)
+    lags_s: list[float] = field(default_factory=list)  # from the reference to the microphone
+
+    @property
+    def lag_s(self) -> float:
+        return self.lags_s[len(self.lags_s) // 2]
+
+    def lag_near(self, time_s: float) -> float:
+        first = min(int(np.searchsorted(self.times_s, time_s)), len(self.lags_s) - LEAST_PEAKS)
+        return float(np.median(self.lags_s[first : first + LEAST_PEAKS]))
+
+
+class SoundPath:
+    """The matches at one coarse lag, and the correlation in and around them, a quarter of a second apart."""
+
+    def __init__(
+        self, mic: Fingerprint, reference: Fingerprint, matches: Sequence[Match], context_s: float = CONTEXT_S
+    ) -> None:
+        self.matches, self.lag_s = matches, matches[len(matches) // 2].lag * HOP_S
+        first = round(max(matches[0].start * HOP_S - context_s, 0) * SOUND_RATE)
+        wanted = round((matches[-1].start * HOP_S + WINDOW_S + context_s) * SOUND_RATE) - first
+        count = max(mic.sound.rows_from(first, wanted) // STEP_SAMPLES, 1)
+        self.times_s = first / SOUND_RATE + STEP_S * np.arange(count)
+        middles_s = HOP_S * np.array([match.start for match in matches]) + WINDOW_S / 2
+        self.is_matched = np.abs(self.times_s[:, None] - middles_s).min(axis=1) < WINDOW_S / 2 + STEP_S
+        heard = _spectra(mic, first, count)
+        self._mic_channel = int(_powers(heard).sum(axis=1).argmax())
+        played = _spectra(reference, first - round(self.lag_s * SOUND_RATE), count)
+        self.mic_powers, self.reference_powers = _powers(heard)[self._mic_channel], _powers(played)
+        self._curves = _correlations(heard[self._mic_channel], played)  # (channel, frame, lag)
+        channels = self._curves.max(axis=2).argmax(axis=0)
+        self.peaks, self.peak_lags_s = self._peaks(self._curves[channels, np.arange(count)])
+        self.arrivals = self._arrivals(channels)  # the most often seen first
+
+    def strength_of(self, arrival: Arrival) -> np.ndarray:
+        """In each frame, even where another peak is stronger."""
+        lags_s = np.interp(self.times_s, arrival.times_s, arrival.lags_s) - self.lag_s
+        near = np.arange(-round(SAME_LAG_S * CURVE_RATE), round(SAME_LAG_S * CURVE_RATE) + 1)
+        places = np.clip(REACH_STEPS + np.rint(lags_s * CURVE_RATE)[:, None] + near, 0, 2 * REACH_STEPS)
+        return np.take_along_axis(self._curves[arrival.reference_channel], places.astype(int), axis=1).max(
+            axis=1
+        )
+
+    def _peaks(self, curves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        places = curves[:, 1:-1].argmax(axis=1) + 1
+        before, peaks, after = (curves[np.arange(len(curves)), places + step] for step in (-1, 0, 1))
+        fractions = np.clip((after - before) / np.maximum(4 * peaks - 2 * (before + after), 1e-9), -1, 1)
+        return peaks, self.lag_s + (places + fractions - REACH_STEPS) / CURVE_RATE
+
+    def _arrivals(self, channels: np.ndarray) -> list[Arrival]:
+        arrivals: list[Arrival] = []
+        for frame in np.flatnonzero(self.is_matched & (self.peaks > CLEAR_PEAK)):
+            time_s, lag_s = float(self.times_s[frame]), float(self.peak_lags_s[frame])
+            for arrival in arrivals:
+                if abs(arrival.lags_s[-1] - lag_s) <= SAME_LAG_S + WANDER * (time_s - arrival.times_s[-1]):
+                    break
+            else:
+                arrivals.append(arrival := Arrival(self._mic_channel, int(channels[frame])))
+            arrival.times_s.append(time_s)
+            arrival.lags_s.append(lag_s)
+        steady = [arrival for arrival in arrivals if len(arrival.lags_s) >= LEAST_PEAKS]
+        return sorted(steady, key=lambda arrival: -len(arrival.lags_s))[:MOST_ARRIVALS]
+
+
+def find_paths(mic: Fingerprint, reference: Fingerprint, matches: Sequence[Match]) -> list[SoundPath]:
+    """A section's matches by lag, without those in which the correlation finds nothing."""
+    groups: list[list[Match]] = []
+    for match in matches:
+        group = next((its for its in groups if abs(its[-1].lag - match.lag) <= SAME_PATH_FRAMES), None)
+        if group is None:
+            groups.append(group := [])
+        group.append(match)
+    return [path for group in groups if (path := SoundPath(mic, reference, group)).arrivals]
+
+
+def _spectra(fingerprint: Fingerprint, first: int, count: int) -> np.ndarray:
+    """(channel, frame, bin). The first frame is centred on that sample."""
+    sound = fingerprint.sound.read(first - STEP_SAMPLES, (count + 1) * STEP_SAMPLES).T
+    return np.fft.rfft(sliding_window_view(sound, FRAME_SAMPLES, axis=1)[:, ::STEP_SAMPLES] * _TAPER)[
+        ..., BINS
+    ]
+
+
+def _powers(spectra: np.ndarray) -> np.ndarray:
+    return np.sum(spectra.real**2 + spectra.imag**2, axis=-1) + 1e-20
+
+
+def _correlations(heard: np.ndarray, played: np.ndarray) -> np.ndarray:
+    """Knapp and Carter's phase transform, in deviations of the curve itself."""
+    cross = heard * played.conj()
+    padded = np.zeros((*cross.shape[:2], FRAME_SAMPLES + 1), np.complex64)
+    padded[..., BINS] = cross / (np.abs(cross) + 1e-20)
+    curves = np.abs(np.fft.irfft(padded)[..., np.arange(-REACH_STEPS, REACH_STEPS + 1)])
+    return curves / (np.sqrt(np.mean(curves**2, axis=2, keepdims=True)) + 1e-20)
