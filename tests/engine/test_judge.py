@@ -50,7 +50,7 @@ def test_verdicts(lag_ms, predicted_db, others, expected):
 )
 def test_playback_that_goes_unheard_never_speaks_for_an_echo(lag_ms, predicted_db, unheard, own):
     fewer, more = (evidence(lag_ms, predicted_db, unheard_turns=unheard + n, own_turns=own) for n in (0, 1))
-    assert echo_odds_db(more) < echo_odds_db(fewer)
+    assert echo_odds_db(more) <= echo_odds_db(fewer)
 
 
 @given(st.floats(-5000, 0.5), st.floats(9, 30))

@@ -8,6 +8,7 @@ from echocfb.dsp.history import append, mirror
 from echocfb.engine.control.states import (
     CROSSTALK,
     FAR_END_ONLY,
+    NO_PATH,
     PLAYED_CROSSTALK,
     SUSPECTED_CROSSTALK,
     TRACKING,
@@ -83,15 +84,13 @@ def judge_reference(controller: Controller, observers: Observers, signals: Signa
 @routine
 def _weigh_peak(controller: Controller, observers: Observers, signals: Signals) -> None:
     """The detector runs only while there is a reason to."""
-    detector, estimator, early = observers.crosstalk, observers.delay, observers.delay.early
-    mic_is_first = early.confirmations >= CONFIRMATIONS_TO_SUSPECT and not observers.content.has_far_level
+    detector, early = observers.crosstalk, observers.delay.early
+    # In a lively room each voice has stray peaks, and only its level tells which of the two talks.
+    is_far_voice = observers.content.has_far_level and _is_roomy(observers)
+    mic_is_first = early.confirmations >= CONFIRMATIONS_TO_SUSPECT and not is_far_voice
     is_sounding = mic_is_first and early.is_growing
     if is_sounding:
         count_as_heard(observers.playback)
-        controller.peakless_s = 0.0
-    lag_samples = round(detector.lookahead_samples - early.delay_samples)
-    moved_samples = abs(lag_samples - detector.lag_samples)
-    has_moved = moved_samples > estimator.same_peak_samples and detector.unrelated_s > WEIGHING_S
     is_in_play = mic_is_first or controller.filters_on_suspect or _is_related(observers)
     is_running = has_crosstalk(controller) or (controller.reference == SUSPECTED_CROSSTALK and is_in_play)
     if is_running:
@@ -101,18 +100,44 @@ def _weigh_peak(controller: Controller, observers: Observers, signals: Signals) 
     else:
         controller.reference = FAR_END_ONLY
         return
-    if is_sounding and (has_moved or not is_running):
-        begin_weighing(detector, early.channel, lag_samples)
-        # A peak close by is one of the same path's reflections.
-        if moved_samples > estimator.correlation.block_samples and not has_crosstalk(controller):
-            forget_evidence(detector)
-        controller.reference = max(controller.reference, SUSPECTED_CROSSTALK)
-    elif detector.misfit_s > TURN_S and has_no_lag(observers):  # Another path has come in the same place.
-        begin_weighing(detector, detector.forward.source_channel, detector.lag_samples)
-        forget_direction(detector)
+    lag_samples = round(detector.lookahead_samples - early.delay_samples)
+    if is_sounding and (not is_running or _is_other_path(controller, observers, lag_samples)):
+        _weigh_anew(controller, observers, lag_samples)
     else:
         run_predictors(detector, is_sounding)
     gather_evidence(detector, mic_is_first)
+
+
+@routine
+def _is_other_path(controller: Controller, observers: Observers, lag_samples: int) -> bool:
+    """Whether the predictors fail to stand for the peak that sounds at this lag."""
+    detector, same_samples = observers.crosstalk, observers.delay.same_peak_samples
+    if observers.content.has_its_level and _is_roomy(observers):
+        return False
+    if has_no_lag(observers) and lag_samples > detector.lag_samples + same_samples:
+        return True  # The first arrival gives the order.
+    is_elsewhere = abs(lag_samples - detector.lag_samples) > same_samples
+    if detector.misfit_s > TURN_S:
+        return is_elsewhere or has_no_lag(observers)
+    # The far voice also keeps them from predicting crosstalk, and the gate needs what they have learned.
+    return not _is_related(observers) and (is_elsewhere or not has_crosstalk(controller))
+
+
+@routine
+def _weigh_anew(controller: Controller, observers: Observers, lag_samples: int) -> None:
+    """A peak close by is a reflection on the same path, and crosstalk may move. One with no lag is new."""
+    detector, estimator = observers.crosstalk, observers.delay
+    old_samples, had_no_lag = detector.lag_samples, has_no_lag(observers)
+    begin_weighing(detector, estimator.early.channel, lag_samples)
+    is_far = abs(lag_samples - old_samples) > estimator.correlation.block_samples
+    if has_no_lag(observers) != had_no_lag or (is_far and not has_crosstalk(controller)):
+        comes_back = abs(lag_samples - controller.left_lag_samples) <= estimator.same_peak_samples
+        controller.left_lag_samples = old_samples if detector.evidence.related_s > TURN_S else NO_PATH
+        forget_evidence(detector)
+        detector.was_interrupted, controller.reference = comes_back and had_no_lag, SUSPECTED_CROSSTALK
+    elif detector.misfit_s > TURN_S and had_no_lag:
+        forget_direction(detector)
+    controller.reference, detector.misfit_s = max(controller.reference, SUSPECTED_CROSSTALK), 0.0
 
 
 @routine
@@ -128,11 +153,11 @@ def _count_unheard_turns(controller: Controller, observers: Observers) -> None:
     detector, estimator, playback = observers.crosstalk, observers.delay, observers.playback
     # Only its level says crosstalk, though the predictor would know that: the record is of another device.
     trust = min(detector.evidence.backward_db / NEIGHBOUR_DB, 1.0)
-    controller.peakless_s += BLOCK_S * trust * (observers.content.has_its_level and detector.is_spoken)
-    controller.peakless_s *= detector.unrelated_s > 0
-    if controller.peakless_s > TURN_S:
+    controller.level_only_s += BLOCK_S * trust * (observers.content.has_its_level and detector.is_spoken)
+    controller.level_only_s *= detector.unrelated_s > 0
+    if controller.level_only_s > TURN_S:
         forget_record(playback)
-        controller.peakless_s = 0.0
+        controller.level_only_s = 0.0
     if detector.missing_s > TURN_S and detector.evidence.reference_is_louder:  # No leak is, so start afresh.
         forget_record(playback)
         controller.echo_samples, detector.was_interrupted = 0.0, False
@@ -147,10 +172,7 @@ def _count_unheard_turns(controller: Controller, observers: Observers) -> None:
     suspect_samples = detector.lookahead_samples - detector.lag_samples
     is_elsewhere = controller.echo_samples > max(suspect_samples + 2 * estimator.same_peak_samples, 0)
     signs = is_too_faint + is_elsewhere
-    turns = 2 if detector.was_interrupted else signs
-    # With no lag, this is more often a loudspeaker that was off for a while than a dry copy of the voice.
-    is_simultaneous = has_no_lag(observers) and not has_crosstalk(controller)
-    detector.evidence.unheard_turns = min(turns, 1) if is_simultaneous else turns
+    detector.evidence.unheard_turns = 2 if detector.was_interrupted else signs
 
 
 @routine
@@ -164,7 +186,7 @@ def _order_gate(controller: Controller, observers: Observers) -> None:
     controller.subtracts_crosstalk = gates and estimate_is_clean(content, detector, observers.playback)
     # The search must see crosstalk that has moved, and any that is late enough to be the output coming back.
     controller.searches_past_gate = has_crosstalk(controller) and (
-        _may_loop(observers) or detector.unrelated_s > 0
+        _may_loop(observers) or detector.unrelated_s > 0 or detector.misfit_s > TURN_S / 2
     )
     if content.is_only_crosstalk:
         count_as_heard(observers.playback)
@@ -176,6 +198,11 @@ def _order_gate(controller: Controller, observers: Observers) -> None:
 @routine
 def _is_related(observers: Observers) -> bool:
     return observers.crosstalk.unrelated_s < WEIGHING_S
+
+
+@routine
+def _is_roomy(observers: Observers) -> bool:
+    return observers.crosstalk.evidence.backward_db < NEIGHBOUR_DB
 
 
 @routine

@@ -6,6 +6,7 @@ from echocfb.compiled import State, routine
 SEARCHING, TRACKING = range(2)
 # Of the reference: what it holds besides the far end.
 FAR_END_ONLY, SUSPECTED_CROSSTALK, CROSSTALK, PLAYED_CROSSTALK = range(4)
+NO_PATH = -(1 << 30)
 
 
 class Controller(State):
@@ -28,13 +29,14 @@ class Controller(State):
     has_new_crosstalk: bool
     unheard_s: float  # Since the crosstalk was last heard.
     echo_samples: float  # The delay of the last steady peak that had the reference first.
-    peakless_s: float  # Of sound that had the crosstalk's level, and nothing else of it.
+    level_only_s: float  # Of sound that had the crosstalk's level, and nothing else of it.
     echo_s: float  # For which the verdict has been an echo, while that sounded.
+    left_lag_samples: int  # Of the path that was weighed before this one.
     verdict: int  # The judge's, on the last peak that did not have the reference first.
 
     def __init__(self, mic_first_samples: float, delay_is_fixed: bool) -> None:
         self.mic_first_samples = mic_first_samples
-        self.delay_is_fixed = delay_is_fixed
+        self.delay_is_fixed, self.left_lag_samples = delay_is_fixed, NO_PATH
 
 
 @routine

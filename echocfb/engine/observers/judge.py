@@ -48,18 +48,22 @@ def verdict(evidence: Evidence, has_proved_echo: bool) -> int:
 
 @routine
 def echo_odds_db(evidence: Evidence) -> float:
-    odds_db = room_db(evidence) - _turns_db(evidence.unheard_turns)
+    unheard_turns, least_db = evidence.unheard_turns, NEIGHBOUR_DB
+    if abs(evidence.lag_s) <= SAME_TIME_S:
+        # A loudspeaker that was off for a while is likelier than a voice that reaches both tracks at once.
+        unheard_turns = max(unheard_turns - 2, min(unheard_turns, 1))
+        least_db += VOWEL_DB * max(
+            1 - evidence.related_s / VOWEL_S, 0.0
+        )  # Any first vowel is easy to predict.
+    odds_db = room_db(evidence) - _turns_db(unheard_turns)
     # A reference that the microphone cannot predict was not made from it.
-    least_db = NEIGHBOUR_DB
-    if abs(evidence.lag_s) <= SAME_TIME_S:  # A first vowel is easy to predict, through any room.
-        least_db += VOWEL_DB * max(1 - evidence.related_s / VOWEL_S, 0.0)
     unlike_db = UNLIKE_WEIGHT * max(least_db - evidence.backward_db, 0.0)
     if reference_is_first(evidence.lag_s):
         return odds_db + ORDER_DB + unlike_db / 2
     if _mic_is_first(evidence):  # A reference can be late, but is then no copy.
         odds_db -= evidence.backward_db / 4
-    has_more = evidence.unheard_turns == 0 and _would_carry_all(evidence)
-    return odds_db + unlike_db * (evidence.unheard_turns <= 1) + _turns_db(evidence.own_turns) * has_more
+    has_more = unheard_turns == 0 and _would_carry_all(evidence)
+    return odds_db + unlike_db * (unheard_turns <= 1) + _turns_db(evidence.own_turns) * has_more
 
 
 @routine
