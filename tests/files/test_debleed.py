@@ -3,6 +3,7 @@
 import json
 import logging
 import os
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -13,12 +14,13 @@ from audio_helpers import ffmpeg, screen_recording
 from click.testing import CliRunner
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.ndimage import maximum_filter1d
 from streaming import few_scenes
 
 import echocfb
 from echocfb import EchoCfbError
 from echocfb.cli.main import main
+from echocfb.files.arrays import array_source
+from echocfb.files.debleed.cleaning import plan_cleanings
 from echocfb.study.evaluation.levels import ratio_db
 from echocfb.study.evaluation.podcasts import make_podcast, taking_turns
 
@@ -34,6 +36,26 @@ def assert_separated(podcast, outputs, removed_db=20):
     for person, output in enumerate(outputs):
         assert podcast.voice_loss_db(person, output) < 2
         assert podcast.bleed_removed_db(person, output) > removed_db
+
+
+def cleaned(podcast):
+    """The outputs and the summaries, once no turn is seen to be lost and no figure to be false."""
+    sources = [array_source(mic[:, None], f"mic {number}", RATE) for number, mic in enumerate(podcast.mics)]
+    outputs, summaries = [], []
+    for person, cleaning in enumerate(plan_cleanings(sources, {})):
+        outputs.append(output := np.concatenate(list(cleaning.blocks()))[:, 0])
+        summaries.append(summary := cleaning.summary())
+        assert podcast.worst_turn_loss_db(person, output) < 3
+        if summary.bleed_removed_db is None:
+            assert any("no figure" in warning or "no bleed" in warning for warning in summary.warnings)
+        else:
+            assert summary.bleed_removed_db == pytest.approx(podcast.bleed_removed_db(person, output), abs=6)
+    return outputs, summaries
+
+
+def conversation(seed, people=2, **options):
+    """Two turns of 3 s each, and never two at once."""
+    return make_podcast(seed, [turns[:2] for turns in taking_turns(people)], sample_rate=RATE, **options)
 
 
 def run(arguments):
@@ -52,6 +74,62 @@ def files(tmp_path, monkeypatch):
 def test_gains_do_not_decide_whose_voice_it_is(seed, gains_db, has_room):
     podcast = make_podcast(seed, taking_turns(3, 2.5), sample_rate=RATE, gains_db=gains_db, has_room=has_room)
     assert_separated(podcast, echocfb.debleed(podcast.mics.T, RATE).T)
+
+
+@pytest.mark.parametrize(("seed", "people", "turn"), [(0, 2, 0), (1, 2, 1), (2, 3, 1)])
+def test_a_guest_who_leans_back_is_kept_and_any_doubt_is_told(seed, people, turn):
+    podcast = conversation(seed, people, leaning=(1, turn), gains_db=[0, -15, -5][:people])
+    outputs, summaries = cleaned(podcast)
+    assert podcast.bleed_removed_db(1, outputs[1]) > 20
+    has_warned = any("unclear whose voice mic 0 holds" in warning for warning in summaries[0].warnings)
+    assert has_warned == (podcast.bleed_removed_db(0, outputs[0]) < 20)
+
+
+@pytest.mark.parametrize(("seed", "has_room"), [(0, True), (1, True), (2, False)])
+def test_loud_bleed_goes_before_and_after_a_step_in_latency(seed, has_room):
+    podcast = conversation(seed, bleed_db=-3, has_room=has_room).changed(seed % 2, 6, latency_s=0.005)
+    assert_separated(podcast, cleaned(podcast)[0])
+
+
+@pytest.mark.parametrize(("seed", "gain"), [(0, 0.1), (1, 4.0)])
+def test_bleed_goes_before_and_after_a_step_in_gain(seed, gain):
+    podcast = conversation(seed).changed(1, 6, gain=gain)
+    assert_separated(podcast, cleaned(podcast)[0])
+
+
+@pytest.mark.parametrize(("people", "from_s"), [(2, 4), (3, 9), (3, 0)])
+def test_no_figure_hides_the_bleed_of_someone_whose_microphone_is_muted(people, from_s):
+    _, summaries = cleaned(conversation(4, people).changed(1, from_s, gain=0))
+    assert summaries[0].bleed_removed_db is None
+
+
+def test_a_safety_copy_is_cleaned_as_its_track_is():
+    podcast = conversation(5).with_copy(1, 0.25)
+    outputs, summaries = cleaned(podcast)
+    assert_separated(podcast, outputs)
+    assert ["a copy" in "".join(summary.warnings) for summary in summaries] == [False, True, True]
+
+
+def test_distant_microphones_keep_their_voices():
+    podcast = conversation(6, is_distant=True, bleed_db=-10)
+    assert_separated(podcast, cleaned(podcast)[0], removed_db=10)
+
+
+def test_a_voice_that_is_louder_in_one_microphone_and_sooner_in_the_other_is_kept_in_both():
+    podcast = conversation(7)
+    bleeds = podcast.mics - podcast.voices
+    podcast = replace(podcast, mics=podcast.voices + np.roll(bleeds, -round(0.012 * RATE), axis=1))
+    outputs, summaries = cleaned(podcast)
+    assert all(abs(ratio_db(mic, output)) < 0.5 for mic, output in zip(podcast.mics, outputs, strict=True))
+    assert all("unclear whose voice" in summary.warnings[0] for summary in summaries)
+
+
+@few_scenes(3)
+@given(st.integers(0, 999), st.floats(-18, -3), st.floats(2, 10), st.floats(0.1, 10), st.floats(0, 0.02))
+def test_no_step_costs_a_turn(seed, bleed_db, from_s, gain, latency_s):
+    podcast = conversation(seed, bleed_db=bleed_db).changed(seed % 2, from_s, gain=gain, latency_s=latency_s)
+    for person, output in enumerate(echocfb.debleed(list(podcast.mics), RATE)):
+        assert podcast.worst_turn_loss_db(person, output) < 3
 
 
 def test_bleed_goes_from_under_the_voice_too():
@@ -118,9 +196,7 @@ def test_files_keep_their_names_formats_and_lengths_and_the_summary_is_true():
     records = json.loads(result.stdout)["microphones"]
     assert [record["started_s"] for record in records] == pytest.approx([0, -2], abs=0.02)
     for person, record in enumerate(records):
-        # The summary leaves out a second on either side of one's own words.
-        during = podcast.others_talking(person) & ~maximum_filter1d(podcast.talking(person), 2 * RATE)
-        removed_db = ratio_db(podcast.mics[person, during], outputs[person][during])
+        removed_db = podcast.bleed_removed_db(person, outputs[person])
         assert record["bleed_removed_db"] == pytest.approx(removed_db, abs=5)
 
 

@@ -1,6 +1,7 @@
 """One microphone through the canceller, with the other talkers as the channels of its reference.
 
-Each other microphone is muted while its owner is silent, so the reference holds no voice that is to be kept.
+Each other microphone is muted unless its owner is heard to talk, so that the reference holds no voice
+that is to be kept.
 """
 
 from collections.abc import Mapping, Sequence
@@ -11,28 +12,22 @@ import numpy as np
 
 from echocfb.canceller import EchoCanceller
 from echocfb.errors import EchoCfbError
-from echocfb.files.alignment.fingerprint import HOP_S, Fingerprint
-from echocfb.files.alignment.lined_up import LinedUp
-from echocfb.files.debleed.engines import Engines
-from echocfb.files.debleed.links import DELAY_S, Link
-from echocfb.files.debleed.talkers import HANGOVER_FRAMES, LEAD_FRAMES, Talker, find_talkers, widened
-from echocfb.files.doubts import listed
+from echocfb.files.debleed.engines import DELAY_S, Engines
+from echocfb.files.debleed.links import Fingerprint
+from echocfb.files.debleed.report import Report
+from echocfb.files.debleed.spectra import FRAME_S, widened
+from echocfb.files.debleed.talkers import HANGOVER_FRAMES, LEAD_FRAMES, Talker, find_talkers
+from echocfb.files.debleed.voices import Voice, at_times
 from echocfb.files.rehearsal import ended_softly
-from echocfb.files.resampling import resampled
 from echocfb.files.sanitising import sanitised
 from echocfb.files.source import Blocks, Source
 from echocfb.files.summary import rounded
-from echocfb.files.tally import Ratio, Stretches
-from echocfb.files.tape import Tape
 from echocfb.files.working_copy import WorkingCopy
 from echocfb.limits import MAX_MIC_CHANNELS
 
 MAX_MICS = 8
 FIXED_OPTIONS = ("mic_channels", "reference_channels", "delay_ms", "mic_delay_ms")
-KEPT_S = 6
 REHEARSED_S, REHEARSED_WITHIN_S = 5, 120  # of each other voice
-SILENT_FRAMES = 32  # from the nearest word heard, since some are missed under a louder voice
-LEAST_BLEED_S, PASSING_DB = 0.5, 6.0
 
 
 @dataclass(frozen=True)
@@ -58,7 +53,7 @@ def plan_cleanings(mics: Sequence[Source], options: Mapping[str, Any]) -> list["
     talkers = find_talkers(
         [Fingerprint(sanitised(mic, _reading(mic)), mic.sample_rate, mic.channels) for mic in mics]
     )
-    return [Cleaning(index, mics, talkers, options) for index in range(len(mics))]
+    return [Cleaning(index, mics, talker, options) for index, talker in enumerate(talkers)]
 
 
 def _reading(source: Source) -> Blocks:
@@ -67,49 +62,19 @@ def _reading(source: Source) -> Blocks:
     return source.again()
 
 
-class _Voice:
-    """Another microphone in this one's time, as loud as its bleed, and only while its owner talks."""
-
-    def __init__(self, other: Source, talker: Talker, link: Link, gain: float, sample_rate: int) -> None:
-        self._link, self._gain, self._sample_rate = link, gain, sample_rate
-        self._is_talking = talker.is_talking
-        mono = (block.mean(axis=1, keepdims=True) for block in sanitised(other, _reading(other)))
-        tape = Tape(resampled(mono, round(other.sample_rate * link.speed, 4), sample_rate), 1)
-        self._lined_up = LinedUp(tape, sample_rate, link.pieces, KEPT_S)
-
-    def talking(self, times_s: np.ndarray) -> np.ndarray:
-        """From 0 to 1."""
-        return _at(self._is_talking, self._link.others_time_s(times_s))
-
-    def read(self, start: int, frames: int) -> np.ndarray:
-        gate = self.talking(np.arange(start, start + frames) / self._sample_rate + DELAY_S)
-        return (self._lined_up.read(start, frames)[:, 0] * gate * self._gain).astype(np.float32)
-
-
-def _at(by_frame: np.ndarray, times_s: np.ndarray) -> np.ndarray:
-    places = np.clip(np.nan_to_num(times_s / HOP_S, nan=-1), -1, len(by_frame))
-    first = int(max(places.min(), 0))
-    near = by_frame[first : int(places.max()) + 2]
-    return np.interp(places, np.arange(first - 1, first + len(near) + 1), np.pad(near, 1))
-
-
 class Cleaning:
     """Iterate over `blocks()` once, then ask for the `summary()`."""
 
     def __init__(
-        self, index: int, mics: Sequence[Source], talkers: Sequence[Talker], options: Mapping[str, Any]
+        self, index: int, mics: Sequence[Source], talker: Talker, options: Mapping[str, Any]
     ) -> None:
         self.mic = mics[index]
-        self._index, self._mics, self._talkers, self._options = index, mics, talkers, options
-        self._talker = talkers[index]
+        self._index, self._mics, self._talker, self._options = index, mics, talker, options
         self._is_talking = self._talker.is_talking
         self._is_in_speech = ~widened(~self._is_talking, HANGOVER_FRAMES // 2, LEAD_FRAMES)
-        self._may_be_talking = widened(
-            self._is_talking, SILENT_FRAMES - LEAD_FRAMES, SILENT_FRAMES - HANGOVER_FRAMES
-        )
         self._working = WorkingCopy(self.mic)
         self._rate = self._working.sample_rate
-        self._removed, self._removed_between_words, self._kept_bleed = Ratio(), Ratio(), Stretches()
+        self._report = Report(self._talker)
 
     def blocks(self) -> Blocks:
         voices = self._voices()
@@ -122,43 +87,41 @@ class Cleaning:
         )
 
     def summary(self) -> MicSummary:
+        name, talker = self.mic.name, self._talker
+        removed_db, findings = self._report.findings(name)
         warnings = list(self.mic.warnings)
-        if not self._talker.bleeds:
-            warnings.append(f"no bleed found: {self.mic.name} shares no sound with the other microphones")
-        elif not self._talker.is_talking.any():
-            warnings.append(f"{self.mic.name} has no voice of its own: nobody talks into it, or it is a copy")
-        if self._kept_bleed.spans:
-            warnings.append(f"much of the bleed is still in {self.mic.name} {listed(self._kept_bleed.spans)}")
-        ratios = self._removed, self._removed_between_words
-        removed_db = next((ratio.db for ratio in ratios if ratio.count > LEAST_BLEED_S * self._rate), None)
+        warnings += [
+            f"{self._mics[index].name} is a copy of {name}, so neither was taken out of the other"
+            for index in talker.copies
+        ]
+        if not talker.links:
+            warnings.append(f"no bleed found: {name} shares no sound with the other microphones")
+        elif len(talker.copies) < len(talker.links):
+            if not talker.is_talking.any():
+                warnings.append(f"{name} has no voice of its own: nobody talks into it")
+            warnings += findings
         return MicSummary(
             name=self.mic.name,
             duration_s=self._working.mic_frames / self.mic.sample_rate,
-            talking_s=round(HOP_S * float(self._is_talking.sum()), 1),
+            talking_s=round(FRAME_S * float(self._is_talking.sum()), 1),
             bleed_removed_db=rounded(removed_db),
             started_s=self._started_s(),
             warnings=tuple(dict.fromkeys(warnings)),
         )
 
     def _started_s(self) -> float | None:
-        if first := self._talker.bleeds.get(0):
-            return round(-(first.link.pieces[0].lag_s or 0), 2) + 0.0
+        if first := self._talker.links.get(0):
+            return round(-first.pieces[0].shift_s, 2) + 0.0
         return None if self._index else 0.0
 
-    def _voices(self) -> list[_Voice]:
+    def _voices(self) -> list[Voice]:
+        others = ((self._mics[index], bleed) for index, bleed in self._talker.bleeds.items())
         return [
-            _Voice(
-                self._mics[index],
-                self._talkers[index],
-                bleed.link,
-                float(np.median(bleed.gains)) ** 0.5,
-                self._rate,
-            )
-            for index, bleed in self._talker.bleeds.items()
-            if bleed.gains is not None and self._talkers[index].is_talking.any()
+            Voice(bleed, sanitised(other, _reading(other)), other.sample_rate, self._rate)
+            for other, bleed in others
         ]
 
-    def _reference(self, voices: list[_Voice], start: int, frames: int) -> np.ndarray:
+    def _reference(self, voices: list[Voice], start: int, frames: int) -> np.ndarray:
         return np.column_stack(
             [voice.read(start, frames) for voice in voices] or [np.zeros(frames, np.float32)]
         )
@@ -166,12 +129,12 @@ class Cleaning:
     def _rehearse(self, engines: Engines) -> None:
         """Lets the engines hear each other voice beforehand, so that its first words are removed too."""
         voices, tape, rate = self._voices(), WorkingCopy(self.mic).tape(_reading(self.mic)), self._rate
-        heard_s = np.zeros(len(voices))
-        seconds = min(len(self._is_talking) * HOP_S, REHEARSED_WITHIN_S) if voices else 0
+        heard_s, bleeds = np.zeros(len(voices)), self._talker.bleeds.values()
+        seconds = min(len(self._is_talking) * FRAME_S, REHEARSED_WITHIN_S) if voices else 0
         for second in range(int(seconds)):
-            times_s = np.arange(second, second + 1, HOP_S)
-            is_silent = 1 - _at(self._is_talking, times_s)
-            heard_s += [np.mean(voice.talking(times_s) * is_silent) for voice in voices]
+            times_s = np.arange(second, second + 1, FRAME_S)
+            is_silent = 1 - at_times(self._is_talking, times_s)
+            heard_s += [np.mean(at_times(bleed.is_on, times_s) * is_silent) for bleed in bleeds]
             tape.forget_before(second * rate)
             mic, reference = tape.read(second * rate, rate), self._reference(voices, second * rate, rate)
             if is_last := np.all(heard_s >= REHEARSED_S) or second + 2 > seconds:
@@ -180,7 +143,7 @@ class Cleaning:
             if is_last:
                 return
 
-    def _cancelled(self, engines: Engines, voices: list[_Voice], position: int) -> Blocks:
+    def _cancelled(self, engines: Engines, voices: list[Voice], position: int) -> Blocks:
         tape, latency = self._working.tape(self.mic.blocks()), engines.latency_samples
         while frames := tape.frames_from(position - latency, self._rate):
             tape.forget_before(position - latency)
@@ -189,22 +152,7 @@ class Cleaning:
                 self._reference(voices, position, frames),
             )
             times_s = np.arange(position - latency, position - latency + frames) / self._rate
-            clean = engines.process(mic[latency:], reference, _at(self._is_in_speech, times_s))
-            self._count(mic[:frames], clean, np.count_nonzero(reference, axis=1) > 0, times_s)
+            clean = engines.process(mic[latency:], reference, at_times(self._is_in_speech, times_s))
+            self._report.add(mic[:frames], clean, times_s)
             position += frames
             yield clean
-
-    def _count(
-        self, mic: np.ndarray, clean: np.ndarray, others_talk: np.ndarray, times_s: np.ndarray
-    ) -> None:
-        before, after = (np.sum(side**2, axis=1, dtype=float) for side in (mic, clean))
-        between, is_bleed = (
-            others_talk & (_at(own, times_s) == 0) for own in (self._is_talking, self._may_be_talking)
-        )
-        self._removed_between_words.add(before[between], after[between])
-        self._removed.add(before[is_bleed], after[is_bleed])
-        if is_bleed.sum() > LEAST_BLEED_S * self._rate:
-            if after[is_bleed].sum() > before[is_bleed].sum() * 10 ** (-PASSING_DB / 10):
-                self._kept_bleed.add((times_s[0], times_s[-1]))
-            else:
-                self._kept_bleed.interrupt()

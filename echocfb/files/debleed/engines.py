@@ -10,7 +10,9 @@ import numpy as np
 
 from echocfb.canceller import EchoCanceller, view_of
 from echocfb.engine.view import BlockView
-from echocfb.files.debleed.links import DELAY_S
+
+# The filters start this late, or the engine would meet one's own voice as crosstalk and gate the reference.
+DELAY_S = 0.04
 
 
 class Engines:

@@ -1,143 +1,124 @@
-"""Who talks when, whatever the gains of the microphones.
+"""When each microphone holds another's voice, and when it may hold its owner's.
 
-The ratio of two microphones' levels is highest when the one's owner talks, and lowest when the other's does.
-A gain moves both alike. Those ratios say how much of each voice to expect in each other microphone, and a
-person talks when theirs has more than that.
+Only a place that is known to be another's calls for removal. Levels can only protect: what is more than those
+places explain is taken for the owner's voice.
 """
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from itertools import combinations
 
 import numpy as np
+from scipy import ndimage
 
-from echocfb.engine.observers.judge import PROOF_DB, room_db
-from echocfb.files.alignment.arrivals import Arrival
-from echocfb.files.alignment.evidence import measure_direction
-from echocfb.files.alignment.fingerprint import CHUNK_FRAMES, HOP_S, Fingerprint, band_powers, chunks
-from echocfb.files.alignment.likeness import frame_likeness
-from echocfb.files.debleed.links import SAME_ROOM_S, Link, find_arrivals, links_between
+from echocfb.files.debleed.links import Fingerprint, Link
+from echocfb.files.debleed.owners import OTHER, OWN, UNCLEAR
+from echocfb.files.debleed.pairs import HIDDEN_MOMENTS, Pair, find_pairs
+from echocfb.files.debleed.places import NOWHERE
+from echocfb.files.debleed.spectra import (
+    FRAME_S,
+    MOMENT_FRAMES,
+    band_powers,
+    in_time_of,
+    joined,
+    noise_power,
+    widened,
+)
 
-WIDE_BANDS = 8
-MOMENT_FRAMES, ONE_SOUND_LIKENESS = 8, 2.5  # a quarter of a second in which both have the same sound
-SOUNDING_SHARE = 1e-3  # of a microphone's mean power
-EXTREME_MOMENTS, EXTREME_SHARE = 3, 0.005
-# How far one talker's ratios spread, and how far apart those of two are at the least.
-ONE_TALKER_DB, TWO_TALKERS_DB = 5.0, 7.0
+GAP_MOMENTS = 4  # a place is taken to go on this long through sounds that are too faint to show one
 REVERBERATION_DB, REVERBERATION_FRAMES = 1.5, 24  # a frame; a voice lingers in the microphone that is further
-NOISE_SHARE, NOISE_MARGIN = 0.05, 4.0
 OWN_VOICE_DB, LARGEST_EXCESS_DB, OWN_BANDS = 4.5, 10.0, 3  # under another voice, only a few bands show it
-LEAD_FRAMES, HANGOVER_FRAMES = 4, 10
-TINY_POWER = 1e-20
+LEAD_FRAMES, HANGOVER_FRAMES, END_FRAMES = 4, 10, 6
 
 
 @dataclass(frozen=True)
 class Bleed:
     """From another microphone into this one."""
 
-    link: Link
-    gains: np.ndarray | None  # of power, by band. None if the other's owner never talks
+    pair: Pair
+    places: np.ndarray  # by moment, where its owner talks from, or NOWHERE
+    is_on: np.ndarray  # by frame
 
 
 @dataclass(frozen=True)
 class Talker:
-    bleeds: Mapping[int, Bleed]  # by the other microphone's index
-    is_talking: np.ndarray  # by frame of the fingerprint
+    links: Mapping[int, Link]  # to the microphones that share sound with this one, by index
+    copies: Sequence[int]
+    bleeds: Mapping[int, Bleed]
+    # By frame:
+    is_talking: np.ndarray  # or may be
+    is_confirmed: np.ndarray  # every other microphone hears a place that is this one's
+    is_unheard: np.ndarray  # another recorder is not running
 
 
 def find_talkers(fingerprints: Sequence[Fingerprint]) -> list[Talker]:
-    powers = [_wide_powers(fingerprint) for fingerprint in fingerprints]
-    bleeds: list[dict[int, Bleed]] = [{} for _ in fingerprints]
-    for one, other in combinations(range(len(fingerprints)), 2):
-        if not (arrivals := find_arrivals(fingerprints[one], fingerprints[other])):
-            continue
-        there, back = links_between(fingerprints[one], fingerprints[other], arrivals)
-        ratios_db = _ratios_db(fingerprints[one], fingerprints[other], powers[one], powers[other], there)
-        if not len(ratios_db):
-            continue
-        highest_db, lowest_db = _extreme(ratios_db), -_extreme(-ratios_db)
-        one_talks = other_talks = True
-        if np.mean(highest_db - lowest_db) < TWO_TALKERS_DB:
-            one_talks, other_talks = _who_talks(fingerprints[one], fingerprints[other], arrivals)
-        bleeds[one][other] = Bleed(there, 10 ** (lowest_db / 10) if other_talks else None)
-        bleeds[other][one] = Bleed(back, 10 ** (-highest_db / 10) if one_talks else None)
-    return [Talker(its, _is_talking(own, its, powers)) for own, its in zip(powers, bleeds, strict=True)]
-
-
-def _wide_powers(fingerprint: Fingerprint) -> np.ndarray:
-    blocks = (band_powers(chunk) for chunk in chunks(fingerprint.sound, 0))
-    wide = [block.reshape(len(block), WIDE_BANDS, -1).sum(axis=2) for block in blocks]
-    return np.concatenate([np.zeros((0, WIDE_BANDS), np.float32), *wide])
-
-
-def _in_time_of(link: Link, frames: int, others: np.ndarray) -> np.ndarray:
-    places = np.nan_to_num(link.others_time_s(HOP_S * np.arange(frames)) / HOP_S, nan=-1).round().astype(int)
-    return others.take(places, axis=0, mode="clip") * ((places >= 0) & (places < len(others)))[:, None]
-
-
-def _moments(frames: np.ndarray) -> np.ndarray:
-    return np.add.reduceat(frames, np.arange(0, len(frames), MOMENT_FRAMES))
-
-
-def _ratios_db(
-    one: Fingerprint, other: Fingerprint, powers: np.ndarray, others: np.ndarray, link: Link
-) -> np.ndarray:
-    """(moment, band), of the moments in which both hold the same sound."""
-    sides = _moments(powers), _moments(_in_time_of(link, len(powers), others))
-    is_one_sound = _likeness(one, other, link, len(powers)) > ONE_SOUND_LIKENESS
-    for side in sides:
-        is_one_sound &= side.sum(axis=1) > SOUNDING_SHARE * side.sum(axis=1).mean()
-    return 10 * np.log10((sides[0] + TINY_POWER) / (sides[1] + TINY_POWER))[is_one_sound]
-
-
-def _likeness(one: Fingerprint, other: Fingerprint, link: Link, frames: int) -> np.ndarray:
-    """By moment."""
-    starts = np.arange(0, frames, CHUNK_FRAMES)
-    lags = np.nan_to_num(starts - link.others_time_s(HOP_S * starts) / HOP_S).round().astype(int)
-    likeness = [
-        frame_likeness(one, other, int(start), CHUNK_FRAMES, lag)
-        for start, lag in zip(starts, lags, strict=True)
+    powers = [band_powers(fingerprint) for fingerprint in fingerprints]
+    pairs, copies = find_pairs(fingerprints, powers)
+    talkers = [
+        _talker(powers[one], powers, its, [other for other in its if (one, other) in copies])
+        for one, its in enumerate(pairs)
     ]
-    return _moments(np.concatenate(likeness)[:frames])
+    for talker in talkers:  # a place tells moments, and the owner's own microphone tells frames
+        for index, bleed in talker.bleeds.items():
+            bleed.is_on[:] &= in_time_of(
+                bleed.pair.link, len(bleed.is_on), talkers[index].is_talking, FRAME_S
+            )
+    return talkers
 
 
-def _extreme(ratios_db: np.ndarray) -> np.ndarray:
-    """By band, the usual ratio of the talker with the highest, however little they say."""
-    means_db = ratios_db.mean(axis=1)
-    rank = min(max(EXTREME_MOMENTS, round(EXTREME_SHARE * len(means_db))), len(means_db))
-    return np.median(ratios_db[means_db > np.sort(means_db)[-rank] - ONE_TALKER_DB], axis=0)
+def _talker(
+    own: np.ndarray, powers: Sequence[np.ndarray], pairs: Mapping[int, Pair], copies: Sequence[int]
+) -> Talker:
+    telling = {index: pair for index, pair in pairs.items() if pair.is_telling}
+    votes, is_unclear = np.zeros(len(own) // MOMENT_FRAMES), np.zeros(len(own) // MOMENT_FRAMES, bool)
+    is_confirmed = np.full(len(votes), bool(telling) and len(pairs) == len(powers) - 1)
+    for pair in telling.values():
+        votes += joined(pair.hears(OWN, UNCLEAR), HIDDEN_MOMENTS)
+        is_unclear |= pair.hears(UNCLEAR)
+        is_confirmed &= _through_gaps(pair, joined(pair.hears(OWN), HIDDEN_MOMENTS))
+    # A talker is heard against every other microphone, and one pair alone may confuse two places.
+    may_be_own = 2 * votes + joined(is_unclear, HIDDEN_MOMENTS) > len(telling)
+    is_unclear &= may_be_own
+    bleeds = {}
+    for index, pair in telling.items():
+        if (places := _others_places(pair, is_unclear | pair.hears(UNCLEAR))).max() != NOWHERE:
+            bleeds[index] = Bleed(pair, places, np.repeat(places != NOWHERE, MOMENT_FRAMES))
+    # The ends of a turn are left to the levels, which are finer.
+    is_heard = ~widened(~np.repeat(may_be_own, MOMENT_FRAMES), END_FRAMES, END_FRAMES)
+    is_talking = widened(is_heard | _is_unexplained(own, bleeds, powers), LEAD_FRAMES, HANGOVER_FRAMES)
+    links = {index: pair.link for index, pair in pairs.items()}
+    is_unheard = np.zeros(len(own), bool)
+    for index, link in links.items():
+        is_unheard |= ~in_time_of(link, len(own), np.ones(len(powers[index]), bool), FRAME_S)
+    is_confirmed = np.repeat(is_confirmed & ~is_unclear, MOMENT_FRAMES)
+    return Talker(links, copies, bleeds, is_talking, is_confirmed, is_unheard)
 
 
-def _who_talks(one: Fingerprint, other: Fingerprint, arrivals: list[Arrival]) -> tuple[bool, bool]:
-    """Of two microphones that share one voice alone. If in doubt, it is kept in both."""
-    arrival = max(arrivals, key=lambda arrival: len(arrival.lags_s))
-    if abs(forward_db := room_db(measure_direction(one, other, arrival))) > PROOF_DB:
-        return forward_db < 0, forward_db > 0
-    # So small a lag means one recorder, and then the voice is its owner's where it comes first.
-    if HOP_S / 100 < abs(arrival.lag_s) < SAME_ROOM_S / 2:
-        return arrival.lag_s < 0, arrival.lag_s > 0
-    return True, True
+def _through_gaps(pair: Pair, is_sounding: np.ndarray) -> np.ndarray:
+    """Also the moments beside these, up to where another place is heard."""
+    is_open = is_sounding | (pair.heard[:, 0] == NOWHERE)
+    return widened(ndimage.binary_dilation(is_sounding, iterations=GAP_MOMENTS, mask=is_open), 1, 1)
 
 
-def _is_talking(own: np.ndarray, bleeds: Mapping[int, Bleed], powers: Sequence[np.ndarray]) -> np.ndarray:
-    recorded = own[own.any(axis=1)]
-    if not len(recorded):
-        return np.zeros(len(own), bool)
+def _others_places(pair: Pair, is_unclear: np.ndarray) -> np.ndarray:
+    places = pair.sounding(OTHER)
+    nearest = ndimage.distance_transform_edt(places == NOWHERE, return_distances=False, return_indices=True)
+    is_near = widened(places != NOWHERE, GAP_MOMENTS, GAP_MOMENTS)
+    return np.where(is_near & ~is_unclear, places[nearest[0]], NOWHERE)
+
+
+def _is_unexplained(own: np.ndarray, bleeds: Mapping[int, Bleed], powers: Sequence[np.ndarray]) -> np.ndarray:
     others = np.zeros_like(own)
     for index, bleed in bleeds.items():
-        if bleed.gains is not None:
-            others += bleed.gains * _in_time_of(bleed.link, len(own), powers[index])
+        gains = np.pad(10 ** (bleed.pair.gains_db / 10), ((0, 1), (0, 0)))[bleed.places]
+        others += np.repeat(gains, MOMENT_FRAMES, axis=0) * in_time_of(
+            bleed.pair.link, len(own), powers[index], FRAME_S
+        )
     expected = others.copy()
     expected[:-1] = np.maximum(others[:-1], others[1:])  # the two are lined up to a frame
     for age in range(1, REVERBERATION_FRAMES):
         np.maximum(
             expected[age:], others[:-age] * 10 ** (-REVERBERATION_DB * (age - 1) / 10), out=expected[age:]
         )
-    expected += NOISE_MARGIN * np.quantile(recorded, NOISE_SHARE, axis=0) + TINY_POWER
+    expected += noise_power(own)
     excess_db = np.minimum(10 * np.log10(np.maximum(own / expected, 1)), LARGEST_EXCESS_DB)
-    is_heard = np.sort(excess_db)[:, -OWN_BANDS:].mean(axis=1) > OWN_VOICE_DB
-    return widened(is_heard, LEAD_FRAMES, HANGOVER_FRAMES)
-
-
-def widened(flags: np.ndarray, before: int, after: int) -> np.ndarray:
-    return np.convolve(np.append(flags, False), np.ones(before + 1 + after))[before : before + len(flags)] > 0
+    return np.sort(excess_db)[:, -OWN_BANDS:].mean(axis=1) > OWN_VOICE_DB
