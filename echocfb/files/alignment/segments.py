@@ -17,19 +17,16 @@ from echocfb.engine.observers.judge import (
     room_db,
     verdict,
 )
-from echocfb.files.alignment.arrivals import SAME_LAG_S, WANDER, Arrival, SoundPath, find_paths
+from echocfb.files.alignment.arrivals import CLEAR_PEAK, SAME_LAG_S, WANDER, Arrival, SoundPath, find_paths
 from echocfb.files.alignment.evidence import Turns, count_turns, measure_direction, pooled, sounding_spans
 from echocfb.files.alignment.fingerprint import BANDS, HOP_S, Fingerprint
 from echocfb.files.alignment.likeness import WINDOW_FRAMES, WINDOW_S, likeness_at
 from echocfb.files.alignment.search import CHANCE, DELAY_FRAMES, OVERLAP_FRAMES, SECTION_FRAMES, Match
 from echocfb.files.spans import Span, merged
 
-BESIDE_S = 45
+BESIDE_S = 45  # the next section begins within this
 OTHER_PATH_FRAMES = 4  # a match is still alike this far from its lag
-CHECKED_WINDOWS, EARLIER_LIKENESS = (
-    6,
-    2.5,
-)  # for a second path: how many are correlated, and what calls for it
+CHECKED_WINDOWS, EARLIER_LIKENESS = 6, 2.5  # for a second path: how many are correlated, and when
 EQUAL_SHARE = 0.8  # of the likeness, that the next period of a metronome has
 
 
@@ -82,7 +79,7 @@ class SegmentFinder:
             around = [match for part in parts[number - 1 : number + 2] for match in part]
             for path in find_paths(self._mic, self._reference, parts[number]):
                 found.append((path.matches, path.arrivals))
-                self._turns += [(a.times_s[0], a.lag_s, count_turns(path, a, around)) for a in path.arrivals]
+                self._note_turns(path, around)
         evidence = [list(map(self._evidence, arrivals)) for _, arrivals in found]
         in_order = sorted((match, index) for index, (its, _) in enumerate(found) for match in its)
         segments = []
@@ -92,6 +89,9 @@ class SegmentFinder:
                 segments.append(segment)
                 self._echo = self._echo if segment.lag_s is None else segment
         return segments
+
+    def _note_turns(self, path: SoundPath, around: list[Match]) -> None:
+        self._turns += [(its.times_s[0], its.lag_s, count_turns(path, its, around)) for its in path.arrivals]
 
     def _evidence(self, arrival: Arrival) -> Evidence:
         """A path's turns are counted over the sections beside it, or else in the nearest that has any."""
@@ -159,18 +159,27 @@ class SegmentFinder:
         is_second_loudspeaker = abs(other - lag) <= (OTHER_PATH_FRAMES if is_twin else DELAY_FRAMES)
         if is_second_loudspeaker or likeness.max() < CHANCE:
             return False
-        return bool(self._arrivals([Match(match.start + other, other, 0.0) for match in played]))
+        return self._correlate([Match(match.start + other, other, 0.0) for match in played])
 
     def _earlier_loudspeaker(self, matches: list[Match]) -> list[Arrival]:
+        """A weaker echo before this one. Crosstalk comes there too, so it has to be judged."""
         lag = matches[0].lag
         lags = range(lag - DELAY_FRAMES + OTHER_PATH_FRAMES, lag - OTHER_PATH_FRAMES + 1)
         likeness = _typical_likeness(self._mic, self._reference, matches, lags)
-        if len(matches) < CHECKED_WINDOWS or likeness.max() < EARLIER_LIKENESS:
+        earlier = [match._replace(lag=lags[int(likeness.argmax())]) for match in matches]
+        if (
+            len(matches) < CHECKED_WINDOWS
+            or likeness.max() < EARLIER_LIKENESS
+            or not self._correlate(earlier)
+        ):
             return []
-        return self._arrivals([match._replace(lag=lags[int(likeness.argmax())]) for match in matches])
+        path = SoundPath(self._mic, self._reference, earlier)
+        path.is_matched = path.peaks > CLEAR_PEAK  # the matches were the other path's
+        self._note_turns(path, matches)
+        return [arrival for arrival in path.arrivals if verdict(self._evidence(arrival), False) == ECHO]
 
-    def _arrivals(self, matches: list[Match]) -> list[Arrival]:
-        return SoundPath(self._mic, self._reference, matches[:CHECKED_WINDOWS], context_s=0).arrivals
+    def _correlate(self, matches: list[Match]) -> bool:
+        return bool(SoundPath(self._mic, self._reference, matches[:CHECKED_WINDOWS], context_s=0).arrivals)
 
 
 def _typical_likeness(one: Fingerprint, other: Fingerprint, matches: list[Match], lags: range) -> np.ndarray:
