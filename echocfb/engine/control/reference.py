@@ -45,7 +45,7 @@ CONFIRMATIONS_TO_SUSPECT, CONFIRMATIONS_OUT_OF_REACH, CONFIRMATIONS_OF_ECHO = 2,
 WEIGHING_S = 0.6  # A new suspect gets this long before it may replace an echo that is being cancelled.
 # A voice's own echo is so like it that the suppressor would take both. Under this share, it is masked anyway.
 RETURNED_SHARE = 0.25
-PROVING_S = 2.0
+PROVING_S = 2.0  # A verdict of echo that has held this long is not dropped for a mere tie.
 RELATED_ENOUGH_S = 0.1  # To gate the reference.
 COPY_DB = 14.0  # The microphone predicts its copy better than this, and the output of a loop less well.
 
@@ -134,7 +134,9 @@ def _weigh_anew(controller: Controller, observers: Observers, lag_samples: int) 
         comes_back = abs(lag_samples - controller.left_lag_samples) <= estimator.same_peak_samples
         controller.left_lag_samples = old_samples if detector.evidence.related_s > TURN_S else NO_PATH
         forget_evidence(detector)
+        # Of two paths that take turns, the earlier carries the local voice.
         detector.was_interrupted, controller.reference = comes_back and had_no_lag, SUSPECTED_CROSSTALK
+        detector.evidence.own_turns = 2 * (comes_back and is_far and has_no_lag(observers))
     elif detector.misfit_s > TURN_S and had_no_lag:
         forget_direction(detector)
     controller.reference, detector.misfit_s = max(controller.reference, SUSPECTED_CROSSTALK), 0.0
