@@ -17,7 +17,7 @@ NO_DELAY_SAMPLES, NO_DELAY_S = 1.5, 0.5
 # Each is said once. Most are statuses, to which a mistake in the command leads.
 WARNINGS = {
     "no delay": f"the microphone follows the reference at once, as if both were one signal; {MISWIRED}",
-    "same signal": f"the reference is the microphone itself; {MISWIRED}",
+    "same signal": f"the reference is the microphone itself, or its neighbour; {MISWIRED}",
     "voice in reference": f"the reference also holds the local voice; unless that is so, {MISWIRED}",
     "reference late": f"the reference comes after its echo; {MISWIRED}, or set --mic-delay-ms",
     "no echo found": f"the microphone does not hear the reference; unless that is so, {MISWIRED}",

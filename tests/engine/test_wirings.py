@@ -6,6 +6,9 @@ import pytest
 from echocfb.study.evaluation.wirings import Route, Wiring, draw_wiring, run_wiring
 
 
+pytestmark = pytest.mark.slow
+
+
 @pytest.mark.parametrize("seed", range(16))
 def test_the_voice_is_kept_and_an_echo_with_evidence_goes(seed):
     wiring = draw_wiring(np.random.default_rng(seed), turns=4)
