@@ -27,7 +27,7 @@ ADVICE = {
         "the reference also holds the local voice, which is kept; "
         "turn off microphone monitoring, or take the reference from the far end alone"
     ),
-    "same signal": "the reference is the microphone or its neighbour, so nothing is removed; choose another reference",
+    "same signal": "the reference is the microphone or its neighbour, so nothing is removed; choose another",
     "echo passing": (
         "much of the echo is not removed; leave --delay-ms, --tail-ms and --components unset, "
         "and play through one loudspeaker"

@@ -5,7 +5,6 @@ import pytest
 
 from echocfb.study.evaluation.wirings import Route, Wiring, draw_wiring, run_wiring
 
-
 pytestmark = pytest.mark.slow
 
 

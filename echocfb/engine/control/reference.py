@@ -91,11 +91,12 @@ def _weigh_peak(controller: Controller, observers: Observers, signals: Signals) 
     is_sounding = mic_is_first and early.is_growing
     if is_sounding:
         count_as_heard(observers.playback)
-    is_in_play = mic_is_first or controller.filters_on_suspect or _is_related(observers)
+    is_awaited = detector.was_interrupted and controller.verdict != ECHO and detector.missing_s <= TURN_S
+    is_in_play = mic_is_first or is_awaited or controller.filters_on_suspect or _is_related(observers)
     is_running = has_crosstalk(controller) or (controller.reference == SUSPECTED_CROSSTALK and is_in_play)
     if is_running:
         append(detector.reference, signals.reference_block)
-    elif is_sounding:
+    elif is_sounding or is_awaited:
         mirror(signals.reference, detector.reference)
     else:
         controller.reference = FAR_END_ONLY
@@ -104,6 +105,7 @@ def _weigh_peak(controller: Controller, observers: Observers, signals: Signals) 
     if is_sounding and (not is_running or _is_other_path(controller, observers, lag_samples)):
         _weigh_anew(controller, observers, lag_samples)
     else:
+        controller.reference = max(controller.reference, SUSPECTED_CROSSTALK)
         run_predictors(detector, is_sounding)
     gather_evidence(detector, mic_is_first)
 

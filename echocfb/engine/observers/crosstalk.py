@@ -51,7 +51,7 @@ class CrosstalkDetector(State):
     missing_s: float
     unheard_s: float
     misfit_s: float  # In a row, in which it was related far less closely than the evidence has it.
-    was_interrupted: bool  # By such playback, and has sounded again.
+    was_interrupted: bool  # By a turn of such playback, which makes two changes once it sounds again.
 
     def __init__(self, framing: Framing, mic: History, channels: int, transform: Transform) -> None:
         self.evidence = Evidence()
@@ -141,6 +141,7 @@ def _left_share(detector: CrosstalkDetector) -> float:
 def note_unheard(detector: CrosstalkDetector) -> None:
     """Call for each block of playback that did not come by this path."""
     detector.unheard_s += BLOCK_S * (detector.evidence.related_s > 0)
+    detector.was_interrupted |= detector.unheard_s > TURN_S
 
 
 @routine
@@ -158,7 +159,6 @@ def _is_missing(detector: CrosstalkDetector) -> bool:
 def _note_relation(detector: CrosstalkDetector, forward_share: float, backward_share: float) -> None:
     evidence = detector.evidence
     evidence.own_turns = 2 if detector.missing_s > TURN_S else evidence.own_turns
-    detector.was_interrupted |= detector.unheard_s > TURN_S
     detector.missing_s = detector.unheard_s = 0.0
     evidence.related_s += BLOCK_S
     weight = BLOCK_S / min(evidence.related_s, MEMORY_S)

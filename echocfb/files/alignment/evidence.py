@@ -20,6 +20,7 @@ PLACED_SAMPLES = 8  # the reference is put this far behind, so that a lag which 
 PRESENT_PEAK = 4.0  # in deviations of chance
 # Of a side's usual power on this path, what is loud; and of what the path would give, what is too faint.
 LOUD_SHARE, FAINT_SHARE = 0.1, 0.1
+LONGEST_ROUND_TRIP_S = 2 * LONGEST_DELAY_S
 MUTED_POWER = 1e-15
 TURN_FRAMES, TURN_SHARE = 4, 0.1  # the least that counts as a turn; the second of all playback
 
@@ -72,8 +73,10 @@ def count_turns(path: SoundPath, arrival: Arrival, matches: Sequence[Match]) -> 
         is_its = np.isin(path.times_s, other.times_s)
         played_s[is_its] = heard_s[is_its] = other.lag_s - arrival.lag_s
     # Sound goes out and comes back in a positive time, so of two talkers the far one has the later lag.
-    is_later = is_played & is_absent & (played_s > SAME_TIME_S) & (played_s < LONGEST_DELAY_S)
-    is_earlier = is_heard & (is_absent | has_more) & (heard_s < -SAME_TIME_S) & (heard_s > -LONGEST_DELAY_S)
+    is_later = is_played & is_absent & (played_s > SAME_TIME_S) & (played_s < LONGEST_ROUND_TRIP_S)
+    is_earlier = (
+        is_heard & (is_absent | has_more) & (heard_s < -SAME_TIME_S) & (heard_s > -LONGEST_ROUND_TRIP_S)
+    )
     is_carried, is_unheard = (strength > CLEAR_PEAK) & ~is_earlier, lacks_playback | is_later
     # Playback that is missing for so long is more than a loudspeaker that was switched on a little late.
     is_long = lacks_playback.sum() > max(is_carried.sum() / 2, TURN_FRAMES)

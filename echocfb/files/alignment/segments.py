@@ -17,7 +17,7 @@ from echocfb.engine.observers.judge import (
     room_db,
     verdict,
 )
-from echocfb.files.alignment.arrivals import CLEAR_PEAK, SAME_LAG_S, WANDER, Arrival, SoundPath, find_paths
+from echocfb.files.alignment.arrivals import SAME_LAG_S, WANDER, Arrival, SoundPath, find_paths
 from echocfb.files.alignment.evidence import Turns, count_turns, measure_direction, pooled, sounding_spans
 from echocfb.files.alignment.fingerprint import BANDS, HOP_S, Fingerprint
 from echocfb.files.alignment.likeness import WINDOW_FRAMES, WINDOW_S, likeness_at
@@ -26,7 +26,7 @@ from echocfb.files.spans import Span, merged
 
 BESIDE_S = 45  # the next section begins within this
 OTHER_PATH_FRAMES = 4  # a match is still alike this far from its lag
-CHECKED_WINDOWS, EARLIER_LIKENESS = 6, 2.5  # for a second path: how many are correlated, and when
+LEAST_WINDOWS = 4  # that show a second path
 EQUAL_SHARE = 0.8  # of the likeness, that the next period of a metronome has
 
 
@@ -78,7 +78,7 @@ class SegmentFinder:
         for number in range(1, len(parts)):
             around = [match for part in parts[number - 1 : number + 2] for match in part]
             for path in find_paths(self._mic, self._reference, parts[number]):
-                found.append((path.matches, path.arrivals))
+                found.append((path.matches, path.arrivals + self._earlier_arrivals(path.matches, around)))
                 self._note_turns(path, around)
         evidence = [list(map(self._evidence, arrivals)) for _, arrivals in found]
         in_order = sorted((match, index) for index, (its, _) in enumerate(found) for match in its)
@@ -125,8 +125,6 @@ class SegmentFinder:
             if its == ECHO and (crosstalk_s is None or arrival.lag_s > crosstalk_s)
         ]
         lags_s = [lag_s for arrival in echoes for lag_s in arrival.lags_s]
-        if echoes and not kept:
-            lags_s += [arrival.lag_s for arrival in self._earlier_loudspeaker(matches)]
         return Segment(
             matches=matches,
             lag_s=echoes[0].lag_near(matches[0].start * HOP_S) if echoes else None,
@@ -153,7 +151,8 @@ class SegmentFinder:
         lags = range(last - 1, last + 2) if self._echo else range(DELAY_FRAMES)
         # Windows of the reference, which come that much earlier than the microphone's.
         played = [Match(match.start - lag, 0, 0.0) for match in segment.matches]
-        likeness = _typical_likeness(self._reference, self._mic, played, range(-lags[-1], -lags[0] + 1))[::-1]
+        backwards = range(-lags[-1], -lags[0] + 1)
+        likeness = np.median(_likeness(self._reference, self._mic, played, backwards), axis=1)[::-1]
         other = lags[int(likeness.argmax())]
         is_twin = likeness.max() > EQUAL_SHARE * np.median([match.likeness for match in segment.matches])
         is_second_loudspeaker = abs(other - lag) <= (OTHER_PATH_FRAMES if is_twin else DELAY_FRAMES)
@@ -161,30 +160,28 @@ class SegmentFinder:
             return False
         return self._correlate([Match(match.start + other, other, 0.0) for match in played])
 
-    def _earlier_loudspeaker(self, matches: list[Match]) -> list[Arrival]:
-        """A weaker echo before this one. Crosstalk comes there too, so it has to be judged."""
+    def _earlier_arrivals(self, matches: Sequence[Match], around: list[Match]) -> list[Arrival]:
+        """Each window has one match, which may hide a weaker loudspeaker before it, or crosstalk."""
         lag = matches[0].lag
         lags = range(lag - DELAY_FRAMES + OTHER_PATH_FRAMES, lag - OTHER_PATH_FRAMES + 1)
-        likeness = _typical_likeness(self._mic, self._reference, matches, lags)
-        earlier = [match._replace(lag=lags[int(likeness.argmax())]) for match in matches]
-        if (
-            len(matches) < CHECKED_WINDOWS
-            or likeness.max() < EARLIER_LIKENESS
-            or not self._correlate(earlier)
-        ):
+        likeness = _likeness(self._mic, self._reference, matches, lags)
+        best = int(np.quantile(likeness, 0.75, axis=1).argmax())  # a talker has only some of the windows
+        earlier = [
+            m._replace(lag=lags[best]) for m, its in zip(matches, likeness[best], strict=True) if its > CHANCE
+        ]
+        if len(earlier) < LEAST_WINDOWS or not self._correlate(earlier):
             return []
         path = SoundPath(self._mic, self._reference, earlier)
-        path.is_matched = path.peaks > CLEAR_PEAK  # the matches were the other path's
-        self._note_turns(path, matches)
-        return [arrival for arrival in path.arrivals if verdict(self._evidence(arrival), False) == ECHO]
+        self._note_turns(path, around)
+        return path.arrivals
 
     def _correlate(self, matches: list[Match]) -> bool:
-        return bool(SoundPath(self._mic, self._reference, matches[:CHECKED_WINDOWS], context_s=0).arrivals)
+        return bool(SoundPath(self._mic, self._reference, matches[:LEAST_WINDOWS], context_s=0).arrivals)
 
 
-def _typical_likeness(one: Fingerprint, other: Fingerprint, matches: list[Match], lags: range) -> np.ndarray:
-    """By lag, over the matches' windows of the one."""
+def _likeness(one: Fingerprint, other: Fingerprint, matches: Sequence[Match], lags: range) -> np.ndarray:
+    """(lag, match), for the matches' windows of the one."""
     first = matches[0].start
     numbers = [(match.start - first) // WINDOW_FRAMES for match in matches]
     windows = one.features.read(first, (numbers[-1] + 1) * WINDOW_FRAMES).reshape(-1, WINDOW_FRAMES, BANDS)
-    return np.median(likeness_at(windows, first, other, lags)[:, numbers], axis=1)
+    return likeness_at(windows, first, other, lags)[:, numbers]

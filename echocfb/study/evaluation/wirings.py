@@ -26,6 +26,7 @@ VOICE_FROM_HZ = 150.0
 OPUS_COMPRESSION = 0.94  # libsndfile's scale: about 20 kbit/s
 LONGEST_LAG_MS, FURTHEST_START_S = 1200.0, 20.0
 ACROSS_ROOM_MS = 1.0  # at the least: a third of a metre
+STREAM_REACH_MS = 8.0  # of the filters, for a reference that is late
 REVERBERATION_S = 0.4  # a voice outlasts its turn
 
 
@@ -66,13 +67,15 @@ class Wiring:
             "dry": ("near", "echo"),
         }
 
-    @property
-    def passes_for_an_echo(self) -> bool:
-        """A lone talker who is drier in the reference, or there first, makes the same tracks as an echo."""
-        if self.far_to_reference or not self.leak:
+    def passes_for_an_echo(self, *, in_stream: bool) -> bool:
+        """Whether some echo makes the same tracks, as far as they are known by the second local turn."""
+        if not self.leak:
             return False
         is_drier = self.near_to_mic == "room" and not self.leak.is_from_track
-        return is_drier or 0 < -1000 * self.reference_later_s - self.leak.lag_ms <= MAX_DELAY_MS
+        if in_stream:  # The far end's turns could be those of a loudspeaker that is off.
+            return is_drier and self.leak.lag_ms <= (0 if self.far_to_reference else STREAM_REACH_MS)
+        is_first = 0 < -1000 * self.reference_later_s - self.leak.lag_ms <= MAX_DELAY_MS
+        return not self.far_to_reference and (is_drier or is_first)
 
     @property
     def has_plain_echo(self) -> bool:
@@ -93,8 +96,8 @@ class Wiring:
         rate = scene.sample_rate
         high_pass = signal.butter(4, VOICE_FROM_HZ, "highpass", fs=rate, output="sos")
         dry_near, dry_far = (signal.sosfilt(high_pass, voice) for voice in (scene.near, scene.reference))
-        near = _through(self.near_to_mic, dry_near, scene.rooms[0], rate)
-        far = _through(self.far_to_reference or "wire", dry_far, scene.rooms[1], rate)
+        near = _own_track(self.near_to_mic, dry_near, scene.rooms[0], rate)
+        far = _own_track(self.far_to_reference or "wire", dry_far, scene.rooms[1], rate)
         leak = _along(self.leak, near, dry_near, scene.rooms[2], rate)
         played = self.plays_leak * leak
         echo = _along(self.echo, far + played, dry_far + played, scene.rooms[3], rate)
@@ -152,8 +155,7 @@ class Outcome(NamedTuple):
 
 def run_wiring(wiring: Wiring, seed: int, material: Material | None = None) -> tuple[Outcome | None, ...]:
     """As a stream and as a file. None where no method could tell that the voice is the local one."""
-    in_step = replace(wiring, reference_later_s=0.0)
-    scene = wired_scene(in_step, seed, material)
+    scene = wired_scene(replace(wiring, reference_later_s=0.0), seed, material)
     canceller = EchoCanceller(scene.sample_rate)
     late = canceller.latency_samples
     streamed = canceller.process(*(np.pad(side, (0, late)) for side in (scene.mic, scene.reference)))[late:]
@@ -161,8 +163,10 @@ def run_wiring(wiring: Wiring, seed: int, material: Material | None = None) -> t
     sides = (array_source(side[:, None], "a side", scene.sample_rate) for side in (scene.mic, reference))
     filed = np.concatenate(list(AlignedCancellation(next(sides), next(sides), {}).blocks()))[:, 0]
     return (
-        None if in_step.passes_for_an_echo else _outcome(wiring, scene, streamed, first_turn=1),
-        None if wiring.passes_for_an_echo else _outcome(wiring, scene, filed, first_turn=0),
+        None
+        if wiring.passes_for_an_echo(in_stream=True)
+        else _outcome(wiring, scene, streamed, first_turn=1),
+        None if wiring.passes_for_an_echo(in_stream=False) else _outcome(wiring, scene, filed, first_turn=0),
     )
 
 
@@ -188,6 +192,12 @@ def _along(
         return np.zeros_like(track)
     sound = _through(route.medium, track if route.is_from_track else dry, room, rate)
     return 10 ** (route.gain_db / 20) * np.pad(sound, (round(route.lag_ms * rate / 1000), 0))[: len(sound)]
+
+
+def _own_track(medium: Medium, voice: np.ndarray, room: np.ndarray, rate: int) -> np.ndarray:
+    """Lags count from its strongest arrival."""
+    strongest = int(np.abs(room).argmax()) if medium == "room" else 0
+    return np.pad(_through(medium, voice, room, rate)[strongest:], (0, strongest))
 
 
 def _through(medium: Medium, sound: np.ndarray, room: np.ndarray, rate: int) -> np.ndarray:
