@@ -58,6 +58,7 @@ REMEDIES = {
     "pipecat": ("pipecat", f'{PIP} -e ".[pipecat]"'),
     "livekit": ("LiveKit Agents", f'{PIP} -e ".[livekit]"'),
     "distributed": ("Dask", f'{PIP} -e ".[cluster]"'),
+    "torch": ("PyTorch", f"{PIP} torch"),
 }
 
 
