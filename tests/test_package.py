@@ -9,7 +9,7 @@ PACKAGE = Path(echocfb.__file__).parent
 # Each part may import those in its own row and below.
 LAYERS = [
     {"cli", "integrations", "__main__"},
-    {"offline", "theory", "erle_log", "evaluation"},
+    {"offline", "theory"},
     {"live", "study", "stream", "export"},
     {"files"},
     {"push_canceller", "canceller"},

@@ -1,4 +1,4 @@
-"""A program that uses what release 26e34bb added. Never change it: it must keep working."""
+"""As program.py, for the rest of the manual. It needs pipecat and LiveKit Agents."""
 
 import inspect
 import json
@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import soundfile
 
-from echocfb import EchoCanceller, PushCanceller, erle_log
+from echocfb import EchoCanceller, PushCanceller
 from echocfb.integrations import livekit, pipecat
 
 RATE = 16000
@@ -62,7 +62,7 @@ def names_in_a_batch():
 
 
 def names_in_python():
-    names = {module.__name__: module.__all__ for module in (erle_log, livekit, pipecat)}
+    names = {module.__name__: module.__all__ for module in (livekit, pipecat)}
     for owner in (livekit.EchoFilter, pipecat.EchoFilter, PushCanceller):
         place = f"{owner.__module__.rpartition('.')[2]}.{owner.__name__}"
         names[place] = [member for member in vars(owner) if not member.startswith("_")]

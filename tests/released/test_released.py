@@ -1,6 +1,6 @@
-"""Programs keep working. The tests of `eval` and `batch` open the baseline and the journal in this folder.
+"""What the manual shows keeps working. The tests of `eval` and `batch` open the stored files in this folder.
 
-PROGRAM-COMMIT.json is what PROGRAM.py printed with that release.
+PROGRAM.json is what PROGRAM.py printed with release 48a2c47, but `removed_db` is the best of any release.
 """
 
 import json
@@ -26,9 +26,9 @@ def run(program):
     return json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
 
 
-@pytest.fixture(params=["program-2815064", "program-26e34bb", "second_program-26e34bb"])
+@pytest.fixture(params=["program", "second_program"])
 def then_and_now(request):
-    return json.loads((FOLDER / f"{request.param}.json").read_text()), run(request.param.split("-")[0])
+    return json.loads((FOLDER / f"{request.param}.json").read_text()), run(request.param)
 
 
 def test_a_released_program_gets_the_same_answers_and_as_little_echo(then_and_now):

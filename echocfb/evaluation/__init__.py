@@ -1,1 +1,0 @@
-"""Public paths only. The code is in `echocfb.study`."""
