@@ -4,8 +4,8 @@ Only `compiler/` imports numba, and only when there is something to compile.
 """
 
 from echocfb.compiled.machine_code import precompiled as precompiled
-from echocfb.compiled.routines import entry_point, kernel, routine
 from echocfb.compiled.routines import inlined as inlined
+from echocfb.compiled.routines import kernel, routine
 from echocfb.compiled.state import Floats1, Floats2, Floats3, Floats4, State, array_of, zeros
 from echocfb.compiled.state import aligned as aligned
 
@@ -16,7 +16,6 @@ __all__ = [
     "Floats4",
     "State",
     "array_of",
-    "entry_point",
     "kernel",
     "routine",
     "zeros",

@@ -14,7 +14,9 @@ from typing import Any
 
 import numpy as np
 
-LANES, HALF_LANES = 16, 8
+from echocfb.compiled.layout import HALF_LANES as HALF_LANES
+from echocfb.compiled.layout import LANES as LANES
+
 PACKED = np.uint32
 Lanes = Any  # For annotations: the values exist only inside compiled code.
 

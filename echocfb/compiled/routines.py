@@ -39,11 +39,3 @@ def kernel(function: Function) -> Function:
     from echocfb.compiled.compiler.jit import cached_jit
 
     return cast(Function, cached_jit(function))
-
-
-def entry_point(function: Any, *example_arguments: object) -> Callable[..., Any]:
-    """Compile or load a `kernel` now, and return a callable that skips the type dispatch.
-
-    Later arguments must have the examples' types: nothing checks them.
-    """
-    return function.compile(tuple(map(function.typeof_pyval, example_arguments)))

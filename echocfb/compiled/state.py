@@ -13,31 +13,16 @@ only Python may put another array or state in a field.
 import ctypes
 import math
 from collections.abc import Iterator
-from typing import Annotated, Any, ClassVar, NamedTuple, get_args, get_origin, get_type_hints
+from typing import Annotated, Any, ClassVar, get_args, get_origin, get_type_hints
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from echocfb.compiled.layout import ArrayKind, Kind, ListKind
+
 CACHE_LINE_BYTES = 64
 WORD_BYTES = 8
 _C_SCALARS = {int: ctypes.c_int64, float: ctypes.c_double, bool: ctypes.c_bool}
-
-
-class ArrayKind(NamedTuple):
-    """It takes a word for its data, and one for each dimension."""
-
-    dtype: np.dtype
-    dimensions: int
-    last_extents: tuple[int, ...]
-
-
-class ListKind(NamedTuple):
-    """It takes a word, which points to a length followed by that many states."""
-
-    item: type
-
-
-Kind = ArrayKind | ListKind | type
 
 
 def array_of(dtype: DTypeLike, dimensions: int, last_extents: tuple[int, ...] = ()) -> ArrayKind:

@@ -2,7 +2,7 @@ import pickle
 import subprocess
 import sys
 
-from echocfb.compiled import Floats1, State, entry_point, kernel, zeros
+from echocfb.compiled import Floats1, State, kernel, zeros
 
 # Prints a hash of an object with a routine too large to inline. An argument has it compile other code first.
 BUILD = """
@@ -56,7 +56,7 @@ def test_a_kernel_updates_state_in_place_and_a_pickle_carries_on_alone():
     original = Counters(members=[Counter(values=zeros(3)), Counter(count=1, values=zeros(3))])
     count(original)
     copy = pickle.loads(pickle.dumps(original))
-    entry_point(count, copy)(copy)
+    count(copy)
     assert (original.total, copy.total, copy.touched) == (1.0, 2.0, True)
     assert original.members[1].values.tolist() == [0, 7, 0]
     assert copy.members[1].values.tolist() == [0, 7, 7]

@@ -7,7 +7,7 @@ from numba.core import cgutils, types
 
 from echocfb.compiled.compiler.bounds import check_span
 from echocfb.compiled.compiler.lane_types import INTEGERS, REAL, VECTOR, WORDS, Definition, repeated, shuffle
-from echocfb.compiled.lanes import LANES
+from echocfb.compiled.layout import LANES
 from echocfb.compiled.targets import family
 
 _SHORTS, _WIDENED = (ir.VectorType(ir.IntType(bits), 2 * LANES) for bits in (16, 32))

@@ -7,7 +7,7 @@ from llvmlite import ir
 from numba.core import types
 from numba.extending import models, register_model
 
-from echocfb.compiled.lanes import HALF_LANES, LANES
+from echocfb.compiled.layout import HALF_LANES, LANES
 
 # From an operation's argument types to its signature and the function that builds it.
 Definition = Callable[..., tuple[Any, Callable[..., Any]]]

@@ -23,7 +23,7 @@ from echocfb.compiled.compiler.lane_types import (
     shuffle,
 )
 from echocfb.compiled.compiler.routines import function_type
-from echocfb.compiled.lanes import LANES
+from echocfb.compiled.layout import LANES
 
 _HIGH_HALF, _HALF_STEP, _HALF_BITS = (INTEGERS([word] * LANES) for word in (0xFFFF0000, 0x8000, 16))
 _FLAGS = ("reassoc", "contract", "arcp", "nsz")

@@ -13,7 +13,7 @@ from numba.np.arrayobj import populate_array
 from numba.np.numpy_support import from_dtype
 
 from echocfb.compiled.compiler.bounds import check_span
-from echocfb.compiled.state import ArrayKind, Kind, ListKind
+from echocfb.compiled.layout import ArrayKind, Kind, ListKind
 
 _WORD = ir.IntType(64)
 SCALARS = {int: types.int64, float: types.float64, bool: types.boolean}
