@@ -26,7 +26,8 @@ class EchoCanceller:
     """Removes the loudspeaker's echo from a microphone stream.
 
     The constructor compiles or loads the kernels, so `process` never does. One thread at a time may
-    call `process`. A canceller can be pickled in mid-stream, for the same version of echocfb.
+    call `process`. A canceller can be pickled in mid-stream, for the same version of echocfb. The pickle
+    holds audio: about the last half second of the raw microphone, plus `mic_delay_ms`, and the reference.
 
     Args:
         sample_rate: Of both signals, from 8,000 to 48,000 Hz.

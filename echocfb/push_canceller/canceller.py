@@ -25,7 +25,8 @@ class PushCanceller:
 
     Push audio when you hand it to the loudspeaker. It waits in a queue, and each call of `process` takes
     as much of it as the microphone block lasts. Any thread may call any method. A canceller can be pickled
-    in mid-stream, for the same version of echocfb.
+    in mid-stream, for the same version of echocfb. The pickle holds audio: about the last half second of the
+    raw microphone, plus `mic_delay_ms`, and the reference.
 
     Args:
         sample_rate: Of the microphone and the output.
