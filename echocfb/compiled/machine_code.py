@@ -66,8 +66,9 @@ class Precompiled(Generic[Argument]):
         return ".".join(["-".join([self._function.__name__, *["checked"] * self._checks_bounds]), *target])
 
     def _describe(self, cpu: str) -> str:
-        """By the first phrase of its module's docstring."""
-        summary = sys.modules[self._function.__module__].__doc__ or self._function.__name__
+        """By the first phrase of its docstring, or of its module's."""
+        function = self._function
+        summary = function.__doc__ or sys.modules[function.__module__].__doc__ or function.__name__
         phrase = re.split(r"[,:.\n]", summary)[0]
         checks = " with bounds checks" if self._checks_bounds else ""
         return f"{phrase[:1].lower()}{phrase[1:]}{checks} ({cpu})"

@@ -56,8 +56,11 @@ def function_type(key: Any, sign: Callable[..., Any], build: Callable[..., Any])
     return types.Function(type("Typing", (AbstractTemplate,), {"key": staticmethod(key), "generic": generic}))
 
 
-def routine_type(function: Callable[..., Any], is_inlined: bool) -> types.Function:
+def routine_type(key: Any, choose: Callable[[Any], Callable[..., Any]], is_inlined: bool) -> types.Function:
+    """`choose` gives the function for a call's argument types."""
+
     def call(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        function = choose(signature.args)
         compiled = compile_routine(function, signature.args, is_inlined)
         context.add_linking_libs([compiled.library])
         status, result = context.call_internal_no_propagate(builder, compiled.fndesc, signature, arguments)
@@ -66,4 +69,4 @@ def routine_type(function: Callable[..., Any], is_inlined: bool) -> types.Functi
             context.call_conv.return_status_propagate(builder, status)
         return fix_returning_optional(context, builder, signature, status, result)
 
-    return function_type(function, lambda kinds: compile_routine(function, kinds, is_inlined).signature, call)
+    return function_type(key, lambda kinds: compile_routine(choose(kinds), kinds, is_inlined).signature, call)
