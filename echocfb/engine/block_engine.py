@@ -255,11 +255,13 @@ def _write_report(engine: BlockEngine) -> None:
 
 
 @routine
-def _process_channel(engine: BlockEngine, buffers: Buffers, channel: int) -> None:
-    signals, block, start = engine.signals, len(engine.output), 0
-    while start < buffers.frames:
-        stop = min(buffers.frames, start + block - signals.filled)
-        write_out(buffers, channel, start, stop, engine.output[signals.filled :])
+def process_channel(engine: BlockEngine, buffers: Buffers, channel: int, start: int, end: int) -> None:
+    signals, block = engine.signals, len(engine.output)
+    linear = engine.subtraction.errors[block - engine.suppress * signals.window.overlap_samples :]
+    while start < end:
+        first, voice = signals.filled, engine.suppressor.voice.probability if engine.suppress else 0.0
+        stop = min(end, start + block - first)
+        write_out(buffers, channel, start, stop, engine.output[first:], linear[first:], voice)
         take(signals, buffers, channel, start, stop)
         if signals.filled == block:
             _process_block(engine)
@@ -277,4 +279,4 @@ def process_blocks(stream: BlockEngines) -> None:
     """Cancel the echo in the buffers."""
     for turn in range(len(stream.engines)):
         channel = channel_at(stream.buffers, turn)
-        _process_channel(stream.engines[channel], stream.buffers, channel)
+        process_channel(stream.engines[channel], stream.buffers, channel, 0, stream.buffers.frames)

@@ -14,6 +14,10 @@ LONG_CALL_FRAMES = 4096
 # Floats may come at the scale of 16-bit integers. Anything beyond that is a fault, not audio.
 MAX_AMPLITUDE = 1e5
 
+# A call's reference is in the buffers, or comes from the queue. The last task only fetches it.
+TASKS = ("paired", "pushed", "queue only")
+PAIRED, PUSHED, QUEUE_ONLY = range(len(TASKS))
+
 Views = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
@@ -23,13 +27,20 @@ class Buffers(State):
     mic: Floats2
     reference: Floats2
     output: Floats2
+    linear: Floats2  # As late as the output.
+    voice_probability: Floats2
+    task: int
     frames: int  # In use.
-    mic_is_int16: bool  # And so the output.
+    later_frames: int  # Of the host's call, if it was cut into pieces.
+    mic_is_int16: bool  # And so the output and the linear output.
     reference_is_int16: bool
+    wants_all: bool  # Also the linear output and the voice probability.
     runs_backwards: bool
 
     def __init__(self, mic_channels: int, reference_channels: int) -> None:
-        self.mic, self.output = reserved(2, mic_channels, CAPACITY_FRAMES)
+        self.mic, self.output, self.linear, self.voice_probability = reserved(
+            4, mic_channels, CAPACITY_FRAMES
+        )
         self.reference = reserved(reference_channels, CAPACITY_FRAMES)
 
     def prepare_for(self, mic: np.ndarray, reference: np.ndarray) -> Views:
@@ -51,17 +62,39 @@ def channel_at(buffers: Buffers, turn: int) -> int:
 
 
 @routine
-def read_in(source: Floats1, is_int16: bool, target: Floats1) -> None:
-    """Bring samples to a full scale of 1. NaN, infinity and denormals become silence."""
-    scale = np.float32(1 / INT16_FULL_SCALE if is_int16 else 1)
-    for n in range(len(target)):
-        audible = (abs(source[n]) > np.float32(TINY_AMPLITUDE)) & (abs(source[n]) < np.float32(MAX_AMPLITUDE))
-        target[n] = source[n] * scale if audible else np.float32(0)
+def audible(sample: np.float32) -> np.float32:
+    """NaN, infinity and denormals become silence."""
+    is_audible = (abs(sample) > np.float32(TINY_AMPLITUDE)) & (abs(sample) < np.float32(MAX_AMPLITUDE))
+    return sample if is_audible else np.float32(0)
 
 
 @routine
-def write_out(buffers: Buffers, channel: int, start: int, stop: int, source: Floats1) -> None:
-    target, is_int16 = buffers.output[channel, start:stop], buffers.mic_is_int16
+def read_in(source: Floats1, is_int16: bool, target: Floats1) -> None:
+    """Bring samples to a full scale of 1."""
+    scale = np.float32(1 / INT16_FULL_SCALE if is_int16 else 1)
+    for n in range(len(target)):
+        target[n] = audible(source[n]) * scale
+
+
+@routine
+def write_out(
+    buffers: Buffers,
+    channel: int,
+    start: int,
+    stop: int,
+    output: Floats1,
+    linear: Floats1,
+    probability: float,
+) -> None:
+    _write(output, buffers.mic_is_int16, buffers.output[channel, start:stop])
+    if buffers.wants_all:
+        _write(linear, buffers.mic_is_int16, buffers.linear[channel, start:stop])
+        for n in range(start, stop):
+            buffers.voice_probability[channel, n] = probability
+
+
+@routine
+def _write(source: Floats1, is_int16: bool, target: Floats1) -> None:
     full_scale = np.float32(INT16_FULL_SCALE)
     for n in range(len(target)):
         rounded = min(max(np.rint(source[n] * full_scale), -full_scale), full_scale - np.float32(1))

@@ -49,6 +49,7 @@ class SampleEngine(State):
     suppressor: Suppressor  # Built only if it is on.
     report: Report
     output: Floats1
+    late_linear: Floats1  # The linear output, as late as the suppressed one.
 
     def __init__(self, settings: Settings, shared: SharedAnalyses) -> None:
         framing, channels = Framing(settings.sample_rate), settings.reference_channels
@@ -89,7 +90,7 @@ class SampleEngine(State):
             mixing_weight=self.combination.mixing_weight,
             has_voice_probability=self.suppress,
         )
-        self.output = zeros(block)
+        self.output, self.late_linear = zeros(block), zeros(block)
 
     @property
     def latency_samples(self) -> int:
@@ -149,6 +150,7 @@ def _finish_block(engine: SampleEngine) -> None:
         describe_search(echo_state, controller, observers, engine.delay_samples)
         echo_state.mixing_weight, echo_state.subtracted_share = engine.combination.mixing_weight, 1.0
         suppress(engine.suppressor, signals.mic_block[0], linear, engine.output)
+        copy(engine.errors[block - signals.window.overlap_samples :], engine.late_linear)
     else:
         copy(linear, engine.output)
     age = (reference.newest + int(engine.delay_samples / block)) % len(reference.activity)
@@ -168,12 +170,12 @@ def _write_report(engine: SampleEngine) -> None:
 
 
 @routine
-def _process_channel(engine: SampleEngine, buffers: Buffers, channel: int) -> None:
-    signals, block, start = engine.signals, len(engine.output), 0
+def process_channel(engine: SampleEngine, buffers: Buffers, channel: int, start: int, end: int) -> None:
+    signals, block = engine.signals, len(engine.output)
     linear = engine.errors[block:]
-    while start < buffers.frames:
+    while start < end:
         first = signals.filled
-        stop = min(buffers.frames, start + block - first)
+        stop = min(end, start + block - first)
         take(signals, buffers, channel, start, stop)
         _align(engine, first, signals.filled)
         cancel_samples(
@@ -181,7 +183,11 @@ def _process_channel(engine: SampleEngine, buffers: Buffers, channel: int) -> No
         )
         if engine.controller.spares_voice:
             copy(signals.mic_block[0], linear)
-        write_out(buffers, channel, start, stop, (engine.output if engine.suppress else linear)[first:])
+        if engine.suppress:
+            voice = engine.suppressor.voice.probability
+            write_out(buffers, channel, start, stop, engine.output[first:], engine.late_linear[first:], voice)
+        else:
+            write_out(buffers, channel, start, stop, linear[first:], linear[first:], 0.0)
         if signals.filled == block:
             _finish_block(engine)
         start = stop
@@ -198,4 +204,4 @@ def process_samples(stream: SampleEngines) -> None:
     """Cancel the echo in the buffers."""
     for turn in range(len(stream.engines)):
         channel = channel_at(stream.buffers, turn)
-        _process_channel(stream.engines[channel], stream.buffers, channel)
+        process_channel(stream.engines[channel], stream.buffers, channel, 0, stream.buffers.frames)
