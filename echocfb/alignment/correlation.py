@@ -195,6 +195,14 @@ def sharpest_peak(
 
     Returns its height, its lag index, and its distance in samples from lag 0.
     """
+    return sharpest_peak_from(state, centre_lag, channel, shape, either_sign, -math.inf)
+
+
+@routine
+def sharpest_peak_from(
+    state: Correlation, centre_lag: int, channel: int, shape: Floats2, either_sign: bool, least_samples: float
+) -> tuple[float, int, float]:
+    """The same, of those at that distance or more."""
     curve, size = state.curve, len(state.curve)
     best_height, best_lag, best_samples = 0.0, centre_lag, 0.0
     for lag in (centre_lag, centre_lag - 1, centre_lag + 1):  # The likeliest first.
@@ -209,7 +217,8 @@ def sharpest_peak(
                 continue
             # The second half holds the negative shifts, and what wraps round has changed sign.
             wrapped = n >= size // 2
-            if either_sign or (curve[n] < 0) == wrapped:
+            blocks = lag - state.late_blocks + (n - size * wrapped) / STEPS_PER_BLOCK
+            if blocks * state.block_samples >= least_samples and (either_sign or (curve[n] < 0) == wrapped):
                 before = curve[n - 1] if n > 0 else -curve[size - 1]
                 after = curve[n + 1] if n < size - 1 else -curve[0]
                 bend = before - 2 * curve[n] + after

@@ -1,6 +1,14 @@
 """Turns the correlation's peaks into a delay that can be trusted."""
 
-from echocfb.alignment.correlation import BINS, Correlation, correlate, find_peak, forget
+from echocfb.alignment.correlation import (
+    BINS,
+    Correlation,
+    correlate,
+    find_peak,
+    forget,
+    sharpest_peak,
+    sharpest_peak_from,
+)
 from echocfb.compiled import Floats2, Floats3, State, routine, zeros
 from echocfb.dsp.framing import BLOCK_S, Framing
 
@@ -15,6 +23,9 @@ SAME_PEAK_MS = 1.0
 NEAR_BLOCKS = 3  # Peaks this close can hide each other, and a voice resembles itself over that long.
 # Behind a peak that no filter can reach, one with this share of its significance is no reverberation.
 RIVAL_SHARE = 0.3
+# Arrivals this close belong to one echo, and take turns as its strongest if one has this share of the other.
+# The side lobes of a single arrival have less.
+CLUSTER_BLOCKS, CLUSTER_SHARE = 0.5, 0.6
 
 
 class EarlyPeak(State):
@@ -62,6 +73,7 @@ def follow_delay(estimator: DelayEstimator, mic_spectrum: Floats3, reference_spe
     _note_early_peak(estimator)
     if estimator.early.confirmations and correlation.peak_samples < -1:
         _look_behind(estimator)
+        _prefer_reachable(estimator)
     if correlation.significance < SIGNIFICANT:
         estimator.confirmations = 0
         if was_chance(estimator):
@@ -98,6 +110,17 @@ def _look_behind(estimator: DelayEstimator) -> None:
     is_rival = correlation.significance > max(SIGNIFICANT, RIVAL_SHARE * estimator.early.significance)
     if not is_rival or correlation.peak_samples < 0:
         find_peak(correlation, estimator.flat_shape, 0)
+
+
+@routine
+def _prefer_reachable(estimator: DelayEstimator) -> None:
+    """An echo whose first arrival is just out of the filters' reach is found by its next one."""
+    state, shape = estimator.correlation, estimator.flat_shape
+    if -CLUSTER_BLOCKS * state.block_samples < state.peak_samples < -1:
+        lag, channel = state.peak_lag, state.peak_channel
+        height, next_lag, next_samples = sharpest_peak_from(state, lag, channel, shape, True, 1.0)
+        if height > CLUSTER_SHARE * sharpest_peak(state, lag, channel, shape, True)[0]:
+            state.peak_lag, state.peak_samples = next_lag, next_samples
 
 
 @routine
