@@ -8,14 +8,16 @@ from echocfb.errors import EchoCfbError
 if TYPE_CHECKING:
     from echocfb.canceller import EchoCanceller
     from echocfb.offline import cancel, debleed
+    from echocfb.outputs import Outputs
     from echocfb.push_canceller.canceller import PushCanceller
     from echocfb.stats import Stats
 
-__all__ = ["EchoCanceller", "EchoCfbError", "PushCanceller", "Stats", "cancel", "debleed"]
+__all__ = ["EchoCanceller", "EchoCfbError", "Outputs", "PushCanceller", "Stats", "cancel", "debleed"]
 
 # Loaded on first use, so that `echocfb --help` does not wait for numpy.
 _HOME_MODULES = {
     "EchoCanceller": "echocfb.canceller",
+    "Outputs": "echocfb.outputs",
     "Stats": "echocfb.stats",
     "PushCanceller": "echocfb.push_canceller.canceller",
     "cancel": "echocfb.offline",

@@ -2,7 +2,6 @@
 
 import pickle
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
 
@@ -10,13 +9,14 @@ import numpy as np
 
 from echocfb.combination.rules import Supervisor, VariableStep
 from echocfb.compiled.store import source_digest
-from echocfb.dsp.mic_delay import MicDelay
-from echocfb.engine.block_engine import BlockEngine, BlockEngines, process_blocks
-from echocfb.engine.buffers import CAPACITY_FRAMES, LONG_CALL_FRAMES, Buffers
+from echocfb.core.stream import BlockStream, Core, SampleStream, process_blocks, process_samples
+from echocfb.engine.block_engine import BlockEngine
+from echocfb.engine.buffers import CAPACITY_FRAMES, LONG_CALL_FRAMES, PAIRED, PUSHED, Buffers, shaped_like
 from echocfb.engine.reference_analysis import SharedAnalyses
-from echocfb.engine.sample_engine import SampleEngine, SampleEngines, process_samples
+from echocfb.engine.sample_engine import SampleEngine
 from echocfb.engine.view import BlockView, SampleView
 from echocfb.errors import EchoCfbError
+from echocfb.outputs import Outputs
 from echocfb.pcm import AnyAudio, Audio, as_frames, in_form_of
 from echocfb.settings import Settings
 from echocfb.stats import Stats
@@ -90,20 +90,20 @@ class EchoCanceller:
         self._connect_kernel()
 
     def _start_stream(self) -> None:
-        settings, held_frames = self._settings.behind_mic_delay(), self._settings.mic_delay_samples
+        settings = self._settings.behind_mic_delay()
         engine_class = BlockEngine if settings.components == "kalman" else SampleEngine
         shared = SharedAnalyses(settings)
         # In place, since views hold the list.
         self._engines[:] = [engine_class(settings, shared) for _ in range(self.mic_channels)]
-        self._mic_delay = MicDelay(self.mic_channels, held_frames) if held_frames else None
+        self._core = Core(self._settings, self._engines[0])
 
     def _connect_kernel(self) -> None:
         buffers = self._buffers = Buffers(self.mic_channels, self.reference_channels)
         self._prepared_form: object = ()
         self._prepared: tuple[np.ndarray, np.ndarray, Callable[[], None], Callable[[], np.ndarray]]
         process: Any = process_blocks if self._settings.components == "kalman" else process_samples
-        stream_class = BlockEngines if process is process_blocks else SampleEngines
-        stream = stream_class(buffers=buffers, engines=list(self._engines))
+        stream_class = BlockStream if process is process_blocks else SampleStream
+        stream = stream_class(buffers=buffers, core=self._core, engines=list(self._engines))
         self._process_short = process.bind(stream, releases_gil=False)
         self._process_long = process.bind(stream, releases_gil=True)
 
@@ -126,11 +126,7 @@ class EchoCanceller:
 
     @property
     def stats(self) -> Stats:
-        stats = self._engines[0].report.as_stats()
-        if self._mic_delay and stats.delay_ms is not None:
-            held_ms = 1000 * self._settings.mic_delay_samples / self.sample_rate
-            return replace(stats, delay_ms=stats.delay_ms - held_ms)
-        return stats
+        return self._core.report.as_stats()
 
     def process(self, mic: Audio, reference: AnyAudio) -> Audio:
         """Return `mic` without the echo of `reference`, in the same form and `latency_samples` late.
@@ -140,42 +136,71 @@ class EchoCanceller:
         does not depend on how the stream is cut.
         """
         # A stream's calls are mostly alike, and checking one costs a fifth as much as cancelling it.
-        form = None
         if type(mic) is np.ndarray and type(reference) is np.ndarray:
             form = (mic.shape, mic.dtype, reference.shape, reference.dtype)
+            if form != self._prepared_form and len(self._checked(mic, reference)[0]) <= CAPACITY_FRAMES:
+                self._prepare_for(mic, reference)
+                self._prepared_form = form
             if form == self._prepared_form:
-                return self._run(mic, reference)
+                mic_view, reference_view, process, take_output = self._prepared
+                mic_view[...], reference_view[...] = mic, reference
+                process()
+                return take_output()
+        return self._in_pieces(mic, *self._checked(mic, reference), wants_all=False).clean
+
+    def process_all(self, mic: Audio, reference: AnyAudio) -> Outputs[Audio]:
+        """As `process`, with the linear output and the voice probability of the same pass."""
+        return self._in_pieces(mic, *self._checked(mic, reference), wants_all=True)
+
+    def _checked(self, mic: object, reference: object) -> tuple[np.ndarray, np.ndarray]:
         mic_frames = as_frames(mic, self._settings.mic_channels, "mic")
         reference_frames = as_frames(reference, self._settings.reference_channels, "reference")
-        count = len(mic_frames)
-        if len(reference_frames) != count:
-            raise EchoCfbError(f"mic has {count} frames but reference has {len(reference_frames)}")
-        if form and count <= CAPACITY_FRAMES:
-            self._prepare_for(mic, reference)
-            return self._run(mic, reference)
-        output = np.empty(mic_frames.shape, mic_frames.dtype)
-        for start in range(0, count, CAPACITY_FRAMES):
-            piece = slice(start, start + CAPACITY_FRAMES)
-            mic_piece, reference_piece = mic_frames[piece], reference_frames[piece]
-            self._prepare_for(mic_piece, reference_piece)
-            output[piece] = self._run(mic_piece, reference_piece)
-        return in_form_of(mic, output)
+        if len(reference_frames) != len(mic_frames):
+            raise EchoCfbError(f"mic has {len(mic_frames)} frames but reference has {len(reference_frames)}")
+        return mic_frames, reference_frames
 
-    def _prepare_for(self, mic: Any, reference: Any) -> None:
-        form = (mic.shape, mic.dtype, reference.shape, reference.dtype)
-        if form != self._prepared_form:
-            mic_view, reference_view, output = self._buffers.prepare_for(mic, reference)
-            process = self._process_short if len(mic) < LONG_CALL_FRAMES else self._process_long
-            take_output = output.copy if mic.dtype == output.dtype else partial(output.astype, mic.dtype, "C")
-            self._prepared_form, self._prepared = form, (mic_view, reference_view, process, take_output)
+    def _prepare_for(self, mic: np.ndarray, reference: np.ndarray) -> None:
+        buffers = self._buffers
+        buffers.task, buffers.frames, buffers.wants_all = PAIRED, len(mic), False
+        buffers.mic_is_int16, buffers.reference_is_int16 = mic.dtype.kind == "i", reference.dtype.kind == "i"
+        output = shaped_like(mic, buffers.output)
+        self._prepared = (
+            shaped_like(mic, buffers.mic),
+            shaped_like(reference, buffers.reference),
+            self._process_short if len(mic) < LONG_CALL_FRAMES else self._process_long,
+            output.copy if mic.dtype == output.dtype else partial(output.astype, mic.dtype, "C"),
+        )
 
-    def _run(self, mic: Any, reference: Any) -> Any:
-        mic_view, reference_view, process, take_output = self._prepared
-        mic_view[...], reference_view[...] = mic, reference
-        if self._mic_delay:
-            self._mic_delay.apply(self._buffers.mic[:, : len(mic)], mic.dtype.kind == "i")
-        process()
-        return take_output()
+    def _in_pieces(
+        self, model: Audio, mic: np.ndarray, reference: np.ndarray | None, *, wants_all: bool
+    ) -> Outputs[Audio]:
+        """Any call. With no reference it takes the queue's. Only `clean` is right unless it wants all."""
+        buffers, self._prepared_form = self._buffers, ()
+        buffers.task, buffers.wants_all = PUSHED if reference is None else PAIRED, wants_all
+        buffers.mic_is_int16 = mic.dtype.kind == "i"
+        buffers.reference_is_int16 = reference is not None and reference.dtype.kind == "i"
+        results = [(buffers.output, np.empty(mic.shape, mic.dtype))]
+        if wants_all:
+            results.append((buffers.linear, np.empty(mic.shape, mic.dtype)))
+            results.append((buffers.voice_probability, np.empty(mic.shape, np.float32)))
+        for start in range(0, len(mic), CAPACITY_FRAMES):
+            stop = min(start + CAPACITY_FRAMES, len(mic))
+            count = buffers.frames = stop - start
+            buffers.later_frames = len(mic) - stop
+            buffers.mic[:, :count] = mic[start:stop].T
+            if reference is not None:
+                buffers.reference[:, :count] = reference[start:stop].T
+            (self._process_short if count < LONG_CALL_FRAMES else self._process_long)()
+            for buffer, result in results:
+                result[start:stop] = buffer[:, :count].T
+        clean = in_form_of(model, results[0][1])
+        if not wants_all:
+            return Outputs(clean, clean, None)
+        is_flat = model.ndim == 1 if isinstance(model, np.ndarray) else self.mic_channels == 1
+        probability = results[2][1][:, 0] if is_flat else results[2][1]
+        return Outputs(
+            clean, in_form_of(model, results[1][1]), probability if self._settings.suppress else None
+        )
 
     def expect_delay_change(self) -> None:
         """Say that the delay may just have jumped, as after a dropout, so that it is found sooner."""
@@ -188,13 +213,13 @@ class EchoCanceller:
         self._connect_kernel()
 
     def __getstate__(self) -> tuple[str, bytes]:
-        return source_digest(), pickle.dumps((self._settings, self._engines, self._mic_delay))
+        return source_digest(), pickle.dumps((self._settings, self._engines, self._core))
 
     def __setstate__(self, state: tuple[str, bytes]) -> None:
         # Kernels check no bounds, so they must never meet the state of other kernels.
         if state[0] != source_digest():
             raise EchoCfbError("this canceller was pickled by another version of echocfb; make a new one")
-        self._settings, self._engines, self._mic_delay = pickle.loads(state[1])
+        self._settings, self._engines, self._core = pickle.loads(state[1])
         self._connect_kernel()
 
 

@@ -115,6 +115,53 @@ def test_a_microphone_that_is_in_the_reference_does_not_screen_it_for_the_others
         assert np.array_equal(together[:, channel], EchoCanceller(16000, **options).process(mic, REFERENCE))
 
 
+@pytest.mark.parametrize("options", [{}, {"components": "nlms", "tail_ms": 16}, {"mic_delay_ms": 10}])
+def test_one_pass_gives_both_outputs_in_line_and_the_voice_probability(options):
+    canceller, plain = EchoCanceller(16000, **options), EchoCanceller(16000, **options)
+    linear = EchoCanceller(16000, suppress=False, **options)
+    outputs = canceller.process_all(MIC, REFERENCE)
+    assert np.array_equal(outputs.clean, plain.process(MIC, REFERENCE)) and canceller.stats == plain.stats
+    later = canceller.latency_samples - linear.latency_samples
+    alone = linear.process_all(MIC, REFERENCE)
+    assert np.array_equal(outputs.linear[later:], alone.clean[:-later])
+    assert np.array_equal(alone.linear, alone.clean) and alone.voice_probability is None
+    talking, silent = (outputs.voice_probability[SCENE.span(*span)].mean() for span in ((2.7, 3.2), (1, 2)))
+    assert talking > 0.5 > 0.1 > silent
+
+
+def test_all_outputs_come_in_the_microphones_form_between_ordinary_calls():
+    mics, reference = as_int16(np.column_stack([MIC, MIC / 2]))[:9600], as_int16(REFERENCE)[:9600]
+    whole = EchoCanceller(16000, mic_channels=2).process_all(mics, reference)
+    canceller = EchoCanceller(16000, mic_channels=2)
+    canceller.process(mics[:3200], reference[:3200])
+    outputs = canceller.process_all(mics[3200:6400].tobytes(), reference[3200:6400])
+    assert outputs.linear == whole.linear[3200:6400].tobytes()
+    assert np.array_equal(outputs.voice_probability, whole.voice_probability[3200:6400])
+    assert np.array_equal(canceller.process(mics[6400:], reference[6400:]), whole.clean[6400:])
+
+
+@pytest.mark.parametrize("fault", ["silent", "hissing", "humming", "dies"])
+def test_the_statistics_do_not_depend_on_the_first_microphone(fault):
+    scene = make_scene(seconds=14, near_talk=[(12, 14)])
+    first = {
+        "silent": 0 * scene.mic,
+        "hissing": scene.noise,
+        "humming": np.float32(0.05 * np.sin(np.arange(len(scene.mic)) / 10)),
+        "dies": np.where(np.arange(len(scene.mic)) < 4 * 16000, scene.mic, scene.noise),
+    }[fault]
+    both, alone = EchoCanceller(16000, mic_channels=2), EchoCanceller(16000)
+    both.process(np.column_stack([first, scene.mic]), scene.reference)
+    alone.process(scene.mic, scene.reference)
+    assert both.stats == alone.stats and both.stats.status == "cancelling"
+
+
+def test_the_statistics_are_the_first_microphones_while_it_hears_as_much():
+    both, alone = EchoCanceller(16000, mic_channels=2), EchoCanceller(16000)
+    both.process(np.column_stack([MIC, 2 * np.roll(MIC, 90)]), REFERENCE)
+    alone.process(MIC, REFERENCE)
+    assert both.stats == alone.stats
+
+
 def test_streams_in_threads_do_not_disturb_each_other():
     with ThreadPoolExecutor(2) as threads:
         outputs = list(threads.map(lambda _: EchoCanceller(16000).process(MIC, REFERENCE), range(4)))

@@ -17,11 +17,12 @@ LAYERS = [
     {"live", "study", "stream", "export"},
     {"files"},
     {"push_canceller", "canceller"},
+    {"core"},
     {"engine"},
     {"suppression"},
     {"alignment", "combination"},
     {"dsp"},
-    {"compiled", "settings", "pcm", "stats", "limits", "errors"},
+    {"compiled", "settings", "pcm", "stats", "outputs", "limits", "errors"},
 ]
 
 

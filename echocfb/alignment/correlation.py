@@ -179,6 +179,25 @@ def forget_lags(state: Correlation, first_lag: int, stop_lag: int) -> None:
 
 
 @routine
+def forget_signal(signal: Whitened) -> None:
+    """After a cut in it: what came before would match at a false lag."""
+    for index in range(len(signal.activity)):
+        signal.activity[index] = 0
+
+
+@routine
+def shift_lags(state: Correlation, blocks: int) -> None:
+    """Move all that was gathered to longer or shorter lags. Those at the edge stay as they are."""
+    lags = len(state.cross)
+    for step in range(lags - abs(blocks)):
+        lag = lags - 1 - step if blocks > 0 else step
+        state.chance_energy[lag] = state.chance_energy[lag - blocks]
+        for channel in range(state.cross.shape[1]):
+            for k in range(BINS):
+                state.cross[lag, channel, k] = state.cross[lag - blocks, channel, k]
+
+
+@routine
 def _exceeds(values: Floats1, height: float) -> bool:
     """Whether any magnitude does."""
     excess = splat(0)

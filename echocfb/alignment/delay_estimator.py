@@ -8,6 +8,7 @@ from echocfb.alignment.correlation import (
     forget,
     sharpest_peak,
     sharpest_peak_from,
+    shift_lags,
 )
 from echocfb.compiled import Floats2, Floats3, State, routine, zeros
 from echocfb.dsp.framing import BLOCK_S, Framing
@@ -128,6 +129,14 @@ def start_afresh(estimator: DelayEstimator, has_jumped: bool) -> None:
     forget(estimator.correlation)
     estimator.confirmations = estimator.early.confirmations = 0
     estimator.jumped |= has_jumped
+
+
+@routine
+def shift_peaks(estimator: DelayEstimator, blocks: int) -> None:
+    """Every delay is known to have grown by that many blocks."""
+    shift_lags(estimator.correlation, blocks)
+    estimator.delay_samples += blocks * estimator.correlation.block_samples
+    estimator.early.delay_samples += blocks * estimator.correlation.block_samples
 
 
 @routine

@@ -16,9 +16,8 @@ def command(this_cpu: bool) -> None:
     """
     from echocfb.combination.per_sample.traced import record_trace
     from echocfb.compiled import store, targets
-    from echocfb.engine.block_engine import process_blocks
+    from echocfb.core.stream import process_blocks, process_samples
     from echocfb.engine.path_meter import run_path_meter
-    from echocfb.engine.sample_engine import process_samples
 
     for cpu in [targets.best_cpu()] if this_cpu else targets.family_cpus():
         folders = set()

@@ -21,6 +21,7 @@ KERNEL_SOURCES = (
     "combination",
     "suppression",
     "engine",
+    "core",
     "limits.py",
     "pcm.py",
     "stats.py",

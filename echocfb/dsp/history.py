@@ -40,6 +40,12 @@ def append(history: History, block: Floats2) -> None:
 
 
 @routine
+def retract(history: History, block_samples: int) -> None:
+    """Take the last block back."""
+    history.end = (history.end or history.capacity_samples) - block_samples
+
+
+@routine
 def recent(history: History, channel: int, length: int, age_samples: int) -> Floats1:
     """The `length` samples that ended `age_samples` ago."""
     stop = history.end - age_samples

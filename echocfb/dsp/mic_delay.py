@@ -2,18 +2,27 @@
 
 import numpy as np
 
+from echocfb.compiled import Floats2, State, routine, zeros
 from echocfb.pcm import INT16_FULL_SCALE
 
 
-class MicDelay:
-    def __init__(self, channels: int, delay_frames: int) -> None:
-        self._held = np.zeros((channels, delay_frames), np.float32)  # at a full scale of 1
+class MicDelay(State):
+    held: Floats2  # (channel, frame), a ring at a full scale of 1
+    oldest: int
 
-    def apply(self, block: np.ndarray, is_int16: bool) -> None:
-        """Delay a float32 (channel, frame) block in place. Its scale may differ from call to call."""
-        full_scale = np.float32(INT16_FULL_SCALE if is_int16 else 1)
-        known = np.concatenate([self._held, block / full_scale], axis=1)
-        count = block.shape[1]
-        self._held = known[:, count:]
-        with np.errstate(over="ignore"):  # the engine takes an absurd sample as silence
-            np.multiply(known[:, :count], full_scale, out=block)
+    def __init__(self, channels: int, delay_frames: int) -> None:
+        self.held = zeros(channels, delay_frames)
+
+
+@routine
+def hold_back(delay: MicDelay, mic: Floats2, frames: int, is_int16: bool) -> None:
+    """Delay the first frames of (channel, frame) in place. Their scale may differ from call to call."""
+    length, full_scale = delay.held.shape[1], np.float32(INT16_FULL_SCALE if is_int16 else 1)
+    if length == 0:
+        return
+    for channel in range(len(mic)):
+        held, at = delay.held[channel], delay.oldest
+        for n in range(frames):
+            held[at], mic[channel, n] = mic[channel, n] / full_scale, held[at] * full_scale
+            at = at + 1 if at + 1 < length else 0
+    delay.oldest = (delay.oldest + frames) % length

@@ -25,23 +25,6 @@ class RateConverter:
         self._history = np.zeros((channels, self._filters.shape[1] - 1), np.float32)
         self._next_time = 0  # of the next output after the next input, in 1/up of an input frame
 
-    @property
-    def delay_frames(self) -> int:
-        """Of the output."""
-        return 0 if self._up == self._down else round(self._filters.shape[1] / 2 * self._up / self._down)
-
-    def reset(self) -> None:
-        self._history[:] = 0
-        self._next_time = 0
-
-    def drain(self) -> np.ndarray:
-        """What the filter still holds, as if silence followed. It then starts afresh."""
-        silence = np.zeros_like(self._history.T) if self._history.any() else self._history.T[:0]
-        rest = self.convert(silence)
-        if len(silence):
-            self.reset()
-        return rest
-
     def convert(self, frames: np.ndarray) -> np.ndarray:
         if self._up == self._down or not len(frames):
             return frames
@@ -64,6 +47,10 @@ def _phase_filters(phases: int, bandwidth: float) -> np.ndarray:
     """A windowed sinc for each position between two input frames, oldest tap first."""
     half_length = ceil(HALF_LENGTH_SAMPLES / bandwidth)
     distance = np.arange(half_length - 1, -half_length - 1, -1) + np.arange(phases)[:, None] / phases
-    window = np.i0(KAISER_BETA * np.sqrt(1 - (distance / half_length) ** 2))
-    filters = np.sinc(CUTOFF * bandwidth * distance) * window
+    filters = windowed_sinc(distance, half_length, bandwidth)
     return (filters / filters.sum(axis=1, keepdims=True)).astype(np.float32)
+
+
+def windowed_sinc(distance: np.ndarray, half_length: int, bandwidth: float) -> np.ndarray:
+    window = np.i0(KAISER_BETA * np.sqrt(1 - (distance / half_length) ** 2)) / np.i0(KAISER_BETA)
+    return CUTOFF * bandwidth * np.sinc(CUTOFF * bandwidth * distance) * window

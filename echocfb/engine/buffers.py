@@ -18,8 +18,6 @@ MAX_AMPLITUDE = 1e5
 TASKS = ("paired", "pushed", "queue only")
 PAIRED, PUSHED, QUEUE_ONLY = range(len(TASKS))
 
-Views = tuple[np.ndarray, np.ndarray, np.ndarray]
-
 
 class Buffers(State):
     """Each is (channel, frame), and holds int16 samples unscaled."""
@@ -43,15 +41,10 @@ class Buffers(State):
         )
         self.reference = reserved(reference_channels, CAPACITY_FRAMES)
 
-    def prepare_for(self, mic: np.ndarray, reference: np.ndarray) -> Views:
-        """Take on the arrays' length and types. Returns the three buffers, shaped like them."""
-        self.frames = len(mic)
-        self.mic_is_int16, self.reference_is_int16 = mic.dtype.kind == "i", reference.dtype.kind == "i"
 
-        def like(model: np.ndarray, buffer: Floats2) -> np.ndarray:
-            return buffer[0, : len(model)] if model.ndim == 1 else buffer[:, : len(model)].T
-
-        return like(mic, self.mic), like(reference, self.reference), like(mic, self.output)
+def shaped_like(model: np.ndarray, buffer: Floats2) -> np.ndarray:
+    """A view of a buffer, as (frames,) or (frames, channels)."""
+    return buffer[0, : len(model)] if model.ndim == 1 else buffer[:, : len(model)].T
 
 
 @routine

@@ -43,3 +43,11 @@ def report_echo(report: Report, controller: Controller, observers: Observers, de
     report.has_delay = is_late or controller.echo == TRACKING
     peak_samples = observers.delay.delay_samples if is_late else delay_samples
     report.delay_ms = 1000 * (peak_samples - observers.crosstalk.lookahead_samples) / report.sample_rate
+
+
+@routine
+def copy_report(source: Report, target: Report) -> None:
+    target.erle_db, target.linear_erle_db = source.erle_db, source.linear_erle_db
+    target.has_delay, target.delay_ms, target.drift_ppm = source.has_delay, source.delay_ms, source.drift_ppm
+    target.mixing_weight, target.status = source.mixing_weight, source.status
+    target.voice_probability = source.voice_probability

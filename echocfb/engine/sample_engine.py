@@ -8,11 +8,11 @@ from echocfb.combination.per_sample.transversal import (
     make_transversal,
     realign,
 )
-from echocfb.compiled import Floats1, Floats2, State, precompiled, routine, zeros
+from echocfb.compiled import Floats1, Floats2, State, routine, zeros
 from echocfb.dsp.framing import Framing
 from echocfb.dsp.history import recent
 from echocfb.dsp.vectors import copy
-from echocfb.engine.buffers import Buffers, channel_at, write_out
+from echocfb.engine.buffers import Buffers, write_out
 from echocfb.engine.control.delay import drop_chance_peak
 from echocfb.engine.control.per_sample import accepts_peak, drop_crosstalk_peak
 from echocfb.engine.control.reference import decide_to_spare, judge_reference
@@ -192,16 +192,3 @@ def process_channel(engine: SampleEngine, buffers: Buffers, channel: int, start:
             _finish_block(engine)
         start = stop
     _write_report(engine)
-
-
-class SampleEngines(State):
-    buffers: Buffers
-    engines: list[SampleEngine]  # One for each microphone channel.
-
-
-@precompiled
-def process_samples(stream: SampleEngines) -> None:
-    """Cancel the echo in the buffers."""
-    for turn in range(len(stream.engines)):
-        channel = channel_at(stream.buffers, turn)
-        process_channel(stream.engines[channel], stream.buffers, channel, 0, stream.buffers.frames)

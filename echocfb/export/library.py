@@ -8,7 +8,7 @@ from echocfb.compiled.targets import family_cpus
 from echocfb.errors import EchoCfbError
 from echocfb.export import c_source
 from echocfb.export.image import Tables
-from echocfb.export.model import model_of
+from echocfb.export.model import models_of
 from echocfb.export.platforms import TRIPLES
 from echocfb.files.atomic import replacing
 from echocfb.files.outputs import writing_outputs
@@ -30,12 +30,12 @@ def export_library(
     if unknown := [cpu for cpu in cpus if cpu not in offered]:
         raise EchoCfbError(f"{target} has no CPU level {unknown[0]!r}, only {', '.join(offered)}")
     tables = Tables()
-    models = [model_of(rate, options, tables) for rate in sorted(set(rates))]
+    models = [model for rate in sorted(set(rates)) for model in models_of(rate, options, tables)]
     folder.mkdir(parents=True, exist_ok=True)  # Before the wait for the compiler, in case it cannot be made.
     symbols = {cpu: KERNEL_PREFIX + cpu.replace("-", "_") for cpu in offered if cpu in (cpus or offered)}
     kernel = models[0].kernel
     files = {f"{symbol}.o": kernel.linkable_object(triple, cpu, symbol) for cpu, symbol in symbols.items()}
-    settings = {"target": target, "rates": [model.sample_rate for model in models]} | options
+    settings = {"target": target, "rates": sorted({model.sample_rate for model in models})} | options
     files["echocfb_data.h"] = c_source.data(models, tables, symbols).encode()
     files["echocfb.c"] = (c_source.WRITTEN_BY_HAND / "echocfb.c").read_bytes()
     files["echocfb.h"] = c_source.header(settings).encode()

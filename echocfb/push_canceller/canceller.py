@@ -1,7 +1,8 @@
 """The API for programs that hold the microphone and the reference in different threads."""
 
 import math
-from copy import deepcopy
+import pickle
+from collections.abc import Callable
 from numbers import Real
 from threading import Lock
 from typing import Any
@@ -9,23 +10,28 @@ from typing import Any
 import numpy as np
 
 from echocfb.canceller import EchoCanceller
-from echocfb.dsp.rate_converter import RateConverter
+from echocfb.compiled import zeros
+from echocfb.core.pushed_reference import PushedReference
+from echocfb.core.reference_queue import FLUSH, PAUSE, RESUME
+from echocfb.engine.buffers import CAPACITY_FRAMES, QUEUE_ONLY
 from echocfb.errors import EchoCfbError
-from echocfb.limits import MIN_SAMPLE_RATE
+from echocfb.limits import MAX_QUEUED_S as MAX_QUEUED_S
+from echocfb.limits import MAX_REFERENCE_RATE, MIN_SAMPLE_RATE
+from echocfb.outputs import Outputs
 from echocfb.pcm import AnyAudio, Audio, as_frames, to_float32
-from echocfb.push_canceller.reference_queue import ReferenceQueue
 from echocfb.stats import Stats
 
-MAX_REFERENCE_RATE = 192_000
-MAX_QUEUED_S = 600  # longer than any utterance; more means that nothing is calling `process`
+SHORTEST_RING_S = 2
 
 
 class PushCanceller:
     """An `EchoCanceller` whose reference is pushed separately, at its own rate and ahead of time.
 
     Push audio when you hand it to the loudspeaker. It waits in a queue, and each call of `process` takes
-    as much of it as the microphone block lasts. Any thread may call any method. A canceller can be pickled
-    in mid-stream, for the same version of echocfb. The pickle holds audio: about the last half second of the
+    as much of it as the microphone block lasts. If the queue falls behind the echo, it skips ahead by itself.
+
+    Any thread may call any method. A canceller can be pickled in
+    mid-stream, for the same version of echocfb. The pickle holds audio: about the last half second of the
     raw microphone, plus `mic_delay_ms`, and the reference.
 
     Args:
@@ -37,6 +43,10 @@ class PushCanceller:
         EchoCfbError: If a setting is out of range.
     """
 
+    # A subclass may set this, to get each block of the microphone with its reference and cancel it itself.
+    # It must then keep the queue in step, too.
+    _cancel: Callable[..., Any] | None = None
+
     def __init__(self, sample_rate: int, *, reference_rate: int | None = None, **options: Any) -> None:
         self._canceller = canceller = EchoCanceller(sample_rate, **options)
         rate = canceller.sample_rate if reference_rate is None else reference_rate
@@ -46,13 +56,18 @@ class PushCanceller:
                 f"not {rate!r}"
             )
         self._reference_rate = int(rate)
-        self._converter = RateConverter(int(rate), canceller.sample_rate, canceller.reference_channels)
-        self._queue = ReferenceQueue(canceller.reference_channels)
+        self._start_queue()
         self._make_locks()
 
+    def _start_queue(self) -> None:
+        canceller = self._canceller
+        pushed = PushedReference(canceller.sample_rate, self._reference_rate, canceller.reference_channels)
+        canceller._core.pushed, self._queue = pushed, pushed.queue
+        self._written = self._taken = 0  # as the queue's, but safe to read while the kernel runs
+
     def _make_locks(self) -> None:
-        # Taken in this order. The two sides share only the last, so a long push never holds `process` up.
-        self._push_lock, self._process_lock, self._queue_lock = Lock(), Lock(), Lock()
+        # Taken in this order. A push needs only the first, so a long one never holds `process` up.
+        self._push_lock, self._process_lock = Lock(), Lock()
 
     @property
     def latency_samples(self) -> int:
@@ -67,89 +82,106 @@ class PushCanceller:
     @property
     def queued_ms(self) -> float:
         """How much of the pushed audio `process` has yet to take."""
-        return 1000 * self._queue.frames / self._canceller.sample_rate
+        return 1000 * max(self._written - self._taken, 0) / self._reference_rate
 
     def push_reference(self, reference: AnyAudio) -> None:
         """Queue audio for the loudspeaker, of any length and in any form that `EchoCanceller` takes."""
-        frames = to_float32(as_frames(reference, self._canceller.reference_channels, "reference"))
+        frames = as_frames(reference, self._canceller.reference_channels, "reference")
         with self._push_lock:
-            queued_s = self._queue.frames / self._canceller.sample_rate + len(frames) / self._reference_rate
-            if queued_s > MAX_QUEUED_S:
-                raise EchoCfbError(
-                    f"the reference would be {queued_s:.0f} s ahead of the microphone; the limit is "
-                    f"{MAX_QUEUED_S} s, and only process() empties the queue"
-                )
-            converted = self._converter.convert(frames)
-            with self._queue_lock:
-                self._queue.put(converted)
+            self._fit_ring(self._written - self._taken + len(frames))
+            _write_round(self._queue.samples, self._written, to_float32(frames))
+            self._written += len(frames)
+
+    def _fit_ring(self, frames: int) -> None:
+        if (queued_s := frames / self._reference_rate) > MAX_QUEUED_S:
+            raise EchoCfbError(
+                f"the reference would be {queued_s:.0f} s ahead of the microphone; the limit is "
+                f"{MAX_QUEUED_S} s, and only process() empties the queue"
+            )
+        ring, taken = self._queue.samples, self._taken
+        roomy_frames = max(frames * 3 // 2, SHORTEST_RING_S * self._reference_rate)
+        if not max(frames, 1) <= len(ring) <= 4 * roomy_frames:
+            fitted = zeros(roomy_frames, ring.shape[1])
+            if queued := self._written - taken:
+                first = ring[taken % len(ring) :][:queued]
+                _write_round(fitted, taken, first)
+                _write_round(fitted, taken + len(first), ring[: queued - len(first)])
+            with self._process_lock:
+                self._queue.samples = fitted
 
     def flush_reference(self, keep_ms: float = 0.0) -> None:
         """Drop the queued reference. Call it when you drop the loudspeaker's own queue, as on barge-in.
 
         The first `keep_ms` stay: audio that sounds all the same, or whose echo `process` has yet to get.
         """
-        kept_frames = self._frames_in("keep_ms", keep_ms)
-        with self._push_lock, self._queue_lock:
-            if not self._queue.is_paused:
-                kept_frames += self._converter.delay_frames  # these were played, and are late by that much
-            self._queue.put(self._converter.drain())
-            self._converter.reset()
-            self._queue.clear(kept_frames)
+        self._order(FLUSH, "keep_ms", keep_ms)
 
     def pause_reference(self) -> None:
         """Keep the queue as it is while the loudspeaker is paused. Pushes and flushes still apply."""
-        with self._queue_lock:
-            self._queue.is_paused = True
+        self._order(PAUSE, "", 0.0)
 
     def resume_reference(self, skip_ms: float = 0.0) -> None:
         """Go on with the queue, less its first `skip_ms`: what the loudspeaker dropped when it paused."""
-        skipped_frames = self._frames_in("skip_ms", skip_ms)
-        with self._queue_lock:
-            self._queue.skip(skipped_frames)
-            self._queue.is_paused = False
+        self._order(RESUME, "skip_ms", skip_ms)
 
-    def _frames_in(self, name: str, length_ms: float) -> int:
+    def _order(self, order: int, name: str, length_ms: float) -> None:
         if not isinstance(length_ms, Real) or not 0 <= length_ms < math.inf:
             raise EchoCfbError(f"{name} must be a finite number from 0 up, not {length_ms!r}")
-        return round(min(length_ms / 1000, MAX_QUEUED_S) * self._canceller.sample_rate)
+        with self._push_lock, self._process_lock:
+            self._queue.order, self._queue.order_ms = order, min(length_ms, 1000 * MAX_QUEUED_S)
+            self._take(0)
 
     def process(self, mic: Audio) -> Audio:
         """Return `mic` without the echo of the pushed audio, in the same form and `latency_samples` late."""
+        if self._cancel is None:
+            return self._process(mic, wants_all=False).clean
         count = len(as_frames(mic, self._canceller.mic_channels, "mic"))
-        self._drain_converter(count)
         with self._process_lock:
-            with self._queue_lock:
-                reference, resumes = self._queue.take(count)
-            if resumes:  # the loudspeaker starts again on its own schedule
-                self._canceller.expect_delay_change()
-            return self._cancel(mic, reference)
+            return self._cancel(mic, self._take(count))
 
-    def _cancel(self, mic: Any, reference: np.ndarray) -> Any:
-        return self._canceller.process(mic, reference)
+    def process_all(self, mic: Audio) -> Outputs[Audio]:
+        """As `process`, with the linear output and the voice probability of the same pass."""
+        return self._process(mic, wants_all=True)
 
-    def _drain_converter(self, wanted_frames: int) -> None:
-        """The end of a sentence must not wait in the converter for the next one."""
-        if self._queue.frames < wanted_frames and self._push_lock.acquire(
-            blocking=False
-        ):  # or more is coming
-            try:
-                with self._queue_lock:
-                    if self._queue.frames < wanted_frames and not self._queue.is_paused:
-                        self._queue.put(self._converter.drain())
-            finally:
-                self._push_lock.release()
+    def _process(self, mic: Audio, *, wants_all: bool) -> Outputs[Audio]:
+        frames = as_frames(mic, self._canceller.mic_channels, "mic")
+        with self._process_lock:
+            self._queue.written = self._written
+            outputs = self._canceller._in_pieces(mic, frames, None, wants_all=wants_all)
+            self._taken = self._queue.taken
+        return outputs
+
+    def _take(self, count: int) -> np.ndarray:
+        """Carry out any order, and return the next frames at the microphone's rate."""
+        canceller, buffers = self._canceller, self._canceller._buffers
+        taken = np.empty((count, canceller.reference_channels), np.float32)
+        self._queue.written, buffers.task, canceller._prepared_form = self._written, QUEUE_ONLY, ()
+        for start in range(0, max(count, 1), CAPACITY_FRAMES):
+            frames = buffers.frames = min(count - start, CAPACITY_FRAMES)
+            canceller._process_short()
+            taken[start : start + frames] = buffers.reference[:, :frames].T
+        self._taken = self._queue.taken
+        return taken
 
     def reset(self) -> None:
         """Forget the stream, the queued reference and all that was learned."""
         with self._push_lock, self._process_lock:
-            self._converter.reset()
-            self._queue = ReferenceQueue(self._canceller.reference_channels)
             self._canceller.reset()
+            self._start_queue()
 
-    def __getstate__(self) -> dict[str, Any]:
-        with self._push_lock, self._process_lock:  # copied, as pickle reads it after the locks are released
-            return deepcopy({name: value for name, value in vars(self).items() if not name.endswith("_lock")})
+    def __getstate__(self) -> bytes:
+        with self._push_lock, self._process_lock:
+            kept = {
+                name: value for name, value in vars(self).items() if not name.endswith(("_lock", "_queue"))
+            }
+            return pickle.dumps(kept)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+    def __setstate__(self, state: bytes) -> None:
+        vars(self).update(pickle.loads(state))
+        self._queue = self._canceller._core.pushed.queue
         self._make_locks()
+
+
+def _write_round(ring: np.ndarray, position: int, frames: np.ndarray) -> None:
+    first = ring[position % len(ring) :][: len(frames)]
+    first[...], ring[: len(frames) - len(first)] = frames[: len(first)], frames[len(first) :]

@@ -1,4 +1,4 @@
-"""Audio that waits its turn: a pushed reference, what `live` plays, and what it gives an output device."""
+"""Audio that waits its turn: what `live` plays, and what it gives an output device."""
 
 from collections import deque
 

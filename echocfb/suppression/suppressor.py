@@ -34,10 +34,10 @@ class Suppressor(State):
     features: Features
     network: Network
     voice: Voice
-    background: Background  # Not built with `denoise`.
+    background: Background  # Not used with `denoise`.
     gate: EchoGate
     high_band: HighBand
-    strength_shift: float
+    strength: float
     denoise: bool
     band_gains: Floats1
     gains: Floats1
@@ -51,11 +51,9 @@ class Suppressor(State):
         self.network = Network()
         self.voice = Voice()
         bins = self.powers.error.shape[1]
-        if not denoise:
-            self.background = Background(bins, strength, self.synthesis.noise_loss)
+        self.background = Background(bins, strength, self.synthesis.noise_loss)
         self.gate = EchoGate(2 * bins)
-        self.strength_shift = LOGIT_SPAN * (0.5 - strength)
-        self.denoise = denoise
+        self.strength, self.denoise = strength, denoise
         self.high_band = HighBand(bins)
         self.band_gains, self.gains = zeros(BANDS), zeros(max(bins, BANDED_BINS))
 
@@ -90,7 +88,7 @@ def suppress(state: Suppressor, mic: Floats1, error: Floats1, output: Floats1) -
 @routine
 def _find_gains(state: Suppressor, shift: float, sounds_kept: float, background_kept: float) -> None:
     """Voices are kept whole, and the other parts at these gains."""
-    logits, shift = state.network.logits, shift + state.strength_shift
+    logits, shift = state.network.logits, shift + LOGIT_SPAN * (0.5 - state.strength)
     for b in range(0, BANDS, LANES):
         taken = 1 - sigmoid(load(logits, VOICE * BANDS + b) + shift)
         taken *= 1 - sigmoid(load(logits, SOUNDS * BANDS + b) + shift) * sounds_kept

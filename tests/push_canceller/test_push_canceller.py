@@ -10,7 +10,6 @@ from hypothesis import strategies as st
 from scipy import signal
 
 from echocfb import EchoCanceller, EchoCfbError, PushCanceller
-from echocfb.push_canceller.reference_queue import ReferenceQueue
 from echocfb.study.evaluation.levels import ratio_db
 from echocfb.study.evaluation.material import Material
 from echocfb.study.evaluation.scenes import make_scene
@@ -96,14 +95,17 @@ def test_a_reference_pushed_ahead_gives_the_output_of_paired_calls():
 @pytest.fixture
 def references(monkeypatch):
     """The reference blocks that reach the canceller, and "hint" wherever it was told of a delay change."""
-    seen, process = [], EchoCanceller.process
-    monkeypatch.setattr(EchoCanceller, "expect_delay_change", lambda _: seen.append("hint"))
+    seen, process = [], PushCanceller.process
 
-    def spy(canceller, mic, reference):
-        seen.append(reference[:, 0].tolist())
-        return process(canceller, mic, reference)
+    def spy(canceller, mic):
+        inner = canceller._canceller
+        output, controller = process(canceller, mic), inner._engines[0].controller
+        seen.extend(["hint"] * controller.expects_step)  # It waits there until a block is full.
+        controller.expects_step = False
+        seen.append(inner._buffers.reference[0, : len(mic)].tolist())
+        return output
 
-    monkeypatch.setattr(EchoCanceller, "process", spy)
+    monkeypatch.setattr(PushCanceller, "process", spy)
     return seen
 
 
@@ -112,13 +114,13 @@ def test_the_canceller_is_warned_when_the_reference_resumes_and_only_then(refere
     buffer = np.array([1.0, 2, 3])
     canceller.push_reference(buffer)
     buffer += 3  # the caller may reuse its buffer
-    canceller.process(mic), canceller.process(mic), canceller.process(mic)
+    canceller.process(mic), canceller.process(mic), canceller.process(np.zeros(63))  # a gap of 4 ms
     canceller.push_reference(buffer)
     canceller.process(mic)
     canceller.flush_reference()
     canceller.push_reference(np.array([7.0, 8, 9, 10]))
     canceller.process(mic), canceller.process(mic)
-    assert references == [[1, 2], [3, 0], [0, 0], "hint", [4, 5], "hint", [7, 8], [9, 10]]
+    assert references == [[1, 2], [3, 0], [0] * 63, "hint", [4, 5], "hint", [7, 8], [9, 10]]
 
 
 def test_a_pause_keeps_the_queue_and_a_resume_may_skip_its_start(references):
@@ -176,7 +178,8 @@ def test_racing_threads_lose_and_reorder_nothing(references):
         while not pushing.done():
             canceller.process(np.zeros(7))
         pushing.result(), copying.result()
-    canceller.process(np.zeros(len(ramp)))
+    while canceller.queued_ms:
+        canceller.process(np.zeros(1000))
     taken = np.concatenate([block for block in references if block != "hint"])
     assert np.array_equal(taken[taken != 0], ramp)
 
@@ -212,21 +215,46 @@ def test_bad_input_is_named_and_costs_no_reference(references):
     assert references == [[1, 1, 0]]
 
 
-@given(st.lists(st.tuples(st.sampled_from(["put", "take", "clear", "skip"]), st.integers(0, 9))))
-def test_the_queue_behaves_like_a_list(steps):
-    queue, model, values = ReferenceQueue(1), [], iter(range(1, 10_000))
+@given(st.lists(st.tuples(st.sampled_from(["push", "take", "flush", "skip"]), st.integers(0, 8000))))
+def test_the_queue_behaves_like_a_list_however_long_it_grows(steps):
+    canceller, model, values = PushCanceller(8000, suppress=False), [], iter(range(1, 10**9))
     for action, count in steps:
-        if action == "put":
-            block = [next(values) for _ in range(count)]
-            queue.put(np.array(block, np.float32)[:, None])
+        if action == "push":
+            block = [next(values) % 9973 + 1 for _ in range(3 * count)]
+            canceller.push_reference(np.array(block, np.float32))
             model += block
         elif action == "take":
-            assert queue.take(count)[0][:, 0].tolist() == (model + [0] * count)[:count]
+            count = min(count, len(model))
+            assert canceller._take(count)[:, 0].tolist() == model[:count]
             del model[:count]
         elif action == "skip":
-            queue.skip(count)
+            canceller.resume_reference(skip_ms=count / 8)
             del model[:count]
         else:
-            queue.clear(count)
+            canceller.flush_reference(keep_ms=count / 8)
             del model[count:]
-        assert queue.frames == len(model)
+        assert canceller.queued_ms == len(model) / 8
+
+
+@pytest.mark.parametrize(
+    "rates", [(24000, 16000), (8000, 48000), (44100, 48000), (44101, 16000), (192000, 8000)]
+)
+def test_a_pushed_tone_reaches_the_filters_clean_and_one_above_the_band_does_not(rates):
+    def heard(frequency_hz):
+        canceller = PushCanceller(rates[1], reference_rate=rates[0])
+        canceller.push_reference(np.sin(2 * np.pi * frequency_hz * np.arange(rates[0]) / rates[0]))
+        return np.concatenate([canceller._take(count)[:, 0] for count in (777, 1, 2000, 3000)])[777:]
+
+    tone = heard(frequency_hz := 0.4 * min(rates))
+    phases = 2 * np.pi * frequency_hz * np.arange(len(tone)) / rates[1]
+    parts, left = np.linalg.lstsq(np.column_stack([np.sin(phases), np.cos(phases)]), tone)[:2]
+    assert np.hypot(*parts) == pytest.approx(1, abs=0.01) and 10 * np.log10(np.sum(tone**2) / left[0]) > 70
+    if rates[0] > rates[1]:
+        assert ratio_db(tone, heard(0.52 * rates[1])) > 70
+
+
+def test_one_pass_gives_what_paired_calls_give():
+    scene, canceller = make_scene(seconds=2, near_talk=[(1, 2)]), PushCanceller(RATE)
+    canceller.push_reference(scene.reference)
+    outputs = canceller.process_all(scene.mic), EchoCanceller(RATE).process_all(scene.mic, scene.reference)
+    assert all(map(np.array_equal, *(vars(each).values() for each in outputs)))

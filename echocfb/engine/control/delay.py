@@ -12,7 +12,9 @@ from echocfb.engine.control.states import SEARCHING, TRACKING, Controller, has_t
 from echocfb.engine.models.checkpoint import matching_delay, save_if_good
 from echocfb.engine.models.echo_model import (
     RECENT_BLOCKS,
+    EchoModel,
     allowed_delay,
+    go_back,
     peak_delay,
     recent_erle,
     recent_error,
@@ -28,6 +30,7 @@ from echocfb.engine.models.echo_models import (
     try_fresh,
     unlearn,
 )
+from echocfb.engine.models.extensions import Extensions
 from echocfb.engine.observers.observers import Observers
 from echocfb.engine.observers.onset_search import OnsetSearch, plan_search, search_onset
 from echocfb.engine.signals import Signals, held_mic
@@ -200,3 +203,30 @@ def _make_room_for_drift(models: EchoModels) -> None:
     at_its_end = model.reference.delay_samples < MIN_DELAY_SAMPLES + 0.5
     if at_its_end and model.drift.rate < -NOTICEABLE_DRIFT_RATE and spare_samples > 0:
         slide(models, spare_samples)
+
+
+@routine
+def make_room_to_wait(models: EchoModels) -> None:
+    """Between two blocks: borrow from the filters' lead, until they can do without the next block."""
+    model = foreground(models)
+    shortfall = int(len(model.pair.echo) + MIN_DELAY_SAMPLES + 2 - model.reference.delay_samples)
+    if 0 < shortfall < model.peak_offset_samples:
+        slide(models, shortfall)
+        go_back(model, model.reference.delay_samples, -1)
+
+
+@routine
+def shift_models(models: EchoModels, extensions: Extensions, search: OnsetSearch, samples: int) -> None:
+    """Every delay is known to have grown by that much."""
+    _shift(foreground(models), samples)
+    for index in range(len(extensions.slots)):
+        _shift(extensions.slots[index].model, samples)
+    models.checkpoint.delay_samples += samples
+    models.checkpoint.lag_samples += samples
+    search.trials = -1
+
+
+@routine
+def _shift(model: EchoModel, samples: int) -> None:
+    model.reference.delay_samples = allowed_delay(model, model.reference.delay_samples + samples)
+    model.next_delay_samples = allowed_delay(model, model.next_delay_samples + samples)

@@ -26,6 +26,7 @@ class Meters(State):
     resumes: bool  # In this block, after a pause.
     clipped_share: float  # Of the last block.
     last_clipped_block: int  # Zero if none.
+    mic_level: float  # Its energy in a block, over the last second.
     # Smoothed over playback.
     mic_energy: float
     linear_energy: float
@@ -63,6 +64,7 @@ def meter_inputs(meters: Meters, mic: Floats1, reference: Floats2) -> None:
 def meter_outputs(meters: Meters, playing: float, mic: Floats1, linear: Floats1, output: Floats1) -> None:
     smoothing = ERLE_SMOOTHING * playing
     mic_energy, output_energy = dot(mic, mic) + TINY_POWER, dot(output, output) + TINY_POWER
+    meters.mic_level += ERLE_SMOOTHING * (mic_energy - meters.mic_level)
     meters.mic_energy += smoothing * (mic_energy - meters.mic_energy)
     meters.linear_energy += smoothing * (dot(linear, linear) + TINY_POWER - meters.linear_energy)
     meters.output_energy += smoothing * (output_energy - meters.output_energy)

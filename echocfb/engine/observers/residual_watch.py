@@ -71,3 +71,11 @@ def search(watch: ResidualWatch, estimator: DelayEstimator, earliest_samples: fl
 @routine
 def listen_soon(watch: ResidualWatch) -> None:
     watch.played_s, watch.rest_s, watch.hears_arrival = 0.0, SHORTEST_REST_S, False
+
+
+@routine
+def listen_afresh(watch: ResidualWatch) -> None:
+    """What it has heard so far was at other delays."""
+    if watch.played_s > watch.rest_s:
+        forget(watch.correlation)
+        watch.played_s = watch.rest_s

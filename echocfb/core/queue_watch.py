@@ -1,0 +1,97 @@
+"""Watches how much waits in the queue, and whether the filters still fit the echo. Lengths are in samples."""
+
+from echocfb.alignment.delay_estimator import DelayEstimator
+from echocfb.compiled import Floats1, State, routine, zeros
+from echocfb.dsp.framing import BLOCK_S
+from echocfb.dsp.vectors import TINY_POWER
+from echocfb.engine.observers.meters import Meters
+from echocfb.engine.observers.observers import Observers
+
+# Callbacks come in bursts, so only what has waited throughout this long is surely to spare.
+STANDING_BLOCKS, RECENT_BLOCKS = 64, 12
+PUSH_BLOCKS = 5  # A backlog is known only to within the length of a push.
+STEADY_BLOCKS = 25  # Audio that was pushed far ahead of time drains by much more in this long.
+FIT_SMOOTHING = BLOCK_S / 0.12
+# Whoever else is talking, the microphone holds all of an estimate that fits, and none of one out of step.
+MISSING_SHARE = 0.5
+# Filters that are out of step soon estimate less than this share of the microphone, and the peak is gone too.
+VANISHED_SHARE, PEAK_GONE_S = 0.03, 0.5
+
+
+class QueueWatch(State):
+    backlogs: Floats1  # After each of the last blocks, a ring.
+    blocks: int
+    standing_backlog: int
+    recent_backlog: int
+    steady_backlog: int  # The standing one has stayed near this for that many blocks.
+    steady_blocks: int
+    early_samples: float  # The engine's early peak, which has sounded for that long.
+    early_s: float
+    # Smoothed over playback.
+    estimate_energy: float
+    missing_share: float  # Of the estimate, that the microphone does not hold.
+    filters_miss: bool
+    echo_is_lost: bool  # From when sound passes while they miss, until they fit and it is removed again.
+
+    def __init__(self) -> None:
+        self.backlogs = zeros(STANDING_BLOCKS)
+
+
+@routine
+def note_backlog(watch: QueueWatch, backlog: int, block_samples: int) -> None:
+    watch.blocks += 1
+    watch.backlogs[watch.blocks % STANDING_BLOCKS] = backlog
+    least = backlog
+    for age in range(STANDING_BLOCKS):
+        least = min(least, int(watch.backlogs[(watch.blocks - age) % STANDING_BLOCKS]))
+        if age == RECENT_BLOCKS:
+            watch.recent_backlog = least
+    watch.standing_backlog = least
+    watch.steady_blocks += 1
+    if abs(least - watch.steady_backlog) > PUSH_BLOCKS * block_samples:
+        watch.steady_backlog, watch.steady_blocks = least, 0
+
+
+@routine
+def is_loopback(watch: QueueWatch) -> bool:
+    """Whether the pushes keep pace with the microphone, so that their times tell when the audio sounded."""
+    return watch.steady_blocks > STEADY_BLOCKS
+
+
+@routine
+def note_early_peak(watch: QueueWatch, estimator: DelayEstimator) -> None:
+    early = estimator.early
+    if early.confirmations > 0:
+        if abs(early.delay_samples - watch.early_samples) > estimator.same_peak_samples:
+            watch.early_s = 0.0
+        watch.early_samples = early.delay_samples
+        watch.early_s += BLOCK_S * early.is_growing
+
+
+@routine
+def note_skip(watch: QueueWatch, samples: int) -> None:
+    watch.steady_backlog, watch.early_s = watch.steady_backlog - samples, 0.0
+    for index in range(STANDING_BLOCKS):
+        watch.backlogs[index] -= samples
+
+
+@routine
+def note_fit(watch: QueueWatch, observers: Observers, estimate_energy: float, cross_energy: float) -> None:
+    """`cross_energy` is the estimate's product with the microphone."""
+    if is_playing(observers.meters):
+        watch.estimate_energy += FIT_SMOOTHING * (estimate_energy + TINY_POWER - watch.estimate_energy)
+        estimate, mic = estimate_energy + TINY_POWER, observers.meters.moment_mic_energy + TINY_POWER
+        # Under a much louder voice the share is chance, and a muted microphone says nothing.
+        weight = 4 * estimate * mic / (estimate + mic) ** 2
+        missing_share = min(max(1 - cross_energy / estimate, -1.0), 2.0)
+        watch.missing_share += FIT_SMOOTHING * weight * (missing_share - watch.missing_share)
+    is_faint = watch.estimate_energy < VANISHED_SHARE * observers.meters.mic_energy
+    has_vanished = is_faint and observers.delay.fruitless_s > PEAK_GONE_S
+    watch.filters_miss = has_vanished or watch.missing_share > MISSING_SHARE
+    if watch.filters_miss != observers.meters.is_removing:
+        watch.echo_is_lost = watch.filters_miss
+
+
+@routine
+def is_playing(meters: Meters) -> bool:
+    return meters.paused_s == 0

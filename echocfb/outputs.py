@@ -1,0 +1,21 @@
+"""What one pass of a canceller can give."""
+
+from dataclasses import dataclass
+from typing import Generic
+
+import numpy as np
+from numpy.typing import NDArray
+
+from echocfb.pcm import Audio
+
+
+@dataclass(frozen=True)
+class Outputs(Generic[Audio]):
+    """All are `latency_samples` late, so they line up with each other."""
+
+    clean: Audio
+    """What `process` returns."""
+    linear: Audio
+    """The same before the suppressor: the microphone less the echo estimate."""
+    voice_probability: NDArray[np.float32] | None
+    """For each frame and microphone, that the local person is talking. None with the suppressor off."""
