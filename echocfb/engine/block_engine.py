@@ -5,14 +5,14 @@ import numpy as np
 from echocfb.alignment.correlation import SEARCHED_MS
 from echocfb.alignment.interpolator import Interpolator
 from echocfb.combination.kalman.pair import LOW_BAND_BINS, KalmanPair, emphasis_at
-from echocfb.compiled import Floats1, State, precompiled, routine, zeros
+from echocfb.compiled import Floats1, State, routine, zeros
 from echocfb.dsp.framing import Framing
 from echocfb.dsp.high_pass import high_pass
 from echocfb.dsp.history import overwrite
 from echocfb.dsp.recursion import Recursion, run_recursion
 from echocfb.dsp.reserve import Allocate, reserved
 from echocfb.dsp.vectors import TINY_POWER, copy, dot, fill
-from echocfb.engine.buffers import Buffers, channel_at, write_out
+from echocfb.engine.buffers import Buffers, write_out
 from echocfb.engine.control.delay import (
     drop_chance_peak,
     expect_step,
@@ -267,16 +267,3 @@ def process_channel(engine: BlockEngine, buffers: Buffers, channel: int, start: 
             _process_block(engine)
         start = stop
     _write_report(engine)
-
-
-class BlockEngines(State):
-    buffers: Buffers
-    engines: list[BlockEngine]  # One for each microphone channel.
-
-
-@precompiled
-def process_blocks(stream: BlockEngines) -> None:
-    """Cancel the echo in the buffers."""
-    for turn in range(len(stream.engines)):
-        channel = channel_at(stream.buffers, turn)
-        process_channel(stream.engines[channel], stream.buffers, channel, 0, stream.buffers.frames)
