@@ -43,9 +43,8 @@ def models_of(sample_rate: int, options: dict[str, Any], tables: Tables) -> list
 
 
 def _model_of(settings: Settings, options: dict[str, Any], tables: Tables) -> Model:
-    canceller, twin, pair = (
-        EchoCanceller(settings.sample_rate, **options | {"mic_channels": count}) for count in (1, 1, 2)
-    )
+    variants: list[dict[str, Any]] = [options | {"mic_channels": count} for count in (1, 1, 2)]
+    canceller, twin, pair = (EchoCanceller(settings.sample_rate, **variant) for variant in variants)
     engine = canceller._engines[0]
     image = image_of(engine, twin._engines[0], tables)
     canceller.expect_delay_change()
