@@ -4,10 +4,11 @@ from functools import cache
 
 import numpy as np
 import pytest
+import soxr
 from hypothesis import given
 from hypothesis import strategies as st
 
-from echocfb import EchoCanceller, limits
+from echocfb import EchoCanceller, PushCanceller, limits
 from echocfb.study.evaluation.scenes import make_scene
 from tests.streaming import few_scenes
 
@@ -88,3 +89,33 @@ def test_corners_in_combination(name, rate, components, options, suppression):
         options["cycle_samples"] = None
     is_slow = components != "kalman" and options["tail_ms"] in (None, limits.MAX_TAIL_MS)
     check(name, rate, 0.5 if is_slow else 6, components=components, **options, **suppression)
+
+
+@pytest.mark.parametrize(
+    ("rate", "reference_rate", "options"),
+    [
+        (8000, limits.MAX_REFERENCE_RATE, {"tail_ms": SHORTEST_TAIL_MS, "mic_delay_ms": 1}),
+        (48000, 8000, {"mic_delay_ms": limits.MAX_MIC_DELAY_MS}),
+        (8001, 191_999, {"components": "nlms", "tail_ms": 8}),
+        (44100, 44101, {"tail_ms": 25}),
+        (16000, 16000, {}),
+    ],
+)
+@pytest.mark.parametrize(("drift_ppm", "early_s"), [(1400, 0), (-1400, 2)])
+def test_a_pushed_reference_that_drifts_skips_and_is_cut(rate, reference_rate, options, drift_ppm, early_s):
+    scene = make_scene(sample_rate=rate, seconds=14 + early_s, delay_ms=30, drift_ppm=drift_ppm)
+    played = soxr.resample(np.column_stack([scene.reference] * 2), rate, reference_rate)
+    mics = np.column_stack([scene.noise, scene.mic])[early_s * rate :]
+    canceller = PushCanceller(
+        rate, reference_rate=reference_rate, mic_channels=2, reference_channels=2, **options
+    )
+    canceller.process_all(mics[:1])
+    canceller.push_reference(played[: early_s * reference_rate])
+    pieces = zip(
+        np.array_split(mics, 300), np.array_split(played[early_s * reference_rate :], 300), strict=True
+    )
+    for index, (mic, pushed) in enumerate(pieces):
+        canceller.push_reference(pushed)
+        if index > 280:
+            (canceller.flush_reference if index % 2 else canceller.resume_reference)(index % 7)
+        assert all(np.isfinite(part).all() for part in vars(canceller.process_all(mic)).values())
