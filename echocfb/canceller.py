@@ -11,7 +11,7 @@ from echocfb.combination.rules import Supervisor, VariableStep
 from echocfb.compiled.store import source_digest
 from echocfb.core.stream import BlockStream, Core, SampleStream, process_blocks, process_samples
 from echocfb.engine.block_engine import BlockEngine
-from echocfb.engine.buffers import CAPACITY_FRAMES, LONG_CALL_FRAMES, PAIRED, PUSHED, Buffers, shaped_like
+from echocfb.engine.buffers import CAPACITY_FRAMES, LONG_CALL_FRAMES, Buffers, shaped_like
 from echocfb.engine.reference_analysis import SharedAnalyses
 from echocfb.engine.sample_engine import SampleEngine
 from echocfb.engine.view import BlockView, SampleView
@@ -161,7 +161,7 @@ class EchoCanceller:
 
     def _prepare_for(self, mic: np.ndarray, reference: np.ndarray) -> None:
         buffers = self._buffers
-        buffers.task, buffers.frames, buffers.wants_all = PAIRED, len(mic), False
+        buffers.frames, buffers.is_pushed, buffers.wants_all = len(mic), False, False
         buffers.mic_is_int16, buffers.reference_is_int16 = mic.dtype.kind == "i", reference.dtype.kind == "i"
         output = shaped_like(mic, buffers.output)
         self._prepared = (
@@ -176,14 +176,14 @@ class EchoCanceller:
     ) -> Outputs[Audio]:
         """Any call. With no reference it takes the queue's. Only `clean` is right unless it wants all."""
         buffers, self._prepared_form = self._buffers, ()
-        buffers.task, buffers.wants_all = PUSHED if reference is None else PAIRED, wants_all
+        buffers.is_pushed, buffers.wants_all = reference is None, wants_all
         buffers.mic_is_int16 = mic.dtype.kind == "i"
         buffers.reference_is_int16 = reference is not None and reference.dtype.kind == "i"
         results = [(buffers.output, np.empty(mic.shape, mic.dtype))]
         if wants_all:
             results.append((buffers.linear, np.empty(mic.shape, mic.dtype)))
             results.append((buffers.voice_probability, np.empty(mic.shape, np.float32)))
-        for start in range(0, len(mic), CAPACITY_FRAMES):
+        for start in range(0, max(len(mic), 1), CAPACITY_FRAMES):  # An empty call carries out an order.
             stop = min(start + CAPACITY_FRAMES, len(mic))
             count = buffers.frames = stop - start
             buffers.later_frames = len(mic) - stop

@@ -4,6 +4,7 @@ from typing import Any
 
 from echocfb.compiled import Floats2, State, by_state, routine, zeros
 from echocfb.core.engines import fit_of, insert_reference, prepare_to_wait, shift_delay, take_back_filler
+from echocfb.core.late_peak import watch_peak
 from echocfb.core.queue_control import (
     QueueControl,
     blocks_for_drift,
@@ -13,7 +14,7 @@ from echocfb.core.queue_control import (
     note_settled,
 )
 from echocfb.core.queue_search import QueueSearch
-from echocfb.core.queue_watch import QueueWatch, note_backlog, note_early_peak, note_fit, note_skip
+from echocfb.core.queue_watch import QueueWatch, note_backlog, note_fit, note_skip
 from echocfb.core.reference_queue import NO_ORDER, ReferenceQueue, obey, peek, take
 from echocfb.core.resampler import Filters, Resampler, frames_needed, lay_out, resample
 from echocfb.dsp.framing import Framing
@@ -38,7 +39,7 @@ class PushedReference(State):
     def __init__(self, sample_rate: int, reference_rate: int, channels: int) -> None:
         framing, filters = Framing(sample_rate), Filters(sample_rate)
         self.queue, self.resampler = ReferenceQueue(reference_rate, channels), Resampler(filters, channels)
-        self.watch, self.control = QueueWatch(), QueueControl(framing)
+        self.watch, self.control = QueueWatch(framing), QueueControl(framing)
         self.search = QueueSearch(framing, filters, channels)
         self.block, self.high_passes = zeros(channels, framing.block_samples), zeros(channels, 2)
 
@@ -75,7 +76,7 @@ def keep_in_step(pushed: PushedReference, engines: Any, leader: Any, later_frame
     note_backlog(
         watch, max(queued * filters.to_rate // filters.from_rate - later_frames, 0), control.block_samples
     )
-    note_early_peak(watch, leader.observers.delay)
+    watch_peak(watch.peak, leader.observers.delay, leader.signals)
     note_breaks(control, pushed.search, queue)
     estimate_energy, cross_energy = fit_of(leader)
     note_fit(watch, leader.observers, estimate_energy, cross_energy)

@@ -5,8 +5,8 @@ the local voice, which a skip would turn into an echo. So the queue moves in onl
 
 - Back to where it was, when the clocks have drifted, or the delay has shrunk as the backlog has grown.
 - To where the engine can judge a peak. The microphone is still first there, so no filter can remove anything.
-- Past the peak, once it is judged to be an echo. That takes less if a loopback pushed it before it was heard,
-  or if an echo that was being cancelled has gone missing.
+- Past the peak, once its path carries all playback and is judged to be an echo's. That takes less if a
+  loopback pushed it before it was heard, or if an echo that was being cancelled has gone missing.
 
 No skip is longer than the standing backlog, so the reference never runs ahead of its pushes.
 """
@@ -14,6 +14,7 @@ No skip is longer than the standing backlog, so the reference never runs ahead o
 from echocfb.alignment.correlation import MAX_LATE_MS, SEARCHED_MS
 from echocfb.alignment.interpolator import MIN_DELAY_SAMPLES
 from echocfb.compiled import State, routine
+from echocfb.core.late_peak import carries_all
 from echocfb.core.queue_search import QueueSearch, begin_search, found_delay, search_queue
 from echocfb.core.queue_watch import PUSH_BLOCKS, QueueWatch, is_loopback, is_playing
 from echocfb.core.reference_queue import ReferenceQueue
@@ -122,12 +123,14 @@ def _is_behind_echo(
     early = observers.delay.early
     if early.confirmations < CONFIRMATIONS_OF_LATENESS or early.delay_samples >= MIN_DELAY_SAMPLES:
         return False
+    if not carries_all(watch.peak):
+        return False
     since_push = early.delay_samples + watch.standing_backlog
     was_pushed_first = (
         is_loopback(watch) and observers.delay.mic_first_samples < since_push < control.reach_samples
     )
     has_lost_echo = control.settled_delay > 0 and watch.filters_miss
-    return is_late_echo(controller, observers, watch.early_s, was_pushed_first or has_lost_echo)
+    return is_late_echo(controller, observers, watch.peak.sounded_s, was_pushed_first or has_lost_echo)
 
 
 @routine

@@ -1,8 +1,8 @@
 """Watches how much waits in the queue, and whether the filters still fit the echo. Lengths are in samples."""
 
-from echocfb.alignment.delay_estimator import DelayEstimator
 from echocfb.compiled import Floats1, State, routine, zeros
-from echocfb.dsp.framing import BLOCK_S
+from echocfb.core.late_peak import LatePeak, forget_peak
+from echocfb.dsp.framing import BLOCK_S, Framing
 from echocfb.dsp.vectors import TINY_POWER
 from echocfb.engine.observers.meters import Meters
 from echocfb.engine.observers.observers import Observers
@@ -25,16 +25,15 @@ class QueueWatch(State):
     recent_backlog: int
     steady_backlog: int  # The standing one has stayed near this for that many blocks.
     steady_blocks: int
-    early_samples: float  # The engine's early peak, which has sounded for that long.
-    early_s: float
+    peak: LatePeak
     # Smoothed over playback.
     estimate_energy: float
     missing_share: float  # Of the estimate, that the microphone does not hold.
     filters_miss: bool
     echo_is_lost: bool  # From when sound passes while they miss, until they fit and it is removed again.
 
-    def __init__(self) -> None:
-        self.backlogs = zeros(STANDING_BLOCKS)
+    def __init__(self, framing: Framing) -> None:
+        self.backlogs, self.peak = zeros(STANDING_BLOCKS), LatePeak(framing)
 
 
 @routine
@@ -59,18 +58,9 @@ def is_loopback(watch: QueueWatch) -> bool:
 
 
 @routine
-def note_early_peak(watch: QueueWatch, estimator: DelayEstimator) -> None:
-    early = estimator.early
-    if early.confirmations > 0:
-        if abs(early.delay_samples - watch.early_samples) > estimator.same_peak_samples:
-            watch.early_s = 0.0
-        watch.early_samples = early.delay_samples
-        watch.early_s += BLOCK_S * early.is_growing
-
-
-@routine
 def note_skip(watch: QueueWatch, samples: int) -> None:
-    watch.steady_backlog, watch.early_s = watch.steady_backlog - samples, 0.0
+    forget_peak(watch.peak)
+    watch.steady_backlog -= samples
     for index in range(STANDING_BLOCKS):
         watch.backlogs[index] -= samples
 

@@ -7,7 +7,7 @@ from echocfb.core.engines import Engine, process_channel
 from echocfb.core.pushed_reference import PushedReference, begin_call, keep_in_step, play
 from echocfb.dsp.mic_delay import MicDelay, hold_back
 from echocfb.engine.block_engine import BlockEngine
-from echocfb.engine.buffers import PAIRED, QUEUE_ONLY, Buffers, channel_at
+from echocfb.engine.buffers import Buffers, channel_at
 from echocfb.engine.control.status import CANCELLING, NO_ECHO_FOUND, STARTING
 from echocfb.engine.report import Report, copy_report
 from echocfb.engine.sample_engine import SampleEngine
@@ -55,19 +55,17 @@ def process_samples(stream: SampleStream) -> None:
 
 @routine
 def _process(buffers: Buffers, core: Core, engines: Any) -> None:
-    is_pushed, signals, start = buffers.task != PAIRED, engines[0].signals, 0
+    is_pushed, signals, start = buffers.is_pushed, engines[0].signals, 0
     block = signals.mic_block.shape[1]
     if is_pushed:
         begin_call(core.pushed)
-    if buffers.task != QUEUE_ONLY:
-        hold_back(core.mic_delay, buffers.mic, buffers.frames, buffers.mic_is_int16)
+    hold_back(core.mic_delay, buffers.mic, buffers.frames, buffers.mic_is_int16)
     while start < buffers.frames:
         stop = buffers.frames
         if is_pushed:  # A block at a time, since the queue may move after each.
             stop = min(stop, start + block - signals.filled)
             play(core.pushed, engines, buffers.reference, start, stop)
-        if buffers.task != QUEUE_ONLY:
-            _cancel(buffers, core, engines, start, stop)
+        _cancel(buffers, core, engines, start, stop)
         start = stop
 
 
@@ -82,7 +80,7 @@ def _cancel(buffers: Buffers, core: Core, engines: Any, start: int, stop: int) -
     leader, report = engines[core.leader], core.report
     copy_report(leader.report, report)
     report.delay_ms -= 1000 * core.mic_delay.held.shape[1] / report.sample_rate
-    if buffers.task != PAIRED:
+    if buffers.is_pushed:
         if leader.signals.filled == 0:
             keep_in_step(core.pushed, engines, leader, buffers.frames - stop + buffers.later_frames)
         if report.status == CANCELLING and core.pushed.watch.echo_is_lost:

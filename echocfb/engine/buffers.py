@@ -14,10 +14,6 @@ LONG_CALL_FRAMES = 4096
 # Floats may come at the scale of 16-bit integers. Anything beyond that is a fault, not audio.
 MAX_AMPLITUDE = 1e5
 
-# A call's reference is in the buffers, or comes from the queue. The last task only fetches it.
-TASKS = ("paired", "pushed", "queue only")
-PAIRED, PUSHED, QUEUE_ONLY = range(len(TASKS))
-
 
 class Buffers(State):
     """Each is (channel, frame), and holds int16 samples unscaled."""
@@ -27,7 +23,7 @@ class Buffers(State):
     output: Floats2
     linear: Floats2  # As late as the output.
     voice_probability: Floats2
-    task: int
+    is_pushed: bool  # The kernel takes the reference from the queue.
     frames: int  # In use.
     later_frames: int  # Of the host's call, if it was cut into pieces.
     mic_is_int16: bool  # And so the output and the linear output.

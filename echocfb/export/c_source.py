@@ -12,7 +12,7 @@ from echocfb.core.pushed_reference import PushedReference
 from echocfb.core.reference_queue import ORDERS, ReferenceQueue
 from echocfb.core.stream import BlockStream, Core
 from echocfb.dsp.mic_delay import MicDelay
-from echocfb.engine.buffers import CAPACITY_FRAMES, TASKS, Buffers
+from echocfb.engine.buffers import CAPACITY_FRAMES, Buffers
 from echocfb.engine.control.status import STATUSES
 from echocfb.engine.reference_analysis import SharedAnalyses
 from echocfb.engine.report import Report
@@ -70,7 +70,6 @@ def _constants(model: Model) -> str:
     settings = model.settings
     constants = {
         **{name: getattr(limits, name) for name in _LIMITS},
-        **{f"TASK_{name}": value for value, name in enumerate(TASKS)},
         **{f"ORDER_{name}": value for value, name in enumerate(ORDERS)},
         "CAPACITY_FRAMES": CAPACITY_FRAMES,
         "HAS_SUPPRESSOR": int(settings.suppress),

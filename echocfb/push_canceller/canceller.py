@@ -2,7 +2,6 @@
 
 import math
 import pickle
-from collections.abc import Callable
 from numbers import Real
 from threading import Lock
 from typing import Any
@@ -13,7 +12,6 @@ from echocfb.canceller import EchoCanceller
 from echocfb.compiled import zeros
 from echocfb.core.pushed_reference import PushedReference
 from echocfb.core.reference_queue import FLUSH, PAUSE, RESUME
-from echocfb.engine.buffers import CAPACITY_FRAMES, QUEUE_ONLY
 from echocfb.errors import EchoCfbError
 from echocfb.limits import MAX_QUEUED_S as MAX_QUEUED_S
 from echocfb.limits import MAX_REFERENCE_RATE, MIN_SAMPLE_RATE
@@ -42,10 +40,6 @@ class PushCanceller:
     Raises:
         EchoCfbError: If a setting is out of range.
     """
-
-    # A subclass may set this, to get each block of the microphone with its reference and cancel it itself.
-    # It must then keep the queue in step, too.
-    _cancel: Callable[..., Any] | None = None
 
     def __init__(self, sample_rate: int, *, reference_rate: int | None = None, **options: Any) -> None:
         self._canceller = canceller = EchoCanceller(sample_rate, **options)
@@ -129,15 +123,11 @@ class PushCanceller:
             raise EchoCfbError(f"{name} must be a finite number from 0 up, not {length_ms!r}")
         with self._push_lock, self._process_lock:
             self._queue.order, self._queue.order_ms = order, min(length_ms, 1000 * MAX_QUEUED_S)
-            self._take(0)
+            self._run(b"", np.zeros((0, self._canceller.mic_channels), np.int16), wants_all=False)
 
     def process(self, mic: Audio) -> Audio:
         """Return `mic` without the echo of the pushed audio, in the same form and `latency_samples` late."""
-        if self._cancel is None:
-            return self._process(mic, wants_all=False).clean
-        count = len(as_frames(mic, self._canceller.mic_channels, "mic"))
-        with self._process_lock:
-            return self._cancel(mic, self._take(count))
+        return self._process(mic, wants_all=False).clean
 
     def process_all(self, mic: Audio) -> Outputs[Audio]:
         """As `process`, with the linear output and the voice probability of the same pass."""
@@ -146,22 +136,13 @@ class PushCanceller:
     def _process(self, mic: Audio, *, wants_all: bool) -> Outputs[Audio]:
         frames = as_frames(mic, self._canceller.mic_channels, "mic")
         with self._process_lock:
-            self._queue.written = self._written
-            outputs = self._canceller._in_pieces(mic, frames, None, wants_all=wants_all)
-            self._taken = self._queue.taken
-        return outputs
+            return self._run(mic, frames, wants_all=wants_all)
 
-    def _take(self, count: int) -> np.ndarray:
-        """Carry out any order, and return the next frames at the microphone's rate."""
-        canceller, buffers = self._canceller, self._canceller._buffers
-        taken = np.empty((count, canceller.reference_channels), np.float32)
-        self._queue.written, buffers.task, canceller._prepared_form = self._written, QUEUE_ONLY, ()
-        for start in range(0, max(count, 1), CAPACITY_FRAMES):
-            frames = buffers.frames = min(count - start, CAPACITY_FRAMES)
-            canceller._process_short()
-            taken[start : start + frames] = buffers.reference[:, :frames].T
+    def _run(self, mic: Audio, frames: np.ndarray, *, wants_all: bool) -> Outputs[Audio]:
+        self._queue.written = self._written
+        outputs = self._canceller._in_pieces(mic, frames, None, wants_all=wants_all)
         self._taken = self._queue.taken
-        return taken
+        return outputs
 
     def reset(self) -> None:
         """Forget the stream, the queued reference and all that was learned."""

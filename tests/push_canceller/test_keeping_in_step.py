@@ -88,6 +88,16 @@ def test_a_copy_of_the_local_voice_in_the_queue_is_not_made_an_echo(timing, copy
     assert echo_dbfs < -26 or ratio_db(call.mic[turn], output[turn]) > 20
 
 
+@pytest.mark.parametrize("ahead_s", [0.4, 60])
+@pytest.mark.parametrize(
+    ("seed", "copy_ms", "echo_dbfs"), [(0, 100, -np.inf), (3, 10, -np.inf), (6, 100, -26)]
+)
+def test_nor_is_a_copy_under_unbroken_double_talk(ahead_s, seed, copy_ms, echo_dbfs):
+    scene = {"near_talk": [(0, 12)], "echo_dbfs": echo_dbfs}
+    call = make_loopback(seed, seconds=10, copy_ms=copy_ms, ahead_s=ahead_s, **scene)
+    assert voice_loss_db(call.near[4 * RATE :], pushed(call)[1][4 * RATE :], RATE) < 3
+
+
 @pytest.mark.parametrize("near_dbfs", [-26, -11])
 def test_double_talk_leaves_the_status_alone(near_dbfs):
     call = make_loopback(seconds=14, near_talk=[(4, 14)], near_dbfs=near_dbfs)

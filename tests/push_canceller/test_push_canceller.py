@@ -92,6 +92,12 @@ def test_a_reference_pushed_ahead_gives_the_output_of_paired_calls():
     assert canceller.stats == paired.stats and canceller.latency_samples == paired.latency_samples
 
 
+def taken(canceller, count):
+    """The reference that reaches the filters with the next frames."""
+    canceller.process(np.zeros(count))
+    return canceller._canceller._buffers.reference[0, :count].copy()
+
+
 @pytest.fixture
 def references(monkeypatch):
     """The reference blocks that reach the canceller, and "hint" wherever it was told of a delay change."""
@@ -225,7 +231,7 @@ def test_the_queue_behaves_like_a_list_however_long_it_grows(steps):
             model += block
         elif action == "take":
             count = min(count, len(model))
-            assert canceller._take(count)[:, 0].tolist() == model[:count]
+            assert taken(canceller, count).tolist() == model[:count]
             del model[:count]
         elif action == "skip":
             canceller.resume_reference(skip_ms=count / 8)
@@ -243,7 +249,7 @@ def test_a_pushed_tone_reaches_the_filters_clean_and_one_above_the_band_does_not
     def heard(frequency_hz):
         canceller = PushCanceller(rates[1], reference_rate=rates[0])
         canceller.push_reference(np.sin(2 * np.pi * frequency_hz * np.arange(rates[0]) / rates[0]))
-        return np.concatenate([canceller._take(count)[:, 0] for count in (777, 1, 2000, 3000)])[777:]
+        return np.concatenate([taken(canceller, count) for count in (777, 1, 2000, 3000)])[777:]
 
     tone = heard(frequency_hz := 0.4 * min(rates))
     phases = 2 * np.pi * frequency_hz * np.arange(len(tone)) / rates[1]

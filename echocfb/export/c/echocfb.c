@@ -405,7 +405,7 @@ static void catch_up(echocfb *canceller) {
     struct reference_queue *queue = queue_of(canceller);
     const int64_t written = acquire(canceller->written_frames); /* First, so that no earlier order is missed. */
     const int64_t given = acquire(canceller->given_orders);
-    buffers->task = TASK_QUEUE_ONLY, buffers->frames = 0;
+    buffers->is_pushed = 1, buffers->frames = 0;
     for (int64_t number = canceller->obeyed_orders; number < given; number++) {
         const struct order *order = canceller->orders + number % MOST_ORDERS;
         queue->order = order->kind, queue->order_ms = order->length_ms;
@@ -457,63 +457,65 @@ static void copy_out(uint64_t buffer, int is_int16, size_t first, size_t frames,
         }
 }
 
-static void process(echocfb *canceller, int task, int is_int16, const void *mic, const void *reference, void *out,
+enum { PAIRED, PUSHED };
+
+static void process(echocfb *canceller, int source, int is_int16, const void *mic, const void *reference, void *out,
                     void *linear, float *voice_probability, size_t frames) {
     struct buffers *buffers = AT(buffers, stream_of(canceller)->buffers);
     const size_t mics = (size_t)canceller->config.mic_channels;
     const size_t channels = (size_t)canceller->config.reference_channels;
-    if (task == TASK_PUSHED) catch_up(canceller);
-    buffers->task = task, buffers->wants_all = linear || voice_probability;
-    buffers->mic_is_int16 = is_int16, buffers->reference_is_int16 = is_int16 && task == TASK_PAIRED;
+    if (source == PUSHED) catch_up(canceller);
+    buffers->is_pushed = source == PUSHED, buffers->wants_all = linear || voice_probability;
+    buffers->mic_is_int16 = is_int16, buffers->reference_is_int16 = is_int16 && source == PAIRED;
     for (size_t first = 0; first < frames; first += CAPACITY_FRAMES) {
         const size_t count = frames - first < CAPACITY_FRAMES ? frames - first : CAPACITY_FRAMES;
         buffers->frames = (int64_t)count, buffers->later_frames = (int64_t)(frames - first - count);
         copy_in(mic, is_int16, first, count, mics, buffers->mic);
-        if (task == TASK_PAIRED) copy_in(reference, is_int16, first, count, channels, buffers->reference);
+        if (source == PAIRED) copy_in(reference, is_int16, first, count, channels, buffers->reference);
         canceller->kernel->run(stream_of(canceller));
         copy_out(buffers->output, is_int16, first, count, mics, out);
         copy_out(buffers->linear, is_int16, first, count, mics, linear);
         copy_out(buffers->voice_probability, 0, first, count, mics, voice_probability);
     }
     for (size_t n = 0; !HAS_SUPPRESSOR && voice_probability && n < frames * mics; n++) voice_probability[n] = NAN;
-    if (task == TASK_PUSHED) publish(canceller->taken_frames, queue_of(canceller)->taken);
+    if (source == PUSHED) publish(canceller->taken_frames, queue_of(canceller)->taken);
 }
 
 void echocfb_process(echocfb *canceller, const float *mic, const float *reference, float *out, size_t frames) {
-    process(canceller, TASK_PAIRED, 0, mic, reference, out, NULL, NULL, frames);
+    process(canceller, PAIRED, 0, mic, reference, out, NULL, NULL, frames);
 }
 
 void echocfb_process_int16(echocfb *canceller, const int16_t *mic, const int16_t *reference, int16_t *out,
                            size_t frames) {
-    process(canceller, TASK_PAIRED, 1, mic, reference, out, NULL, NULL, frames);
+    process(canceller, PAIRED, 1, mic, reference, out, NULL, NULL, frames);
 }
 
 void echocfb_process_all(echocfb *canceller, const float *mic, const float *reference, float *out,
                          float *linear, float *voice_probability, size_t frames) {
-    process(canceller, TASK_PAIRED, 0, mic, reference, out, linear, voice_probability, frames);
+    process(canceller, PAIRED, 0, mic, reference, out, linear, voice_probability, frames);
 }
 
 void echocfb_process_all_int16(echocfb *canceller, const int16_t *mic, const int16_t *reference, int16_t *out,
                                int16_t *linear, float *voice_probability, size_t frames) {
-    process(canceller, TASK_PAIRED, 1, mic, reference, out, linear, voice_probability, frames);
+    process(canceller, PAIRED, 1, mic, reference, out, linear, voice_probability, frames);
 }
 
 void echocfb_process_pushed(echocfb *canceller, const float *mic, float *out, size_t frames) {
-    process(canceller, TASK_PUSHED, 0, mic, NULL, out, NULL, NULL, frames);
+    process(canceller, PUSHED, 0, mic, NULL, out, NULL, NULL, frames);
 }
 
 void echocfb_process_pushed_int16(echocfb *canceller, const int16_t *mic, int16_t *out, size_t frames) {
-    process(canceller, TASK_PUSHED, 1, mic, NULL, out, NULL, NULL, frames);
+    process(canceller, PUSHED, 1, mic, NULL, out, NULL, NULL, frames);
 }
 
 void echocfb_process_pushed_all(echocfb *canceller, const float *mic, float *out, float *linear,
                                 float *voice_probability, size_t frames) {
-    process(canceller, TASK_PUSHED, 0, mic, NULL, out, linear, voice_probability, frames);
+    process(canceller, PUSHED, 0, mic, NULL, out, linear, voice_probability, frames);
 }
 
 void echocfb_process_pushed_all_int16(echocfb *canceller, const int16_t *mic, int16_t *out, int16_t *linear,
                                       float *voice_probability, size_t frames) {
-    process(canceller, TASK_PUSHED, 1, mic, NULL, out, linear, voice_probability, frames);
+    process(canceller, PUSHED, 1, mic, NULL, out, linear, voice_probability, frames);
 }
 
 void echocfb_expect_delay_change(echocfb *canceller) {
