@@ -49,6 +49,11 @@ def test_the_filters_do_not_notice_the_corrections_for_drift(drift_ppm, push_fra
     assert min(call.removed_db(output, 20, every_s=2)) > 20
 
 
+def test_a_loopback_gets_back_in_step_when_a_reflection_is_heard_first():
+    call = make_loopback(30, seconds=20, opens_early_s=0.6)
+    assert min(call.removed_db(pushed(call)[1], 4, every_s=2)) > 25
+
+
 def test_a_loopback_may_open_earlier_than_one_search_reaches():
     call = make_loopback(seconds=8, opens_early_s=5)
     assert min(call.removed_db(pushed(call)[1], 4, every_s=2)) > 25

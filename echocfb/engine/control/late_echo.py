@@ -1,6 +1,7 @@
 """Whether a peak that has the microphone first is the echo of a late reference, and not the local voice."""
 
 from echocfb.alignment.correlation import forget_signal
+from echocfb.alignment.delay_estimator import NEAR_BLOCKS
 from echocfb.compiled import routine
 from echocfb.engine.control.reference import COPY_DB
 from echocfb.engine.control.states import FAR_END_ONLY, Controller, has_crosstalk
@@ -14,7 +15,8 @@ RELATED_S = 0.3
 FAINT_COPY_GAIN = 0.5
 EXACT_COPY_DB, LOUDEST_COPY_GAIN = 20.0, 1.3
 # Of sound at the peak. A copy by wire shows within the first, and one by a room mostly within the second.
-WEIGHED_S, WEIGHED_IF_FAINT_S = 0.5, 2.5
+WEIGHED_S, WEIGHED_IF_FAINT_S = 0.5, 5.0
+SOURCE_IF_FAINT_S = 2.0  # From then on, a faint reference that is clearly the source need not wait.
 
 
 @routine
@@ -35,7 +37,8 @@ def is_late_echo(controller: Controller, observers: Observers, sounded_s: float,
     is_faint_copy = is_faint and (direction_db < -SOURCE_DB or evidence.backward_db > COPY_DB)
     is_exact_copy = evidence.backward_db > EXACT_COPY_DB and gain < LOUDEST_COPY_GAIN
     is_copy = has_crosstalk(controller) and (is_faint_copy or is_exact_copy)
-    return not is_copy and sounded_s > (WEIGHED_IF_FAINT_S if is_faint else WEIGHED_S)
+    faint_s = SOURCE_IF_FAINT_S if direction_db > SOURCE_DB else WEIGHED_IF_FAINT_S
+    return not is_copy and sounded_s > (faint_s if is_faint else WEIGHED_S)
 
 
 @routine
@@ -50,8 +53,9 @@ def follow_skip(controller: Controller, observers: Observers) -> None:
 
 @routine
 def _is_suspect(controller: Controller, observers: Observers) -> bool:
-    """Whether the evidence is about the early peak."""
+    """Whether the evidence is about the early peak, or about one of its reflections."""
     detector, early = observers.crosstalk, observers.delay.early
     lag_error = detector.lookahead_samples - detector.lag_samples - early.delay_samples
-    is_there = early.confirmations > 0 and abs(lag_error) <= observers.delay.same_peak_samples
+    reach_samples = NEAR_BLOCKS * observers.delay.correlation.block_samples
+    is_there = early.confirmations > 0 and abs(lag_error) <= reach_samples
     return is_there and controller.reference != FAR_END_ONLY
