@@ -6,7 +6,7 @@ scene.erle_db(output, 4, 8), scene.voice_loss_db(output, 8, 12)
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
@@ -140,8 +140,8 @@ def make_scene(
     near = _in_room(near[:, None], [near_room])[0][:frames] * _gain(near_dbfs)
     noise = _room_noise(noise_rng, frames, sample_rate) * _gain(noise_dbfs)
     parts = (echo + near + noise, reference if stereo else reference[:, 0], echo, near, noise, echo_path)
-    scene = Scene(sample_rate, *(np.ascontiguousarray(part, dtype=np.float32) for part in parts))
-    return replace(scene, rooms=drawn_rooms)
+    mic, reference, echo, near, noise, echo_path = (np.ascontiguousarray(part, np.float32) for part in parts)
+    return Scene(sample_rate, mic, reference, echo, near, noise, echo_path, rooms=drawn_rooms)
 
 
 def _talk(
