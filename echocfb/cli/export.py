@@ -45,9 +45,12 @@ def command(
     \b
       cc -I FOLDER app.c FOLDER/*.[coa] -lm
     """
-    from echocfb.export.library import export_library
+    from echocfb.export.folder import write_folder
+    from echocfb.export.library import library_files
 
     target = target or own_target()
+    folder.mkdir(parents=True, exist_ok=True)  # Before the wait for the compiler, in case it cannot be made.
     with unwinding_on_termination():
-        names = export_library(folder, rates, target, cpus, channels | options, force=force)
-    click.echo(f"Wrote to {click.format_filename(folder)}, for {target}: {', '.join(names)}")
+        files = library_files(rates, target, cpus, channels | options)
+        write_folder(folder, files, force=force)
+    click.echo(f"Wrote to {click.format_filename(folder)}, for {target}: {', '.join(sorted(files))}")

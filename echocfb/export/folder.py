@@ -1,0 +1,18 @@
+"""Writes an export's files, all or none."""
+
+from pathlib import Path
+
+from echocfb.export.library import KERNEL_PREFIX
+from echocfb.files.atomic import replacing
+from echocfb.files.outputs import writing_outputs
+
+
+def write_folder(folder: Path, files: dict[str, bytes], *, force: bool) -> None:
+    # A C build takes every object in the folder, so an earlier export's other kernels have to go.
+    stale = [path for path in folder.glob(f"{KERNEL_PREFIX}*.o") if path.name not in files]
+    with writing_outputs(chosen=[*(folder / name for name in files), *stale], force=force):
+        for name, content in files.items():
+            with replacing(folder / name) as file:
+                file.write(content)
+    for path in stale:
+        path.unlink()
