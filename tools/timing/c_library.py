@@ -16,7 +16,8 @@ from typing import Any
 import numpy as np
 
 from echocfb.compiled.targets import best_cpu
-from echocfb.export.library import export_library
+from echocfb.export.folder import write_folder
+from echocfb.export.library import library_files
 from echocfb.export.platforms import own_target
 from tools.common.peers import _speexdsp
 from tools.common.tables import print_table
@@ -67,7 +68,9 @@ def c_library(effort: Effort) -> None:
 
 
 def _build(folder: Path, rates: tuple[int, ...], cpus: tuple[str, ...], *arguments: str | Path) -> Path:
-    export_library(folder, rates, own_target(), cpus, {"mic_channels": 1, "reference_channels": 1})
+    files = library_files(rates, own_target(), cpus, {"mic_channels": 1, "reference_channels": 1})
+    folder.mkdir(parents=True, exist_ok=True)
+    write_folder(folder, files, force=False)
     sources = folder.glob("*.[coa]")
     subprocess.run(
         ["cc", "-O2", "-s", "-I", folder, *arguments, *sources, "-lm", "-o", folder / "built"], check=True
