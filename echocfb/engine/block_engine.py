@@ -206,7 +206,9 @@ def _align(engine: BlockEngine) -> None:
 def _may_subtract(engine: BlockEngine, model: EchoModel) -> bool:
     controller, erle = engine.controller, recent_erle(model)
     echo_share = engine.subtraction.echo_energy / (engine.subtraction.mic_energy + TINY_POWER)
-    decide_to_spare(controller, engine.observers, peak_delay(model), echo_share)
+    decide_to_spare(
+        controller, engine.observers, peak_delay(model), echo_share, engine.models.checkpoint.erle > 0
+    )
     is_convincing = erle > CONVINCING_ERLE and not has_crosstalk(controller)
     return not controller.spares_voice and (controller.echo == TRACKING or is_convincing)
 

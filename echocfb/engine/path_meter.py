@@ -4,7 +4,9 @@ import numpy as np
 
 from echocfb.compiled import Floats3, State, precompiled
 from echocfb.dsp.framing import Framing
+from echocfb.dsp.high_pass import high_pass
 from echocfb.dsp.history import History, append
+from echocfb.dsp.recursion import Recursion, run_recursion
 from echocfb.dsp.transform import Transform
 from echocfb.engine.observers.crosstalk import (
     CrosstalkDetector,
@@ -23,12 +25,17 @@ class PathMeter(State):
     mic: Floats3  # (block, 1, sample)
     reference: Floats3
     lag_samples: int
+    mic_high_pass: Recursion
+    reference_high_pass: Recursion
 
 
 @precompiled
 def run_path_meter(meter: PathMeter) -> None:
     detector = meter.detector
     for block in range(len(meter.mic)):
+        mic, reference = meter.mic[block][0], meter.reference[block][0]
+        run_recursion(meter.mic_high_pass, mic, mic)
+        run_recursion(meter.reference_high_pass, reference, reference)
         append(meter.mic_history, meter.mic[block])
         append(detector.reference, meter.reference[block])
         if block == RESTART_BLOCKS:
@@ -51,7 +58,13 @@ def measure_path(mic: np.ndarray, reference: np.ndarray, sample_rate: int, lag_s
     first = np.convolve(loudness, np.ones(RESTART_BLOCKS), "valid").argmax()
     mic, reference = (np.roll(side, -first, axis=0) for side in (mic, reference))
     meter = PathMeter(
-        detector=detector, mic_history=history, mic=mic, reference=reference, lag_samples=lag_samples
+        detector=detector,
+        mic_history=history,
+        mic=mic,
+        reference=reference,
+        lag_samples=lag_samples,
+        mic_high_pass=high_pass(sample_rate),
+        reference_high_pass=high_pass(sample_rate),
     )
     run_path_meter.bind(meter, releases_gil=True)()
     return detector.evidence

@@ -252,7 +252,7 @@ def is_same_signal(controller: Controller, observers: Observers) -> bool:
 
 @routine
 def decide_to_spare(
-    controller: Controller, observers: Observers, delay_samples: float, echo_share: float
+    controller: Controller, observers: Observers, delay_samples: float, echo_share: float, has_worked: bool
 ) -> None:
     """Nothing may be removed if all that ties the two signals together may be the local voice.
 
@@ -267,6 +267,6 @@ def decide_to_spare(
     is_out_of_reach = estimator.confirmations >= CONFIRMATIONS_OUT_OF_REACH and estimator.delay_samples < -1
     is_sounding = controller.reference == CROSSTALK and observers.crosstalk.unrelated_s == 0
     is_only_tie = is_out_of_reach or is_sounding or is_same_signal(controller, observers)
-    controller.spares_voice = is_undecided(controller, observers) or (
-        is_only_tie and controller.echo != TRACKING
-    )
+    # Beside a peak that they cannot reach, filters that have never worked are on a chance one.
+    has_echo = controller.echo == TRACKING and (has_worked or not is_out_of_reach)
+    controller.spares_voice = is_undecided(controller, observers) or (is_only_tie and not has_echo)

@@ -8,8 +8,9 @@ from echocfb.dsp.history import History
 from echocfb.dsp.reserve import reserved
 from echocfb.dsp.transform import Transform
 from echocfb.dsp.vectors import TINY_POWER
+from echocfb.engine.observers.copy_fit import CopyFit, fit_copy, forget_copy
 from echocfb.engine.observers.judge import NEIGHBOUR_DB, SAME_TIME_S, Evidence
-from echocfb.engine.observers.playback_record import LEVEL_RELEASE
+from echocfb.engine.observers.playback_record import LEVEL_RELEASE, LOUD_SHARE
 from echocfb.engine.observers.predictor import RESTART_BLOCKS, SMOOTHING, Predictor, estimate, learn, restart
 from echocfb.engine.signals import LONGEST_READ_BLOCKS
 
@@ -29,6 +30,7 @@ class CrosstalkDetector(State):
     reference: History  # Ahead of the gate. Kept only while the detector runs.
     backward: Predictor  # Of the reference, from the microphone.
     forward: Predictor
+    copy: CopyFit
     sample_rate: int
     lookahead_samples: int
     lag_samples: int  # From the microphone to the reference.
@@ -60,7 +62,7 @@ class CrosstalkDetector(State):
         )
         self.backward = Predictor(framing, mic, self.reference, transform)
         self.forward = Predictor(framing, self.reference, mic, transform)
-        self.sample_rate = framing.sample_rate
+        self.copy, self.sample_rate = CopyFit(framing), framing.sample_rate
 
 
 @routine
@@ -70,6 +72,7 @@ def begin_weighing(detector: CrosstalkDetector, channel: int, lag_samples: int) 
     least_samples = round(SAME_TIME_S * detector.sample_rate)
     restart(detector.backward, 0, lag_samples - max(min(lag_samples, early_samples), least_samples))
     restart(detector.forward, channel, -lag_samples - early_samples)
+    forget_copy(detector.copy)
     detector.lag_samples, detector.evidence.lag_s = lag_samples, -lag_samples / detector.sample_rate
     detector.unrelated_s = detector.mic_energy = detector.reference_energy = detector.error_energy = 0.0
     detector.forward_mic_energy = detector.forward_error_energy = 0.0
@@ -85,8 +88,8 @@ def forget_evidence(detector: CrosstalkDetector) -> None:
 @routine
 def forget_direction(detector: CrosstalkDetector) -> None:
     evidence = detector.evidence
-    evidence.related_s = evidence.forward_db = evidence.backward_db = detector.misfit_s = 0.0
-    detector.weighed_s = detector.missing_s = detector.unheard_s = 0.0
+    evidence.related_s = evidence.forward_db = evidence.backward_db = evidence.copy_db = 0.0
+    detector.misfit_s = detector.weighed_s = detector.missing_s = detector.unheard_s = 0.0
     detector.related_mic_energy = detector.related_reference_energy = 0.0
 
 
@@ -124,6 +127,8 @@ def gather_evidence(detector: CrosstalkDetector, is_at_peak: bool) -> None:
         if detector.is_spoken and detector.evidence.related_s > 0 and _is_missing(detector):
             detector.missing_s += BLOCK_S
             detector.evidence.own_turns = max(detector.evidence.own_turns, int(detector.missing_s > TURN_S))
+        if _is_unheard(detector):
+            note_unheard(detector)
         return
     detector.unrelated_s = 0.0
     if detector.is_spoken and _left_share(detector) < related_share:
@@ -140,8 +145,16 @@ def _left_share(detector: CrosstalkDetector) -> float:
 @routine
 def note_unheard(detector: CrosstalkDetector) -> None:
     """Call for each block of playback that did not come by this path."""
-    detector.unheard_s += BLOCK_S * (detector.evidence.related_s > 0)
+    detector.unheard_s += BLOCK_S * (detector.evidence.related_s > TURN_S / 2)
     detector.was_interrupted |= detector.unheard_s > TURN_S
+
+
+@routine
+def _is_unheard(detector: CrosstalkDetector) -> bool:
+    """Whether the microphone is on, and lacks loud playback that this path would have brought."""
+    is_loud = detector.reference_energy > LOUD_SHARE * detector.related_reference_energy
+    is_faint = crosstalk_gain(detector) * detector.mic_energy < MISSING_SHARE * detector.reference_energy
+    return is_loud and is_faint and detector.backward.source_energy > 10 * TINY_POWER
 
 
 @routine
@@ -165,6 +178,11 @@ def _note_relation(detector: CrosstalkDetector, forward_share: float, backward_s
     evidence.forward_db += weight * (_removed_db(detector.forward, forward_share) - evidence.forward_db)
     backward_db = _removed_db(detector.backward, backward_share)
     evidence.backward_db += weight * (backward_db - evidence.backward_db)
+    forward = detector.forward
+    copy_share = fit_copy(
+        detector.copy, forward.target, forward.source, forward.source_channel, detector.lag_samples
+    )
+    evidence.copy_db += weight * (min(-10 * math.log10(copy_share), EXACT_DB) - evidence.copy_db)
     detector.misfit_s = (detector.misfit_s + BLOCK_S) * (backward_db < evidence.backward_db - NEIGHBOUR_DB)
     detector.related_mic_energy += weight * (detector.backward.source_energy - detector.related_mic_energy)
     detector.related_reference_energy += weight * (

@@ -26,6 +26,7 @@ class Evidence(State):
     related_s: float  # Of sound that came by it.
     forward_db: float  # What predicting the microphone from the reference removes, in that sound.
     backward_db: float
+    copy_db: float  # What a gain and a delay alone remove.
     reference_is_louder: bool
     # How often the path took turns with playback that it did not carry, and with local sound that it did not.
     unheard_turns: int
@@ -48,7 +49,7 @@ def verdict(evidence: Evidence, has_proved_echo: bool) -> int:
 
 @routine
 def echo_odds_db(evidence: Evidence) -> float:
-    unheard_turns, least_db = evidence.unheard_turns, NEIGHBOUR_DB
+    unheard_turns, least_db, likeness_db = evidence.unheard_turns, NEIGHBOUR_DB, _likeness_db(evidence)
     if abs(evidence.lag_s) <= SAME_TIME_S:
         # A loudspeaker that was off for a while is likelier than a voice that reaches both tracks at once.
         unheard_turns = max(unheard_turns - 2, min(unheard_turns, 1))
@@ -57,11 +58,11 @@ def echo_odds_db(evidence: Evidence) -> float:
         )  # Any first vowel is easy to predict.
     odds_db = room_db(evidence) - _turns_db(unheard_turns)
     # A reference that the microphone cannot predict was not made from it.
-    unlike_db = UNLIKE_WEIGHT * max(least_db - evidence.backward_db, 0.0)
+    unlike_db = UNLIKE_WEIGHT * max(least_db - likeness_db, 0.0)
     if reference_is_first(evidence.lag_s):
         return odds_db + ORDER_DB + unlike_db / 2
     if _mic_is_first(evidence):  # A reference can be late, but is then no copy.
-        odds_db -= evidence.backward_db / 4
+        odds_db -= (likeness_db if evidence.reference_is_louder else evidence.backward_db) / 4
     has_more = unheard_turns == 0 and _would_carry_all(evidence)
     return odds_db + unlike_db * (unheard_turns <= 1) + _turns_db(evidence.own_turns) * has_more
 
@@ -78,6 +79,17 @@ def room_db(evidence: Evidence) -> float:
     chance_db = 1 + SETTLING_DB_S / max(evidence.related_s, 0.01)
     both_db = evidence.forward_db + evidence.backward_db + chance_db
     return min(2 * ROOM_DB * (evidence.forward_db - evidence.backward_db) / both_db, ROOM_DB)
+
+
+@routine
+def _likeness_db(evidence: Evidence) -> float:
+    """A small loudspeaker close to the microphone has no room to tell the direction by, but it colours."""
+    if room_db(evidence) < -PROOF_DB * evidence.reference_is_louder:
+        return evidence.backward_db
+    # The next microphone of an array colours too.
+    copy_db = evidence.copy_db * (2 if abs(evidence.lag_s) <= SAME_TIME_S else 1)
+    colour_db = max(min(evidence.forward_db, evidence.backward_db) - copy_db, 0.0)
+    return evidence.backward_db - colour_db
 
 
 @routine

@@ -92,12 +92,6 @@ def is_loud(record: PlaybackRecord) -> bool:
 
 
 @routine
-def is_outplayed(record: PlaybackRecord) -> bool:
-    """Whether the reference is loud, and stronger than the microphone has lately been."""
-    return is_loud(record) and record.reference_power > record.held_mic_power
-
-
-@routine
 def _band_power(spectra: Floats3) -> float:
     powers = 0.0
     for channel in range(len(spectra)):

@@ -81,10 +81,12 @@ def _feeds_peak(state: PlayedCrosstalk, observers: Observers) -> bool:
 @routine
 def _probe(state: PlayedCrosstalk, model: EchoModel, observers: Observers) -> None:
     pair, reference, detector = model.pair, state.reference, observers.crosstalk
-    loop_samples = peak_delay(model) - detector.lookahead_samples + detector.lag_samples
+    crosstalk_samples = detector.lookahead_samples - detector.lag_samples
     _note_crosstalk(state, observers)
     advance(reference, model.reference.delay_samples, 0)
-    can_loop = loop_samples >= NEAR_BLOCKS * len(pair.echo)
+    # Filters that reach the crosstalk itself would learn to remove the voice.
+    can_loop = model.reference.delay_samples > crosstalk_samples + observers.delay.same_peak_samples
+    can_loop &= peak_delay(model) - crosstalk_samples >= NEAR_BLOCKS * len(pair.echo)
     state.is_played &= can_loop
     if not (can_loop and observers.content.is_only_crosstalk and detector.is_spoken):
         return

@@ -55,7 +55,11 @@ class SoundPath:
         self.is_matched = np.abs(self.times_s[:, None] - middles_s).min(axis=1) < WINDOW_S / 2 + STEP_S
         heard = _spectra(mic, first, count)
         self._mic_channel = int(_powers(heard).sum(axis=1).argmax())
-        played = _spectra(reference, first - round(self.lag_s * SOUND_RATE), count)
+        played_from = first - round(self.lag_s * SOUND_RATE)
+        played = _spectra(reference, played_from, count)
+        middles = played_from + STEP_SAMPLES * np.arange(count)
+        end = max(played_from, 0) + reference.sound.rows_from(max(played_from, 0), count * STEP_SAMPLES)
+        self.is_recorded = (middles >= 0) & (middles < end)  # by the reference
         self.mic_powers, self.reference_powers = _powers(heard)[self._mic_channel], _powers(played)
         self._curves = _correlations(heard[self._mic_channel], played)  # (channel, frame, lag)
         channels = self._curves.max(axis=2).argmax(axis=0)

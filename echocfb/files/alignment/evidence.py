@@ -68,7 +68,7 @@ def count_turns(path: SoundPath, arrival: Arrival, matches: Sequence[Match]) -> 
     played_s, heard_s = (_other_lags_s(path, matches, by_reference) for by_reference in (True, False))
     # What a recorder's pause has only moved is not missing, and nor is what a muted microphone missed.
     lacks_playback = is_played & is_absent & has_less & np.isnan(played_s) & (mic > MUTED_POWER)
-    lacks_voice = is_heard & is_absent & has_more & np.isnan(heard_s)
+    lacks_voice = is_heard & is_absent & has_more & np.isnan(heard_s) & path.is_recorded
     for other in path.arrivals:
         is_its = np.isin(path.times_s, other.times_s)
         played_s[is_its] = heard_s[is_its] = other.lag_s - arrival.lag_s

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from echocfb.engine.observers.judge import LONGEST_DELAY_S, SAME_TIME_S
+from echocfb.engine.observers.judge import BUFFERED_S, LONGEST_DELAY_S, SAME_TIME_S
 from echocfb.files.alignment.fingerprint import HOP_S, HOP_SAMPLES, Fingerprint
 from echocfb.files.alignment.likeness import WINDOW_S, frame_likeness
 from echocfb.files.alignment.segments import Segment
@@ -50,6 +50,7 @@ class TimeMap:
         self._mic, self._reference = mic, reference
         self._last: Segment | None = None
         self._last_echo: Segment | None = None
+        self._opening: list[Segment] = []  # those before the first echo
         self._is_in_step = True
 
     def add(self, segments: list[Segment], fixed_until_s: float) -> None:
@@ -64,6 +65,8 @@ class TimeMap:
                 )
             self._follow(segment, fixed_until_s)
             self._last = segment
+            if not self._last_echo and fixed_until_s <= 0:
+                self._opening.append(segment)
             if segment.lag_s is not None:
                 self._last_echo = segment
                 if self.pieces[-1].lag_s is None:
@@ -77,7 +80,8 @@ class TimeMap:
         shift_s = next(shift_s for shift_s in self._shifts(segment, has_stepped) if shift_s is not None)
         if shift_s == piece.shift_s:
             return
-        if self._last is None and fixed_until_s <= 0:
+        fits_opening = not echo and all(_if_fits(its, shift_s) is not None for its in self._opening)
+        if fits_opening and len(self.pieces) == 1 and fixed_until_s <= 0:
             self.pieces[-1] = replace(piece, shift_s=shift_s)
             return
         is_continued = bool(echo and segment.lag_s is not None and not has_stepped)
@@ -179,6 +183,10 @@ def _if_fits(segment: Segment, shift_s: float) -> float | None:
     shortest_s = DRIFT_ROOM_S if segment.drift_s < -DRIFTING_S else -SAME_TIME_S
     if segment.crosstalk_s is not None:
         shortest_s = SAME_TIME_S
+        # The filters reach a little before the reference, so crosstalk is put further off if there is room.
+        clearance_s = min(BUFFERED_S, (segment.echo_range_s[0] - segment.crosstalk_s) / 4)
+        if -clearance_s < segment.crosstalk_s - shift_s <= SAME_TIME_S:
+            return None
     earliest_s, latest_s = segment.echo_range_s
     return shift_s if earliest_s - shift_s >= shortest_s and latest_s - shift_s <= LONGEST_DELAY_S else None
 
