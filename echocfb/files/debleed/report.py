@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from echocfb.files.debleed.spectra import FRAME_S, TINY_POWER, widened
+from echocfb.files.debleed.spectra import FRAME_S, MOMENT_FRAMES, TINY_POWER, widened
 from echocfb.files.debleed.talkers import Talker
 from echocfb.files.doubts import listed
 
@@ -33,29 +33,27 @@ class Report:
     def findings(self, name: str) -> tuple[float | None, list[str]]:
         """The bleed removed in dB, and warnings. One of them says why, if there is no figure."""
         is_talking, is_bleed, warnings = self._talker.is_talking, self._is_bleed, []
-        is_unconfirmed = is_talking & ~self._talker.is_confirmed
-        is_unclear = _lasting(
-            is_unconfirmed & ~is_bleed & ~(self._talker.is_unheard & self._is_as_loud_as_own())
-        )
+        is_own = self._talker.is_confirmed | (is_talking & self._talker.is_unheard & self._is_as_loud_as_own())
+        is_unclear = _lasting(is_talking & ~is_own & ~is_bleed)
         if is_unclear.any():
             warnings.append(
                 f"it is unclear whose voice {name} holds {_listed(is_unclear)}, so it was left in"
             )
         # Where two talk at once, faint words are missed before and after those that are heard.
-        is_overlap = ~widened(~(is_talking & ~is_unconfirmed & is_bleed), OVERLAP_FRAMES, OVERLAP_FRAMES)
-        may_hide = widened(is_overlap, HIDDEN_FRAMES, HIDDEN_FRAMES)
-        is_silent = ~is_talking & ~may_hide
+        is_overlap = ~widened(~(is_talking & is_own & is_bleed), OVERLAP_FRAMES, OVERLAP_FRAMES)
+        is_own |= widened(is_overlap, HIDDEN_FRAMES, HIDDEN_FRAMES)
+        is_silent = ~is_talking & ~is_own
         is_passing = _lasting(is_bleed & is_silent & ~self._has_gone(is_bleed & is_silent))
         if is_passing.any():
             warnings.append(f"much of the bleed is still in {name} {_listed(is_passing)}")
         if np.sum(is_bleed & is_silent & (self._before > 0)) < LEAST_FRAMES:
             return None, [*warnings, f"no figure for {name}: nobody else is heard to talk alone in it"]
-        # What was taken for a word, and yet went in the filters, was bleed.
         during = is_silent & widened(is_bleed, PAUSE_FRAMES, PAUSE_FRAMES)
-        during |= is_unconfirmed & is_bleed & self._has_gone(is_unconfirmed) & ~may_hide
-        removed_db, least_db = self._removed_db(during), self._removed_db(during | is_unclear)
-        if removed_db - least_db > CLEAR_DB / 2:
-            return None, [*warnings, f"no figure for {name}: it depends on whose that voice is"]
+        # The truth lies between the figure without a turn's first faint sound and that with all in doubt.
+        removed_db = self._removed_db(during & ~widened(is_own, MOMENT_FRAMES, MOMENT_FRAMES))
+        least_db = self._removed_db(during | (is_talking & ~is_own))
+        if removed_db - least_db > CLEAR_DB:
+            return None, [*warnings, f"no figure for {name}: it depends on sound whose owner is unclear"]
         return removed_db, warnings
 
     def _has_gone(self, during: np.ndarray) -> np.ndarray:

@@ -28,6 +28,7 @@ GAP_MOMENTS = 4  # a place is taken to go on this long through sounds that are t
 REVERBERATION_DB, REVERBERATION_FRAMES = 1.5, 24  # a frame; a voice lingers in the microphone that is further
 OWN_VOICE_DB, LARGEST_EXCESS_DB, OWN_BANDS = 4.5, 10.0, 3  # under another voice, only a few bands show it
 LEAD_FRAMES, HANGOVER_FRAMES, END_FRAMES = 4, 10, 6
+ONSET_FRAMES, DECAY_FRAMES = 2, 9  # around a word, which are still that word
 
 
 @dataclass(frozen=True)
@@ -84,12 +85,16 @@ def _talker(
             bleeds[index] = Bleed(pair, places, np.repeat(places != NOWHERE, MOMENT_FRAMES))
     # The ends of a turn are left to the levels, which are finer.
     is_heard = ~widened(~np.repeat(may_be_own, MOMENT_FRAMES), END_FRAMES, END_FRAMES)
-    is_talking = widened(is_heard | _is_unexplained(own, bleeds, powers), LEAD_FRAMES, HANGOVER_FRAMES)
+    is_unexplained = _is_unexplained(own, bleeds, powers)
+    is_talking = widened(is_heard | is_unexplained, LEAD_FRAMES, HANGOVER_FRAMES)
     links = {index: pair.link for index, pair in pairs.items()}
     is_unheard = np.zeros(len(own), bool)
     for index, link in links.items():
         is_unheard |= ~in_time_of(link, len(own), np.ones(len(powers[index]), bool), FRAME_S)
-    is_confirmed = np.repeat(is_confirmed & ~is_unclear, MOMENT_FRAMES)
+    for index, pair in telling.items():
+        is_unexplained &= _reaches(pair, own, powers[index])
+    is_confirmed = np.repeat(is_confirmed & ~is_unclear, MOMENT_FRAMES) & (is_heard | is_unexplained)
+    is_confirmed = widened(is_confirmed, ONSET_FRAMES, DECAY_FRAMES)
     return Talker(links, copies, bleeds, is_talking, is_confirmed, is_unheard)
 
 
@@ -99,11 +104,24 @@ def _through_gaps(pair: Pair, is_sounding: np.ndarray) -> np.ndarray:
     return widened(ndimage.binary_dilation(is_sounding, iterations=GAP_MOMENTS, mask=is_open), 1, 1)
 
 
+def _reaches(pair: Pair, own: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """By frame, whether the other microphone has what the owner's voice would give it. A muted one has not."""
+    gains = np.repeat(10 ** (pair.gains_db[_nearest(pair.sounding(OWN))] / 10), MOMENT_FRAMES, axis=0)
+    due = np.sum((own - noise_power(own)) / gains, axis=1)
+    found = np.sum(in_time_of(pair.link, len(own), others, FRAME_S) + noise_power(others), axis=1)
+    return due < found * 10 ** (LARGEST_EXCESS_DB / 10)
+
+
 def _others_places(pair: Pair, is_unclear: np.ndarray) -> np.ndarray:
     places = pair.sounding(OTHER)
-    nearest = ndimage.distance_transform_edt(places == NOWHERE, return_distances=False, return_indices=True)
     is_near = widened(places != NOWHERE, GAP_MOMENTS, GAP_MOMENTS)
-    return np.where(is_near & ~is_unclear, places[nearest[0]], NOWHERE)
+    return np.where(is_near & ~is_unclear, _nearest(places), NOWHERE)
+
+
+def _nearest(places: np.ndarray) -> np.ndarray:
+    """Each moment that has none takes the place of the nearest that has."""
+    nearest = ndimage.distance_transform_edt(places == NOWHERE, return_distances=False, return_indices=True)
+    return places[nearest[0]]
 
 
 def _is_unexplained(own: np.ndarray, bleeds: Mapping[int, Bleed], powers: Sequence[np.ndarray]) -> np.ndarray:
