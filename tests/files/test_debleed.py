@@ -97,10 +97,22 @@ def test_bleed_goes_before_and_after_a_step_in_gain(seed, gain):
     assert_separated(podcast, cleaned(podcast)[0])
 
 
-@pytest.mark.parametrize(("people", "from_s"), [(2, 4), (3, 9), (3, 0)])
+@pytest.mark.parametrize(("people", "from_s"), [(2, 4), (2, 6), (3, 9), (3, 0)])
 def test_no_figure_hides_the_bleed_of_someone_whose_microphone_is_muted(people, from_s):
     _, summaries = cleaned(conversation(4, people).changed(1, from_s, gain=0))
     assert summaries[0].bleed_removed_db is None
+
+
+@pytest.mark.parametrize("pause_s", [0.4, 1.5])
+def test_no_figure_hides_one_word_into_a_muted_microphone(pause_s):
+    turns = [[(0, 3), (6, 9)], [(3, 6), (9 + pause_s, 9.6 + pause_s)]]
+    _, summaries = cleaned(make_podcast(4, turns, sample_rate=RATE).changed(1, 9.3, gain=0))
+    assert summaries[0].bleed_removed_db is None
+
+
+def test_every_microphone_of_an_ordinary_conversation_gets_a_figure():
+    _, summaries = cleaned(make_podcast(8, taking_turns(3), sample_rate=RATE, gains_db=[0, -15, -5]))
+    assert all(summary.bleed_removed_db > 20 for summary in summaries)
 
 
 def test_a_safety_copy_is_cleaned_as_its_track_is():

@@ -18,7 +18,7 @@ HEARD_LIKENESS = 4.5  # in deviations of chance
 LEAST_MOMENTS = 3
 KNOWN_PATHS = 24
 SAME_LEVEL_DB, LEVEL_MOMENTS = 3.0, 9  # reverberation moves the level of a single moment
-TWO_LAGS_S = 0.001  # between two places that are heard at once
+TWO_LAGS_S = 0.001  # between two paths that are heard at once
 LAG_STEPS = 32  # in a sample
 NOWHERE = -1
 
@@ -60,11 +60,7 @@ def find_places(sections: Iterable[Section]) -> tuple[list[Place], np.ndarray]:
             else:
                 by_place[rows, ranks] = last
         known = [entry for entry in known if entry[1] != NOWHERE]
-    # After a step in latency, one talker may have another's old lag, and the two paths are then alike.
-    both = np.concatenate(heard)
-    lags_s = np.array([*(place.lag_s for place in places), np.nan])[both]
-    both[np.abs(lags_s[:, 0] - lags_s[:, 1]) < TWO_LAGS_S, 1] = NOWHERE
-    return places, both
+    return places, np.concatenate(heard)
 
 
 def _paths(phases: np.ndarray, known: list[tuple[np.ndarray, int]]) -> list[tuple[np.ndarray, int]]:
@@ -100,13 +96,15 @@ def _paths_heard(section: Section, paths: np.ndarray) -> np.ndarray:
         return heard
     likeness = _likeness(section.phases, paths)
     first = np.where(likeness.max(axis=1) > HEARD_LIKENESS, likeness.argmax(axis=1), NOWHERE)
+    lags_s = np.array([_lag_s(path) for path in paths])
     for index in set(first.tolist()) - {NOWHERE}:
         phases, levels = section.phases[first == index], section.levels[first == index]
         usual_db = np.sum(levels * phases.conj(), axis=0).real / (
             np.sum(np.abs(phases) ** 2, axis=0) + TINY_POWER
         )
         likeness = _likeness(levels - phases * usual_db, paths)
-        likeness[:, index] = 0
+        # Paths at one lag are alike, so one voice shows on both. A step in latency can cause that too.
+        likeness[:, np.abs(lags_s - lags_s[index]) < TWO_LAGS_S] = 0
         heard[first == index, 0] = index
         heard[first == index, 1] = np.where(
             likeness.max(axis=1) > HEARD_LIKENESS, likeness.argmax(axis=1), NOWHERE

@@ -28,7 +28,7 @@ GAP_MOMENTS = 4  # a place is taken to go on this long through sounds that are t
 REVERBERATION_DB, REVERBERATION_FRAMES = 1.5, 24  # a frame; a voice lingers in the microphone that is further
 OWN_VOICE_DB, LARGEST_EXCESS_DB, OWN_BANDS = 4.5, 10.0, 3  # under another voice, only a few bands show it
 LEAD_FRAMES, HANGOVER_FRAMES, END_FRAMES = 4, 10, 6
-ONSET_FRAMES, DECAY_FRAMES = 2, 9  # around a word, which are still that word
+DECAY_FRAMES = 9  # after a word, in which the room still holds it
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ class Talker:
     bleeds: Mapping[int, Bleed]
     # By frame:
     is_talking: np.ndarray  # or may be
-    is_confirmed: np.ndarray  # every other microphone hears a place that is this one's
+    is_confirmed: np.ndarray  # every other microphone bears out that it is the owner
     is_unheard: np.ndarray  # another recorder is not running
 
 
@@ -71,11 +71,9 @@ def _talker(
 ) -> Talker:
     telling = {index: pair for index, pair in pairs.items() if pair.is_telling}
     votes, is_unclear = np.zeros(len(own) // MOMENT_FRAMES), np.zeros(len(own) // MOMENT_FRAMES, bool)
-    is_confirmed = np.full(len(votes), bool(telling) and len(pairs) == len(powers) - 1)
     for pair in telling.values():
         votes += joined(pair.hears(OWN, UNCLEAR), HIDDEN_MOMENTS)
         is_unclear |= pair.hears(UNCLEAR)
-        is_confirmed &= _through_gaps(pair, joined(pair.hears(OWN), HIDDEN_MOMENTS))
     # A talker is heard against every other microphone, and one pair alone may confuse two places.
     may_be_own = 2 * votes + joined(is_unclear, HIDDEN_MOMENTS) > len(telling)
     is_unclear &= may_be_own
@@ -91,17 +89,18 @@ def _talker(
     is_unheard = np.zeros(len(own), bool)
     for index, link in links.items():
         is_unheard |= ~in_time_of(link, len(own), np.ones(len(powers[index]), bool), FRAME_S)
+    is_confirmed = ~np.repeat(is_unclear, MOMENT_FRAMES) & (bool(telling) and len(pairs) == len(powers) - 1)
     for index, pair in telling.items():
-        is_unexplained &= _reaches(pair, own, powers[index])
-    is_confirmed = np.repeat(is_confirmed & ~is_unclear, MOMENT_FRAMES) & (is_heard | is_unexplained)
-    is_confirmed = widened(is_confirmed, ONSET_FRAMES, DECAY_FRAMES)
-    return Talker(links, copies, bleeds, is_talking, is_confirmed, is_unheard)
+        is_confirmed &= _confirmed_by(pair, is_unexplained & _reaches(pair, own, powers[index]))
+    return Talker(links, copies, bleeds, is_talking, widened(is_confirmed, 1, DECAY_FRAMES), is_unheard)
 
 
-def _through_gaps(pair: Pair, is_sounding: np.ndarray) -> np.ndarray:
-    """Also the moments beside these, up to where another place is heard."""
-    is_open = is_sounding | (pair.heard[:, 0] == NOWHERE)
-    return widened(ndimage.binary_dilation(is_sounding, iterations=GAP_MOMENTS, mask=is_open), 1, 1)
+def _confirmed_by(pair: Pair, fits_owner: np.ndarray) -> np.ndarray:
+    """By frame: while the owner's place is heard, and beside that as long as the levels fit it."""
+    is_heard = joined(pair.hears(OWN), HIDDEN_MOMENTS)
+    is_open = is_heard | (pair.heard[:, 0] == NOWHERE)
+    is_beside = widened(ndimage.binary_dilation(is_heard, iterations=GAP_MOMENTS, mask=is_open), 1, 1)
+    return np.repeat(is_heard, MOMENT_FRAMES) | (np.repeat(is_beside, MOMENT_FRAMES) & fits_owner)
 
 
 def _reaches(pair: Pair, own: np.ndarray, others: np.ndarray) -> np.ndarray:

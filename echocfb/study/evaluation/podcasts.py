@@ -86,6 +86,7 @@ def make_podcast(
     *,
     sample_rate: int = 16000,
     bleed_db: float = -13.0,
+    bleed_lags_s: tuple[float, float] = BLEED_LAGS_S,
     gains_db: Sequence[float] | None = None,
     has_room: bool = True,
     is_distant: bool = False,
@@ -109,7 +110,7 @@ def make_podcast(
         for mic in range(people):
             path = np.array(next(rooms)) if has_room else np.ones(1)
             if mic != person:
-                path = np.pad(path, (round(rng.uniform(*BLEED_LAGS_S) * sample_rate), 0))
+                path = np.pad(path, (round(rng.uniform(*bleed_lags_s) * sample_rate), 0))
                 heard[mic, person] = 10 ** (bleed_db / 20) * _through(path, speech)
                 continue
             leant = np.zeros(frames)
