@@ -28,7 +28,6 @@ GAP_MOMENTS = 4  # a place is taken to go on this long through sounds that are t
 REVERBERATION_DB, REVERBERATION_FRAMES = 1.5, 24  # a frame; a voice lingers in the microphone that is further
 OWN_VOICE_DB, LARGEST_EXCESS_DB, OWN_BANDS = 4.5, 10.0, 3  # under another voice, only a few bands show it
 LEAD_FRAMES, HANGOVER_FRAMES, END_FRAMES = 4, 10, 6
-DECAY_FRAMES = 9  # after a word, in which the room still holds it
 
 
 @dataclass(frozen=True)
@@ -47,7 +46,7 @@ class Talker:
     bleeds: Mapping[int, Bleed]
     # By frame:
     is_talking: np.ndarray  # or may be
-    is_confirmed: np.ndarray  # every other microphone bears out that it is the owner
+    is_confirmed: np.ndarray  # most other microphones bear out that it is the owner, and none denies it
     is_unheard: np.ndarray  # another recorder is not running
 
 
@@ -79,7 +78,7 @@ def _talker(
     is_unclear &= may_be_own
     bleeds = {}
     for index, pair in telling.items():
-        if (places := _others_places(pair, is_unclear | pair.hears(UNCLEAR))).max() != NOWHERE:
+        if (places := _others_places(pair, is_unclear)).max() != NOWHERE:
             bleeds[index] = Bleed(pair, places, np.repeat(places != NOWHERE, MOMENT_FRAMES))
     # The ends of a turn are left to the levels, which are finer.
     is_heard = ~widened(~np.repeat(may_be_own, MOMENT_FRAMES), END_FRAMES, END_FRAMES)
@@ -89,10 +88,16 @@ def _talker(
     is_unheard = np.zeros(len(own), bool)
     for index, link in links.items():
         is_unheard |= ~in_time_of(link, len(own), np.ones(len(powers[index]), bool), FRAME_S)
-    is_confirmed = ~np.repeat(is_unclear, MOMENT_FRAMES) & (bool(telling) and len(pairs) == len(powers) - 1)
+    is_confirmed = np.full(len(own), len(pairs) == len(powers) - 1)
+    confirmations = np.zeros(len(own), int)
     for index, pair in telling.items():
-        is_confirmed &= _confirmed_by(pair, is_unexplained & _reaches(pair, own, powers[index]))
-    return Talker(links, copies, bleeds, is_talking, widened(is_confirmed, 1, DECAY_FRAMES), is_unheard)
+        reaches = _reaches(pair, own, powers[index])
+        confirmations += (confirms := _confirmed_by(pair, is_unexplained & reaches))
+        # Another voice may hide the owner's from some. One that is muted or in doubt may be the talker's.
+        is_confirmed &= confirms | (reaches & ~np.repeat(pair.hears(UNCLEAR), MOMENT_FRAMES))
+    is_confirmed &= 2 * confirmations > len(telling)
+    is_confirmed = widened(is_confirmed, LEAD_FRAMES - 1, 0)  # a word begins too faintly to show
+    return Talker(links, copies, bleeds, is_talking, is_confirmed, is_unheard)
 
 
 def _confirmed_by(pair: Pair, fits_owner: np.ndarray) -> np.ndarray:
@@ -100,7 +105,8 @@ def _confirmed_by(pair: Pair, fits_owner: np.ndarray) -> np.ndarray:
     is_heard = joined(pair.hears(OWN), HIDDEN_MOMENTS)
     is_open = is_heard | (pair.heard[:, 0] == NOWHERE)
     is_beside = widened(ndimage.binary_dilation(is_heard, iterations=GAP_MOMENTS, mask=is_open), 1, 1)
-    return np.repeat(is_heard, MOMENT_FRAMES) | (np.repeat(is_beside, MOMENT_FRAMES) & fits_owner)
+    is_word = np.repeat(is_beside, MOMENT_FRAMES) & fits_owner
+    return np.repeat(is_heard, MOMENT_FRAMES) | widened(is_word, 0, HANGOVER_FRAMES)
 
 
 def _reaches(pair: Pair, own: np.ndarray, others: np.ndarray) -> np.ndarray:
