@@ -91,6 +91,14 @@ def test_loud_bleed_goes_before_and_after_a_step_in_latency(seed, has_room):
     assert_separated(podcast, cleaned(podcast)[0])
 
 
+@pytest.mark.parametrize(
+    ("seed", "bleed_db", "lags_s"), [(51, -3, (0.002, 0.003)), (11, -2, (0.0025, 0.0025))]
+)
+def test_a_step_in_latency_may_give_one_talker_the_others_old_lag(seed, bleed_db, lags_s):
+    podcast = conversation(seed, bleed_db=bleed_db, bleed_lags_s=lags_s).changed(1, 4, latency_s=0.005)
+    assert_separated(podcast, cleaned(podcast)[0])
+
+
 @pytest.mark.parametrize(("seed", "gain"), [(0, 0.1), (1, 4.0)])
 def test_bleed_goes_before_and_after_a_step_in_gain(seed, gain):
     podcast = conversation(seed).changed(1, 6, gain=gain)

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from echocfb.files.debleed.spectra import FRAME_S, MOMENT_FRAMES, TINY_POWER, widened
+from echocfb.files.debleed.spectra import FRAME_S, MOMENT_FRAMES, TINY_POWER, joined, widened
 from echocfb.files.debleed.talkers import Talker
 from echocfb.files.doubts import listed
 
@@ -33,7 +33,9 @@ class Report:
     def findings(self, name: str) -> tuple[float | None, list[str]]:
         """The bleed removed in dB, and warnings. One of them says why, if there is no figure."""
         is_talking, is_bleed, warnings = self._talker.is_talking, self._is_bleed, []
-        is_own = self._talker.is_confirmed | (is_talking & self._talker.is_unheard & self._is_as_loud_as_own())
+        is_own = self._talker.is_confirmed | (
+            is_talking & self._talker.is_unheard & self._is_as_loud_as_own()
+        )
         is_unclear = _lasting(is_talking & ~is_own & ~is_bleed)
         if is_unclear.any():
             warnings.append(
@@ -46,11 +48,12 @@ class Report:
         is_passing = _lasting(is_bleed & is_silent & ~self._has_gone(is_bleed & is_silent))
         if is_passing.any():
             warnings.append(f"much of the bleed is still in {name} {_listed(is_passing)}")
-        if np.sum(is_bleed & is_silent & (self._before > 0)) < LEAST_FRAMES:
+        is_turn = joined(widened(is_own, MOMENT_FRAMES, MOMENT_FRAMES), LEAST_FRAMES)
+        if np.sum(is_bleed & is_silent & ~is_turn & (self._before > 0)) < LEAST_FRAMES:
             return None, [*warnings, f"no figure for {name}: nobody else is heard to talk alone in it"]
         during = is_silent & widened(is_bleed, PAUSE_FRAMES, PAUSE_FRAMES)
-        # The truth lies between the figure without a turn's first faint sound and that with all in doubt.
-        removed_db = self._removed_db(during & ~widened(is_own, MOMENT_FRAMES, MOMENT_FRAMES))
+        # The truth lies between the figure away from the owner's turns and that with all that is in doubt.
+        removed_db = self._removed_db(during & ~is_turn)
         least_db = self._removed_db(during | (is_talking & ~is_own))
         if removed_db - least_db > CLEAR_DB:
             return None, [*warnings, f"no figure for {name}: it depends on sound whose owner is unclear"]

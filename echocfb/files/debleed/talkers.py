@@ -96,7 +96,7 @@ def _talker(
         # Another voice may hide the owner's from some. One that is muted or in doubt may be the talker's.
         is_confirmed &= confirms | (reaches & ~np.repeat(pair.hears(UNCLEAR), MOMENT_FRAMES))
     is_confirmed &= 2 * confirmations > len(telling)
-    is_confirmed = widened(is_confirmed, LEAD_FRAMES - 1, 0)  # a word begins too faintly to show
+    is_confirmed = widened(is_confirmed, LEAD_FRAMES, 0)  # a word begins too faintly to show
     return Talker(links, copies, bleeds, is_talking, is_confirmed, is_unheard)
 
 
@@ -104,16 +104,16 @@ def _confirmed_by(pair: Pair, fits_owner: np.ndarray) -> np.ndarray:
     """By frame: while the owner's place is heard, and beside that as long as the levels fit it."""
     is_heard = joined(pair.hears(OWN), HIDDEN_MOMENTS)
     is_open = is_heard | (pair.heard[:, 0] == NOWHERE)
-    is_beside = widened(ndimage.binary_dilation(is_heard, iterations=GAP_MOMENTS, mask=is_open), 1, 1)
+    is_beside = ndimage.binary_dilation(is_heard, iterations=GAP_MOMENTS, mask=is_open)
     is_word = np.repeat(is_beside, MOMENT_FRAMES) & fits_owner
-    return np.repeat(is_heard, MOMENT_FRAMES) | widened(is_word, 0, HANGOVER_FRAMES)
+    return np.repeat(is_heard, MOMENT_FRAMES) | widened(is_word, 0, END_FRAMES)
 
 
 def _reaches(pair: Pair, own: np.ndarray, others: np.ndarray) -> np.ndarray:
-    """By frame, whether the other microphone has what the owner's voice would give it. A muted one has not."""
+    """By frame, whether the other microphone has what the owner's voice would give. A muted one has not."""
     gains = np.repeat(10 ** (pair.gains_db[_nearest(pair.sounding(OWN))] / 10), MOMENT_FRAMES, axis=0)
     due = np.sum((own - noise_power(own)) / gains, axis=1)
-    found = np.sum(in_time_of(pair.link, len(own), others, FRAME_S) + noise_power(others), axis=1)
+    found = in_time_of(pair.link, len(own), others, FRAME_S).sum(axis=1)
     return due < found * 10 ** (LARGEST_EXCESS_DB / 10)
 
 
