@@ -13,6 +13,7 @@ PAUSE_FRAMES = 2 * SECOND_FRAMES  # around another's words, which still count as
 LONG_FRAMES = 40  # worth a warning
 OVERLAP_FRAMES, HIDDEN_FRAMES = 16, 52  # on either side; a change of turn overlaps for less
 CLEAR_DB = 6.0
+GONE_DB = 18.0  # a frame that fell so far held no word of the owner's, however near their turn
 
 
 class Report:
@@ -43,7 +44,8 @@ class Report:
             )
         # Where two talk at once, faint words are missed before and after those that are heard.
         is_overlap = ~widened(~(is_talking & is_own & is_bleed), OVERLAP_FRAMES, OVERLAP_FRAMES)
-        is_own |= widened(is_overlap, HIDDEN_FRAMES, HIDDEN_FRAMES)
+        may_hide = widened(is_overlap, HIDDEN_FRAMES, HIDDEN_FRAMES)
+        is_own |= may_hide
         is_silent = ~is_talking & ~is_own
         is_passing = _lasting(is_bleed & is_silent & ~self._has_gone(is_bleed & is_silent))
         if is_passing.any():
@@ -54,7 +56,9 @@ class Report:
         during = is_silent & widened(is_bleed, PAUSE_FRAMES, PAUSE_FRAMES)
         # The truth lies between the figure away from the owner's turns and that with all that is in doubt.
         removed_db = self._removed_db(during & ~is_turn)
-        least_db = self._removed_db(during | (is_talking & ~is_own))
+        has_fallen = self._after < self._before * 10 ** (-GONE_DB / 10)
+        was_bleed = is_bleed & has_fallen & ~may_hide & ~widened(is_own & ~has_fallen, 0, LEAST_FRAMES)
+        least_db = self._removed_db(during | (is_talking & ~is_own) | was_bleed)
         if removed_db - least_db > CLEAR_DB:
             return None, [*warnings, f"no figure for {name}: it depends on sound whose owner is unclear"]
         return removed_db, warnings
