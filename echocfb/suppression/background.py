@@ -28,7 +28,7 @@ from echocfb.dsp.framing import BLOCK_S
 from echocfb.dsp.noise_floor import SETTLING_BLOCKS, NoiseFloor, follow_noise
 from echocfb.dsp.vectors import TINY_POWER, dot
 from echocfb.suppression.echo_gate import EchoGate
-from echocfb.suppression.powers import ERROR, MIC, Powers
+from echocfb.suppression.powers import ERROR, Powers
 
 SMOOTHING, WINDOW_BLOCKS = 0.1, 192
 MEAN_OVER_LEAST = 2.3  # Of white noise, with that smoothing and window.
@@ -47,9 +47,11 @@ BACKGROUND_SPREAD = 5.0
 
 # At full strength the background is held this far under the echo, but lowered by no more than this.
 # Lowering it further would make the noise that passes under a voice stand out.
-UNDER_ECHO_DB, MOST_LOWERED_DB = 96.0, 28.0
+UNDER_ECHO_DB, MOST_LOWERED_DB = 104.0, 32.0
+# An echo this far under the background is hidden by it, and is no reason to lower it.
+HIDDEN_ECHO_DB, LOWERED_PER_DB = 15.0, 2.0
 ECHO_SMOOTHING = BLOCK_S / 3.0
-FALL_DB, RISE_DB = 8 * BLOCK_S, 1 * BLOCK_S
+FALL_DB, RISE_DB, RETURN_DB = 16 * BLOCK_S, 1 * BLOCK_S, 8 * BLOCK_S
 HOLD_S = 30.0
 
 
@@ -104,25 +106,23 @@ def _follow_noise(
 
 @routine
 def follow_background(
-    state: Background, mic: Floats1, powers: Powers, gate: EchoGate, is_playing: bool
+    state: Background, mic: Floats1, powers: Powers, gate: EchoGate, playing: bool, echo_power: float
 ) -> None:
-    playing, is_held = is_playing and gate.echo_expected, gate.echo_free > 0 and state.lowered_db > 0
+    is_held = gate.echo_free > 0 and state.lowered_db > 0
     _follow_noise(state, mic, powers.bins[ERROR], playing, HELD_SWELL if is_held else SWELL)
     state.quiet_s = 0.0 if playing else state.quiet_s + BLOCK_S
     if playing:
-        heard = noise = splat(TINY_POWER)
+        noise = splat(TINY_POWER)
         for k in range(0, len(state.noise.least), LANES):
-            heard += load(powers.bins, (MIC, k))
             noise += load(state.noise.least, k) * MEAN_OVER_LEAST
         state.echo_weight += ECHO_SMOOTHING * (1 - state.echo_weight)
-        state.echo_energy += ECHO_SMOOTHING / state.echo_weight * (total(heard) - state.echo_energy)
+        state.echo_energy += ECHO_SMOOTHING / state.echo_weight * (echo_power - state.echo_energy)
         under_echo_db = 10 * math.log10(state.echo_energy / total(noise))
-        wanted_db = max(
-            min(UNDER_ECHO_DB * state.strength - under_echo_db, MOST_LOWERED_DB * state.strength), 0.0
-        )
+        wanted_db = min(UNDER_ECHO_DB * state.strength - under_echo_db, MOST_LOWERED_DB * state.strength)
+        wanted_db = max(min(wanted_db, LOWERED_PER_DB * (under_echo_db + HIDDEN_ECHO_DB)), 0.0)
         state.lowered_db = min(max(wanted_db, state.lowered_db - RISE_DB), state.lowered_db + FALL_DB)
     elif not gate.echo_expected or state.quiet_s > HOLD_S:
-        state.lowered_db = max(state.lowered_db - (RISE_DB if gate.echo_expected else FALL_DB), 0.0)
+        state.lowered_db = max(state.lowered_db - (RISE_DB if gate.echo_expected else RETURN_DB), 0.0)
     state.kept = math.exp(-state.lowered_db * math.log(10) / 20)
 
 

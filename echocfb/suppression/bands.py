@@ -23,7 +23,8 @@ def _place_of_bin() -> np.ndarray:
 
 
 PLACE_OF_BIN = _place_of_bin()
-_BAND_SHARES = (1 / np.bincount(PLACE_OF_BIN.astype(int))).astype(np.float32)
+BAND_BINS = np.bincount(PLACE_OF_BIN.astype(int)).astype(np.float32)
+_BAND_SHARES = 1 / BAND_BINS
 _WIDTHS = np.array(BAND_WIDTHS_BINS)
 _FIRST_BINS = MEMBERS * (np.cumsum(_WIDTHS) - _WIDTHS)
 _ONE_LANE = np.eye(LANES, dtype=np.float32)

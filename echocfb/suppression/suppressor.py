@@ -7,6 +7,7 @@ from echocfb.dsp.vectors import fill, is_muted, sigmoid
 from echocfb.dsp.windows import LONG_FRAME_BLOCKS, SHORT_FRAME_BLOCKS, Window
 from echocfb.suppression.background import Background, apply_gains, follow_background
 from echocfb.suppression.bands import BANDED_BINS, BANDS, to_bins
+from echocfb.suppression.echo_ceiling import EchoCeiling, follow_echo, limit_removal
 from echocfb.suppression.echo_gate import EchoGate, follow_playback
 from echocfb.suppression.echo_state import EchoState
 from echocfb.suppression.features import Features, extract
@@ -31,6 +32,7 @@ class Suppressor(State):
     reference: ReferenceBands  # The engine measures it.
     powers: Powers
     synthesis: Synthesis
+    ceiling: EchoCeiling
     features: Features
     network: Network
     voice: Voice
@@ -47,6 +49,7 @@ class Suppressor(State):
         self.echo_state, self.reference = EchoState(most_extra_echoes), ReferenceBands(window)
         self.powers = Powers(framing, window, Window(framing, SHORT_FRAME_BLOCKS))
         self.synthesis = Synthesis(window)
+        self.ceiling = EchoCeiling()
         self.features = Features()
         self.network = Network()
         self.voice = Voice()
@@ -70,12 +73,17 @@ def suppress(state: Suppressor, mic: Floats1, error: Floats1, output: Floats1) -
     if state.denoise:
         doubt = 1 - max(state.voice.possibility, state.voice.presence)
         _find_gains(state, VOICE_SHIFT + (NO_VOICE_SHIFT - VOICE_SHIFT) * doubt * doubt, 0.0, 0.0)
+        _spread_gains(state)
         for k in range(0, powers.error.shape[1], LANES):
             store_complex(powers.error, k, load_complex(powers.error, k) * load(state.gains, k))
     else:
-        follow_background(state.background, mic, powers, gate, features.playing > 0.5)
+        playing = features.playing * gate.echo_expected
+        follow_echo(state.ceiling, powers, state.network.logits, playing, state.voice.presence)
+        follow_background(state.background, mic, powers, gate, playing > 0.5, state.ceiling.echo_power)
         shift = CLEAR_SHIFT + (FAINT_SHIFT - CLEAR_SHIFT) * state.voice.faintness
         _find_gains(state, shift, 1.0, state.background.kept)
+        limit_removal(state.ceiling, powers, state.band_gains)
+        _spread_gains(state)
         comfort = 1 - state.voice.possibility  # Under a voice it would only mask the faint syllables.
         apply_gains(state.background, state.gains, gate.echo_free, comfort, powers.bins[ERROR], powers.error)
     latest = powers.error_frame[len(powers.error_frame) - 2 * len(output) :]
@@ -94,6 +102,10 @@ def _find_gains(state: Suppressor, shift: float, sounds_kept: float, background_
         taken *= 1 - sigmoid(load(logits, SOUNDS * BANDS + b) + shift) * sounds_kept
         taken *= 1 - sigmoid(load(logits, BACKGROUND * BANDS + b) + shift) * background_kept
         store(state.band_gains, b, 1 - taken)
+
+
+@routine
+def _spread_gains(state: Suppressor) -> None:
     to_bins(state.band_gains, state.gains)
     if len(state.gains) > BANDED_BINS:
         extend_gains(state.high_band, state.voice, state.powers.bins[ERROR], state.gains)

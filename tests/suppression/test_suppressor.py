@@ -90,3 +90,10 @@ def test_a_voice_as_faint_as_the_noise_is_kept_and_the_echo_goes_again_after_it(
     output = cancelled(scene)
     assert scene.voice_loss_db(output, 6, 10) < 3
     assert scene.erle_db(output, 13) > silent.erle_db(cancelled(silent), 13) - 3
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_loud_echo_is_not_spared_as_a_local_sound_after_a_faint_one(seed):
+    scene = make_scene(seed, seconds=12, echo_dbfs=-50, noise_dbfs=-80)
+    scene.mic[scene.span(6)] += 15 * scene.echo[scene.span(6)]
+    assert scene.erle_db(cancelled(scene), 8) > 25

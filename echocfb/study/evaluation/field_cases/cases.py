@@ -15,6 +15,7 @@ from echocfb.study.evaluation.field_cases.local_sounds import local_sound_cases
 from echocfb.study.evaluation.field_cases.long_calls import long_call_cases
 from echocfb.study.evaluation.field_cases.not_echo import not_echo_cases
 from echocfb.study.evaluation.field_cases.runner import Case
+from echocfb.study.evaluation.field_cases.transparency import transparency_cases
 from echocfb.study.evaluation.scenes import ALWAYS
 
 SETTLED_S = 8
@@ -150,6 +151,7 @@ _GROUPS = (
     crosstalk_cases,
     long_call_cases,
     not_echo_cases,
+    transparency_cases,
 )
 CASES = {case.name: case for group in _GROUPS for case in group()}
 

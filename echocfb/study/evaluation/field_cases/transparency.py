@@ -1,0 +1,61 @@
+"""With little echo or none, the output must be about as good as the microphone."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from echocfb.study.evaluation import levels
+from echocfb.study.evaluation.field_cases.checks import Check, removed
+from echocfb.study.evaluation.field_cases.instruments import band, guitar
+from echocfb.study.evaluation.field_cases.local_sounds import sounding
+from echocfb.study.evaluation.field_cases.runner import Case
+from echocfb.study.evaluation.field_cases.trial import Trial
+
+SPEECH_DBFS = -26
+SDR_FROM_HZ, SDR_WINDOW_S, CLEAN_SDR_DB = 150.0, 0.032, 35.0
+START_S, END_S = 3, 9
+
+
+def sdr_under_mic(limit_db: float, start_s: float, end_s: float) -> Check:
+    """Of the local sound, in magnitudes. The microphone's counts as `CLEAN_SDR_DB` at most."""
+
+    def shortfall(trial: Trial) -> float:
+        scene = trial.scene
+
+        def magnitudes(samples: np.ndarray) -> np.ndarray:
+            hz, spectra = levels.spectra(samples[scene.span(start_s, end_s)], scene.sample_rate, SDR_WINDOW_S)
+            return np.abs(spectra[:, hz >= SDR_FROM_HZ])
+
+        near, mic, output = map(magnitudes, (scene.near, scene.mic, trial.output))
+        return min(levels.ratio_db(near, mic - near), CLEAN_SDR_DB) - levels.ratio_db(near, output - near)
+
+    return Check("SDR under the microphone's", shortfall, "at most", limit_db)
+
+
+def room_tone_keeps_level(limit_db: float) -> Check:
+    def largest_change(trial: Trial) -> float:
+        seconds = map(trial.scene.span, range(END_S), range(1, END_S + 1))
+        return max(abs(levels.ratio_db(trial.output[span], trial.scene.mic[span])) for span in seconds)
+
+    return Check("change of the room tone in the worst second", largest_change, "at most", limit_db)
+
+
+def transparency_cases() -> Iterator[Case]:
+    scene: dict[str, Any]
+    for over_db in (15, 30, 45):
+        scene = {"seconds": END_S + 3, "echo_dbfs": SPEECH_DBFS - over_db, "noise_dbfs": -56 - over_db}
+        echo_goes_again = removed(20, END_S + 1)
+        checks = [sdr_under_mic(1, START_S, END_S), echo_goes_again]
+        yield Case(f"transparency/voice-{over_db}db", {**scene, "near_talk": [(START_S, END_S)]}, checks)
+        # The high-pass alone costs music with low notes about 4 dB of the cleanest SDR.
+        checks = [sdr_under_mic(7, START_S, END_S), echo_goes_again]
+        for name, music in {"guitar": guitar, "band": band}.items():
+            yield Case(f"transparency/{name}-{over_db}db", scene, checks, sounding(music, START_S, END_S))
+    playbacks: dict[str, dict[str, Any]] = {
+        "headphones": {"far_talk": [(2, END_S)]},
+        "line-noise": {"far_talk": (), "dither_dbfs": -60},
+    }
+    for name, playback in playbacks.items():
+        scene = {"seconds": END_S, "echo_dbfs": -np.inf, "noise_dbfs": -50, **playback}
+        yield Case(f"transparency/room-tone-{name}", scene, [room_tone_keeps_level(1.5)])

@@ -1,0 +1,110 @@
+"""The most echo that each band can hold. Under a loud local sound, no more than that is taken from it.
+
+Two things would take more. The gains do, which are strict and hold a steady sound lower. And the filters
+do: a loud sound pulls them off the path, and their estimate grows far beyond the echo. So the ceiling
+follows the echo only while subtracting proves the estimate right, and is held in between.
+
+Where the echo is a large part of the microphone, it may have outgrown any ceiling, and none is applied.
+"""
+
+import math
+
+from echocfb.compiled import Floats1, State, routine, zeros
+from echocfb.compiled.lanes import (
+    LANES,
+    load,
+    load_complex,
+    maximum,
+    minimum,
+    splat,
+    sqrt,
+    store,
+    store_complex,
+    total,
+)
+from echocfb.dsp.framing import BLOCK_S
+from echocfb.dsp.vectors import TINY_POWER, sigmoid
+from echocfb.suppression.bands import BAND_BINS, BANDED_BINS, BANDS, mean_power, to_bins
+from echocfb.suppression.network import BACKGROUND, SOUNDS, VOICE
+from echocfb.suppression.powers import ERROR, ESTIMATE, MIC, Powers
+
+SMOOTHING = BLOCK_S / 0.5
+PROVING_SHARE = 0.5  # Filters that leave less than this of the microphone's power are on the path.
+RELEASE = BLOCK_S / 1.0  # While something plays.
+UNPROVEN_RISE = 10 ** (0.5 * BLOCK_S / 10)  # 0.5 dB a second, so that no ceiling stays wrong for ever.
+SPREAD_SHARE = 0.2  # Of the bands' mean. Distortion puts echo where the filters expect none.
+ESTIMATE_SHARE = 0.3  # The ceiling is one of peaks, and an estimate gone astray would sit at it throughout.
+# The ceiling comes into force as the linear output rises this far over the echo.
+FORCE_FROM_DB, FULL_FORCE_DB = 6.0, 12.0
+VOICE_DB = 12.0  # This much later under a voice: the network knows voices best, and echo beside one is heard.
+LEAST_SHARE = 1e-4  # Keeps the arithmetic clear of denormals.
+
+
+class EchoCeiling(State):
+    echo: Floats1  # By band: the estimate, and what the network is sure that the filters left.
+    peaks: Floats1  # Of that.
+    mean_peak: float
+    echo_power: float  # The sum of `echo` over all bins.
+    mic_energy: float
+    error_energy: float
+    echo_energy: float
+    was_proven: bool
+    force: float  # From 0 to 1.
+    given_back: Floats1  # The share of the estimate, by band.
+    given_back_by_bin: Floats1
+
+    def __init__(self) -> None:
+        self.echo, self.peaks = zeros(BANDS), zeros(BANDS)
+        self.given_back, self.given_back_by_bin = zeros(BANDS), zeros(BANDED_BINS)
+
+
+@routine
+def follow_echo(state: EchoCeiling, powers: Powers, logits: Floats1, playing: float, voice: float) -> None:
+    """`playing` and `voice` go from 0 to 1."""
+    mic, error = mean_power(powers.bands[MIC]), mean_power(powers.bands[ERROR])
+    state.mic_energy += SMOOTHING * (mic - state.mic_energy)
+    state.error_energy += SMOOTHING * (error - state.error_energy)
+    is_proven = state.error_energy < PROVING_SHARE * state.mic_energy and error < PROVING_SHARE * mic
+    state.was_proven = state.was_proven or is_proven
+    is_held = state.was_proven and not is_proven
+    sums = splat(0)
+    for b in range(0, BANDS, LANES):
+        share = 1 - sigmoid(load(logits, VOICE * BANDS + b))
+        share *= 1 - sigmoid(load(logits, SOUNDS * BANDS + b))
+        share *= 1 - sigmoid(load(logits, BACKGROUND * BANDS + b))
+        share = maximum(share * share, LEAST_SHARE)  # To the fourth power, its doubts count for little.
+        echo = (
+            load(powers.bands, (ESTIMATE, b)) + load(powers.bands, (ERROR, b)) * (share * share) + TINY_POWER
+        )
+        peak = load(state.peaks, b)
+        if is_held:
+            peak = maximum(peak, minimum(echo, peak * UNPROVEN_RISE))
+        else:
+            peak = maximum(echo, peak * (1 - RELEASE * playing))
+        store(state.peaks, b, peak)
+        sums += echo * load(BAND_BINS, b)
+        store(state.echo, b, echo)
+    state.echo_power = total(sums)
+    state.echo_energy += SMOOTHING * (mean_power(state.echo) - state.echo_energy)
+    over_db = 10 * math.log10(state.error_energy / state.echo_energy) - VOICE_DB * voice
+    state.force = min(max((over_db - FORCE_FROM_DB) / (FULL_FORCE_DB - FORCE_FROM_DB), 0.0), 1.0)
+
+
+@routine
+def limit_removal(state: EchoCeiling, powers: Powers, band_gains: Floats1) -> None:
+    """Raise the gains, and give `powers.error` back what the filters took beyond the ceiling."""
+    if state.force == 0:
+        return
+    spread = SPREAD_SHARE * mean_power(state.peaks)
+    for b in range(0, BANDS, LANES):
+        ceiling, gain = load(state.peaks, b) + spread, load(band_gains, b)
+        least_gain = 1 - ceiling / maximum(load(powers.bands, (ERROR, b)), ceiling)
+        store(band_gains, b, gain + maximum(least_gain - gain, 0) * state.force)
+        allowed = ceiling * ESTIMATE_SHARE
+        subtracted = sqrt(allowed / maximum(load(powers.bands, (ESTIMATE, b)), allowed))
+        store(state.given_back, b, (1 - subtracted) * state.force)
+    to_bins(state.given_back, state.given_back_by_bin)
+    for k in range(0, powers.spectrum.shape[1], LANES):
+        left = load_complex(powers.error, k)
+        estimate = load_complex(powers.spectrum, k) - left
+        store_complex(powers.error, k, left + estimate * load(state.given_back_by_bin, k))
