@@ -19,7 +19,7 @@ from echocfb.core.reference_queue import NO_ORDER, ReferenceQueue, obey, peek, t
 from echocfb.core.resampler import Filters, Resampler, frames_needed, lay_out, resample
 from echocfb.dsp.framing import Framing
 from echocfb.engine.block_engine import BlockEngine
-from echocfb.engine.control.late_echo import follow_skip
+from echocfb.engine.control.reference import follow_skip
 from echocfb.engine.sample_engine import SampleEngine
 
 # Of a skip, so much reaches the engines' history: enough to try filters on the recent past at once.

@@ -19,7 +19,7 @@ from echocfb.core.queue_search import QueueSearch, begin_search, found_delay, se
 from echocfb.core.queue_watch import PUSH_BLOCKS, QueueWatch, is_loopback, is_playing
 from echocfb.core.reference_queue import ReferenceQueue
 from echocfb.dsp.framing import BLOCK_S, Framing
-from echocfb.engine.control.late_echo import is_late_echo
+from echocfb.engine.control.reference import hears_late_echo
 from echocfb.engine.control.states import TRACKING, Controller
 from echocfb.engine.observers.observers import Observers
 from echocfb.engine.report import Report
@@ -130,7 +130,7 @@ def _is_behind_echo(
         is_loopback(watch) and observers.delay.mic_first_samples < since_push < control.reach_samples
     )
     has_lost_echo = control.settled_delay > 0 and watch.filters_miss
-    return is_late_echo(controller, observers, watch.peak.sounded_s, was_pushed_first or has_lost_echo)
+    return hears_late_echo(controller, observers, watch.peak.sounded_s, was_pushed_first or has_lost_echo)
 
 
 @routine

@@ -21,13 +21,11 @@ from echocfb.engine.control.delay import (
     unlearn_crosstalk,
 )
 from echocfb.engine.control.extensions import ExtensionSchedule, extend
-from echocfb.engine.control.reference import decide_to_spare, judge_reference
+from echocfb.engine.control.reference import follow_up_crosstalk, judge_reference
+from echocfb.engine.control.sparing import decide_to_spare, may_subtract
 from echocfb.engine.control.states import (
-    CROSSTALK,
-    PLAYED_CROSSTALK,
     TRACKING,
     Controller,
-    has_crosstalk,
 )
 from echocfb.engine.control.status import status_of
 from echocfb.engine.echo_state import add_residual, describe_extra_echoes, describe_search
@@ -38,8 +36,7 @@ from echocfb.engine.models.extensions import MAX_EXTENSIONS, Extensions, add_est
 from echocfb.engine.observers.meters import meter_inputs, meter_outputs
 from echocfb.engine.observers.observers import Observers, look_for_echo
 from echocfb.engine.observers.onset_search import OnsetSearch
-from echocfb.engine.observers.played_crosstalk import PlayedCrosstalk, listen_for_crosstalk
-from echocfb.engine.observers.reference_content import note_echo
+from echocfb.engine.observers.played_crosstalk import PlayedCrosstalk
 from echocfb.engine.observers.residual_watch import ResidualWatch
 from echocfb.engine.reference_analysis import SharedAnalyses
 from echocfb.engine.reference_gate import ReferenceGate, pass_reference
@@ -50,9 +47,6 @@ from echocfb.settings import Settings
 from echocfb.suppression.suppressor import Suppressor, suppress
 
 MIN_PARTITIONS = 3  # The filters start before the strongest arrival, and must reach past it.
-# With no peak in the correlation, as with a steady tone, filters that do this well are believed anyway.
-CONVINCING_ERLE = 4.0
-NEGLIGIBLE_ECHO_SHARE = 0.03  # Of the microphone's power.
 
 
 class BlockEngine(State):
@@ -164,7 +158,8 @@ def _process_block(engine: BlockEngine) -> None:
     step(model, signals, 0)
     add_estimates(extensions, model, signals)
     mic = extensions.mic[block:]
-    subtract(engine.subtraction, mic, extensions.echo, _may_subtract(engine, model))
+    decide_to_spare(controller, observers, peak_delay(model), _echo_share(engine.subtraction))
+    subtract(engine.subtraction, mic, extensions.echo, may_subtract(controller, recent_erle(model)))
     linear = engine.subtraction.errors[block:]
     if engine.suppress:
         _describe_echo(engine, model)
@@ -173,7 +168,7 @@ def _process_block(engine: BlockEngine) -> None:
         copy(linear, engine.output)
     meter_outputs(observers.meters, model.pair.prior.playing, mic, linear, engine.output)
     extend(controller, observers, engine.schedule, extensions, engine.models, engine.subtraction.errors)
-    _follow_up_crosstalk(engine, model)
+    follow_up_crosstalk(controller, observers, engine.played, model, _echo_share(engine.subtraction))
 
 
 @routine
@@ -203,14 +198,8 @@ def _align(engine: BlockEngine) -> None:
 
 
 @routine
-def _may_subtract(engine: BlockEngine, model: EchoModel) -> bool:
-    controller, erle = engine.controller, recent_erle(model)
-    echo_share = engine.subtraction.echo_energy / (engine.subtraction.mic_energy + TINY_POWER)
-    decide_to_spare(
-        controller, engine.observers, peak_delay(model), echo_share, engine.models.checkpoint.erle > 0
-    )
-    is_convincing = erle > CONVINCING_ERLE and not has_crosstalk(controller)
-    return not controller.spares_voice and (controller.echo == TRACKING or is_convincing)
+def _echo_share(subtraction: Subtraction) -> float:
+    return subtraction.echo_energy / (subtraction.mic_energy + TINY_POWER)
 
 
 @routine
@@ -226,18 +215,6 @@ def _describe_echo(engine: BlockEngine, model: EchoModel) -> None:
     for index in range(len(extensions.slots)):
         if extensions.slots[index].stage == IN_USE:
             add_residual(extensions.slots[index].model, engine.inverse_emphasis, echo_state.residual_power)
-
-
-@routine
-def _follow_up_crosstalk(engine: BlockEngine, model: EchoModel) -> None:
-    controller, subtraction = engine.controller, engine.subtraction
-    found = controller.echo == TRACKING
-    is_negligible = subtraction.echo_energy < NEGLIGIBLE_ECHO_SHARE * subtraction.mic_energy
-    note_echo(engine.observers.content, found and is_negligible and model.pair.prior.playing < 0.5)
-    engine.played.is_played = controller.reference == PLAYED_CROSSTALK
-    if has_crosstalk(controller):
-        listen_for_crosstalk(engine.played, model, found, engine.observers)
-        controller.reference = PLAYED_CROSSTALK if engine.played.is_played else CROSSTALK
 
 
 @routine

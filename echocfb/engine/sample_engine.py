@@ -15,7 +15,8 @@ from echocfb.dsp.vectors import copy
 from echocfb.engine.buffers import Buffers, write_out
 from echocfb.engine.control.delay import drop_chance_peak
 from echocfb.engine.control.per_sample import accepts_peak, drop_crosstalk_peak
-from echocfb.engine.control.reference import decide_to_spare, judge_reference
+from echocfb.engine.control.reference import judge_reference
+from echocfb.engine.control.sparing import decide_to_spare
 from echocfb.engine.control.states import (
     Controller,
 )

@@ -7,7 +7,7 @@ from echocfb.alignment.delay_estimator import start_afresh, was_chance
 from echocfb.alignment.interpolator import MIN_DELAY_SAMPLES
 from echocfb.compiled import routine
 from echocfb.dsp.vectors import dot
-from echocfb.engine.control.reference import peak_may_be_crosstalk
+from echocfb.engine.control.sparing import peak_may_be_crosstalk
 from echocfb.engine.control.states import SEARCHING, TRACKING, Controller, has_true_echo
 from echocfb.engine.models.checkpoint import matching_delay, save_if_good
 from echocfb.engine.models.echo_model import (

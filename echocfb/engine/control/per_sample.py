@@ -1,7 +1,7 @@
 """The delay's decisions for `lms` and `nlms`, which have no background model to try a peak in."""
 
 from echocfb.compiled import routine
-from echocfb.engine.control.reference import peak_may_be_crosstalk
+from echocfb.engine.control.sparing import peak_may_be_crosstalk
 from echocfb.engine.control.states import SEARCHING, TRACKING, Controller
 from echocfb.engine.observers.observers import Observers
 

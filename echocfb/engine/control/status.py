@@ -4,8 +4,9 @@ from typing import get_args
 
 from echocfb.compiled import routine
 from echocfb.dsp.framing import BLOCK_S
-from echocfb.engine.control.reference import has_no_lag, is_same_signal, is_undecided
+from echocfb.engine.control.sparing import is_same_signal, is_undecided
 from echocfb.engine.control.states import TRACKING, Controller, has_crosstalk
+from echocfb.engine.observers.judge import has_no_lag
 from echocfb.engine.observers.meters import erle_db
 from echocfb.engine.observers.observers import Observers
 from echocfb.stats import Status
@@ -72,7 +73,7 @@ def reference_is_late(controller: Controller, observers: Observers) -> bool:
 @routine
 def _hears_same_signal(controller: Controller, observers: Observers) -> bool:
     is_alike = is_same_signal(controller, observers) or (
-        is_undecided(controller, observers) and has_no_lag(observers)
+        is_undecided(controller, observers) and has_no_lag(observers.crosstalk.evidence)
     )
     return is_alike and controller.spares_voice
 

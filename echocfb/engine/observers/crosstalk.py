@@ -22,6 +22,7 @@ MEMORY_S = 3.0  # Of related sound.
 # Of the microphone's level. Pauses teach nothing: noise gates keep them out of the crosstalk.
 SPOKEN_SHARE = 0.003
 MISSING_SHARE = 0.01  # Speech is missing from a reference that stays this far under its crosstalk.
+WEIGHING_S = 0.6  # A new suspect gets this long before it may replace an echo that is being cancelled.
 TURN_S = 0.5  # Of sound that the path does not carry.
 
 
@@ -75,7 +76,7 @@ def begin_weighing(detector: CrosstalkDetector, channel: int, lag_samples: int) 
     forget_copy(detector.copy)
     detector.lag_samples, detector.evidence.lag_s = lag_samples, -lag_samples / detector.sample_rate
     detector.unrelated_s = detector.mic_energy = detector.reference_energy = detector.error_energy = 0.0
-    detector.forward_mic_energy = detector.forward_error_energy = 0.0
+    detector.forward_mic_energy = detector.forward_error_energy = detector.misfit_s = 0.0
 
 
 @routine
@@ -98,11 +99,11 @@ def run_predictors(detector: CrosstalkDetector, peak_is_sounding: bool) -> None:
     backward, forward = detector.backward, detector.forward
     estimate(backward, 0)
     estimate(forward, 0)
-    is_related = _left_share(detector) < RELATED_SHARE
+    fits = _left_share(detector) < RELATED_SHARE
     detector.mic_level = max(backward.source_energy, detector.mic_level * LEVEL_RELEASE)
     detector.is_spoken = backward.source_energy > SPOKEN_SHARE * detector.mic_level
     is_sounding = peak_is_sounding and backward.target_energy > MISSING_SHARE * backward.estimate_energy
-    if detector.is_spoken and (is_sounding or (is_related and detector.unrelated_s == 0)):
+    if detector.is_spoken and (is_sounding or (fits and detector.unrelated_s == 0)):
         learn(backward, 0)
         learn(forward, 0)
 
@@ -147,6 +148,28 @@ def note_unheard(detector: CrosstalkDetector) -> None:
     """Call for each block of playback that did not come by this path."""
     detector.unheard_s += BLOCK_S * (detector.evidence.related_s > TURN_S / 2)
     detector.was_interrupted |= detector.unheard_s > TURN_S
+
+
+@routine
+def count_unheard(detector: CrosstalkDetector, signs: int) -> None:
+    """`signs` are of playback that came by another path or by none, before this one or since."""
+    detector.evidence.unheard_turns = 2 if detector.was_interrupted else signs
+
+
+@routine
+def note_return(detector: CrosstalkDetector, after_playback: bool, after_local_sound: bool) -> None:
+    """This path was weighed before, and has been away for a turn of that kind."""
+    detector.was_interrupted, detector.evidence.own_turns = after_playback, 2 * after_local_sound
+
+
+@routine
+def forget_turns(detector: CrosstalkDetector) -> None:
+    detector.was_interrupted = False
+
+
+@routine
+def is_related(detector: CrosstalkDetector) -> bool:
+    return detector.unrelated_s < WEIGHING_S
 
 
 @routine

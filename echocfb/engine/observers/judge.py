@@ -14,9 +14,10 @@ SAME_TIME_S = 0.0006  # Sound crosses a microphone array in this time, so a smal
 LONGEST_DELAY_S = MAX_DELAY_MS / 1000 + SAME_TIME_S  # Further apart, the two tracks share no clock.
 BUFFERED_S = 0.008  # A device's buffers can make a reference this late.
 ORDER_DB, ROOM_DB, TURN_DB = 20.0, 10.0, 4.0
-SETTLING_DB_S = 2.0  # Two predictors that have only begun differ by chance.
+SETTLING_DB_S, SETTLED_S = 2.0, 0.3  # Two predictors that have only begun differ by chance.
 VOWEL_DB, VOWEL_S, UNLIKE_WEIGHT = 10.0, 0.9, 1.5
 NEIGHBOUR_DB = 9.0  # A wire, a codec or the next microphone of an array is predicted at least this well.
+ARRAY_FACTOR = 1.5  # That microphone is a poorer copy than a wire or a codec.
 
 
 class Evidence(State):
@@ -48,23 +49,41 @@ def verdict(evidence: Evidence, has_proved_echo: bool) -> int:
 
 
 @routine
+def is_late_echo(evidence: Evidence, is_expected: bool) -> bool:
+    """By its sound alone: a reference that has fallen behind its echo seems to take turns with itself."""
+    if is_expected:
+        return _sound_odds_db(evidence, True) > 0
+    return evidence.related_s > SETTLED_S and room_db(evidence) > PROOF_DB / 2
+
+
+@routine
 def echo_odds_db(evidence: Evidence) -> float:
-    unheard_turns, least_db, likeness_db = evidence.unheard_turns, NEIGHBOUR_DB, _likeness_db(evidence)
-    if abs(evidence.lag_s) <= SAME_TIME_S:
+    unheard_turns = evidence.unheard_turns
+    if has_no_lag(evidence):
         # A loudspeaker that was off for a while is likelier than a voice that reaches both tracks at once.
         unheard_turns = max(unheard_turns - 2, min(unheard_turns, 1))
-        least_db += VOWEL_DB * max(
-            1 - evidence.related_s / VOWEL_S, 0.0
-        )  # Any first vowel is easy to predict.
-    odds_db = room_db(evidence) - _turns_db(unheard_turns)
+    odds_db = _sound_odds_db(evidence, unheard_turns <= 1) - _turns_db(unheard_turns)
+    has_more = unheard_turns == 0 and not reference_is_first(evidence.lag_s) and _would_carry_all(evidence)
+    return odds_db + _turns_db(evidence.own_turns) * has_more
+
+
+@routine
+def _sound_odds_db(evidence: Evidence, counts_unlikeness: bool) -> float:
+    # Any first vowel is easy to predict.
+    vowel_db = VOWEL_DB * max(1 - evidence.related_s / VOWEL_S, 0.0) * has_no_lag(evidence)
+    likeness_db = evidence.backward_db - colour_db(evidence)
     # A reference that the microphone cannot predict was not made from it.
-    unlike_db = UNLIKE_WEIGHT * max(least_db - likeness_db, 0.0)
+    unlike_db = UNLIKE_WEIGHT * max(NEIGHBOUR_DB + vowel_db - likeness_db, 0.0)
     if reference_is_first(evidence.lag_s):
-        return odds_db + ORDER_DB + unlike_db / 2
-    if _mic_is_first(evidence):  # A reference can be late, but is then no copy.
-        odds_db -= (likeness_db if evidence.reference_is_louder else evidence.backward_db) / 4
-    has_more = unheard_turns == 0 and _would_carry_all(evidence)
-    return odds_db + unlike_db * (unheard_turns <= 1) + _turns_db(evidence.own_turns) * has_more
+        return room_db(evidence) + ORDER_DB + unlike_db / 2
+    # A reference can be late, but is then no copy.
+    copy_db = likeness_db if evidence.reference_is_louder else evidence.backward_db
+    return room_db(evidence) + unlike_db * counts_unlikeness - copy_db / 4 * _mic_is_first(evidence)
+
+
+@routine
+def has_no_lag(evidence: Evidence) -> bool:
+    return abs(evidence.lag_s) <= SAME_TIME_S
 
 
 @routine
@@ -82,14 +101,12 @@ def room_db(evidence: Evidence) -> float:
 
 
 @routine
-def _likeness_db(evidence: Evidence) -> float:
-    """A small loudspeaker close to the microphone has no room to tell the direction by, but it colours."""
+def colour_db(evidence: Evidence) -> float:
+    """What a filter removes both ways, beyond a copy. It marks a loudspeaker too close to show a room."""
     if room_db(evidence) < -PROOF_DB * evidence.reference_is_louder:
-        return evidence.backward_db
-    # The next microphone of an array colours too.
-    copy_db = evidence.copy_db * (2 if abs(evidence.lag_s) <= SAME_TIME_S else 1)
-    colour_db = max(min(evidence.forward_db, evidence.backward_db) - copy_db, 0.0)
-    return evidence.backward_db - colour_db
+        return 0.0
+    copy_db = evidence.copy_db * (ARRAY_FACTOR if has_no_lag(evidence) else 1.0)
+    return max(min(evidence.forward_db, evidence.backward_db) - copy_db, 0.0)
 
 
 @routine

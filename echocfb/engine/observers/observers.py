@@ -1,6 +1,6 @@
 """The observers that both engines have."""
 
-from echocfb.alignment.delay_estimator import DelayEstimator, follow_delay
+from echocfb.alignment.delay_estimator import NEAR_BLOCKS, DelayEstimator, follow_delay
 from echocfb.compiled import State, routine
 from echocfb.dsp.framing import Framing
 from echocfb.engine.observers.crosstalk import CrosstalkDetector
@@ -40,3 +40,9 @@ def look_for_echo(observers: Observers, signals: Signals) -> bool:
     analyse_mic(signals)
     note_playback(observers.playback, signals.mic_spectrum, signals.analysis.spectra)
     return follow_delay(observers.delay, signals.mic_spectrum, signals.analysis.spectra)
+
+
+@routine
+def may_loop(observers: Observers) -> bool:
+    """Whether the suspected crosstalk is late enough to be the output, coming back."""
+    return observers.crosstalk.lag_samples > NEAR_BLOCKS * observers.delay.correlation.block_samples

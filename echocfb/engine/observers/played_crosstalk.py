@@ -55,13 +55,16 @@ def _note_crosstalk(state: PlayedCrosstalk, observers: Observers) -> None:
 
 
 @routine
-def listen_for_crosstalk(state: PlayedCrosstalk, model: EchoModel, found: bool, observers: Observers) -> None:
-    """Call once the model is done with the block. `found` is whether it is on an echo."""
+def listen_for_crosstalk(
+    state: PlayedCrosstalk, model: EchoModel, observers: Observers, found: bool, was_played: bool
+) -> bool:
+    """Whether it is played. Call once the model is done with the block, and say if that has found an echo."""
+    state.is_played = was_played
     if found:
         _probe(state, model, observers)
     if _feeds_peak(state, observers):
         state.is_played, state.dissents = True, 0
-    state.is_played &= found or observers.delay.delay_samples >= 0
+    return state.is_played and (found or observers.delay.delay_samples >= 0)
 
 
 @routine

@@ -26,7 +26,6 @@ VOICE_FROM_HZ = 150.0
 OPUS_COMPRESSION = 0.94  # libsndfile's scale: about 20 kbit/s
 LONGEST_LAG_MS, FURTHEST_START_S = 1200.0, 20.0
 ACROSS_ROOM_MS = 1.0  # at the least: a third of a metre
-STREAM_REACH_MS = 8.0  # of the filters, for a reference that is late
 REVERBERATION_S = 0.4  # a voice outlasts its turn
 
 
@@ -73,7 +72,7 @@ class Wiring:
             return False
         is_drier = self.near_to_mic == "room" and not self.leak.is_from_track
         if in_stream:  # The far end's turns could be those of a loudspeaker that is off.
-            return is_drier and self.leak.lag_ms <= (0 if self.far_to_reference else STREAM_REACH_MS)
+            return is_drier and not (self.far_to_reference and self.leak.lag_ms)
         is_first = 0 < -1000 * self.reference_later_s - self.leak.lag_ms <= MAX_DELAY_MS
         return not self.far_to_reference and (is_drier or is_first)
 
