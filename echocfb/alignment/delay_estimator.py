@@ -132,6 +132,11 @@ def start_afresh(estimator: DelayEstimator, has_jumped: bool) -> None:
 
 
 @routine
+def forget_confirmations(estimator: DelayEstimator) -> None:
+    estimator.confirmations = 0
+
+
+@routine
 def shift_peaks(estimator: DelayEstimator, blocks: int) -> None:
     """Every delay is known to have grown by that many blocks."""
     shift_lags(estimator.correlation, blocks)

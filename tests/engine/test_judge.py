@@ -11,6 +11,7 @@ COPY, ROOM, REVERSED_ROOM, NEIGHBOUR = (28, 28), (18, 5), (7, 18), (13, 12)
 
 def evidence(lag_ms, predicted_db, **others):
     forward_db, backward_db = predicted_db
+    others = {"copy_db": min(predicted_db), **others}
     return Evidence(
         lag_s=lag_ms / 1000, related_s=3.0, forward_db=forward_db, backward_db=backward_db, **others
     )
@@ -30,6 +31,9 @@ def evidence(lag_ms, predicted_db, **others):
         (-3, ROOM, {"unheard_turns": 1}, ECHO),
         (-3, ROOM, {"unheard_turns": 2}, UNDECIDED),  # two distant microphones
         (-3, REVERSED_ROOM, {}, LOCAL_VOICE),
+        (-3, REVERSED_ROOM, {"copy_db": 2, "reference_is_louder": True}, LOCAL_VOICE),  # a track turned down
+        (-3, COPY, {"copy_db": 2, "reference_is_louder": True}, ECHO),  # a small loudspeaker, close by
+        (-3, COPY, {"copy_db": 6}, UNDECIDED),  # a leak from before the microphone's low cut
         (-3, COPY, {"own_turns": 2}, LOCAL_VOICE),  # a mixer's input that is muted at times
         (-3, COPY, {"own_turns": 2, "reference_is_louder": True}, ECHO),
         (-500, COPY, {"own_turns": 5, "reference_is_louder": True}, LOCAL_VOICE),  # a choppy return

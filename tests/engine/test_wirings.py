@@ -2,10 +2,15 @@
 
 import numpy as np
 import pytest
+from scipy import signal
 
+import echocfb
+from echocfb.study.evaluation.levels import ratio_db
+from echocfb.study.evaluation.scenes import make_scene
 from echocfb.study.evaluation.wirings import Route, Wiring, draw_wiring, run_wiring
 
 pytestmark = pytest.mark.slow
+RATE = 16000
 
 
 @pytest.mark.parametrize("seed", range(16))
@@ -21,3 +26,39 @@ def test_a_wiring_that_is_left_out_is_another_with_the_talkers_names_swapped():
     monologue = Wiring("room", None, leak=Route("wire", 3, -6, is_from_track=False))
     assert run_wiring(monologue, 0) == (None, None)
     assert all(run_wiring(Wiring("room", "wire", leak=monologue.leak, turn_s=3), 0))
+
+
+def through_filter(sound, *design):
+    return signal.sosfilt(signal.butter(*design, fs=RATE, output="sos"), sound).astype(np.float32)
+
+
+def streamed(mic, reference, rate):
+    canceller = echocfb.EchoCanceller(rate)
+    latency = canceller.latency_samples
+    return canceller.process(np.pad(mic, (0, latency)), np.pad(reference, (0, latency)))[latency:]
+
+
+def late(sound, ms):
+    return np.pad(sound, (round(ms * RATE / 1000), 0))[: len(sound)]
+
+
+@pytest.mark.parametrize("late_ms", [0, 3, 4.9])
+def test_a_small_loudspeaker_with_no_room_is_an_echo_even_if_its_reference_is_late(late_ms):
+    scene = make_scene(3, seconds=6)
+    mic = through_filter(0.3 * scene.reference, 2, (500, 5000), "bandpass") + scene.noise / 10
+    reference = late(scene.reference, late_ms)
+    for output in (streamed(mic, reference, RATE), echocfb.cancel(mic, reference, RATE)):
+        assert ratio_db(mic[3 * RATE :], output[3 * RATE :]) > 24
+
+
+@pytest.mark.parametrize("low_cut_hz", [80, 150])
+def test_a_leak_from_before_the_microphones_low_cut_is_not(low_cut_hz):
+    scene = make_scene(3, seconds=6, far_talk=(), near_talk=[(0, 6)])
+    mic, reference = through_filter(scene.near, 2, low_cut_hz, "highpass"), late(0.5 * scene.near, 3)
+    for output in (streamed(mic + scene.noise, reference, RATE), echocfb.cancel(mic, reference, RATE)):
+        assert ratio_db(mic[2 * RATE :], output[2 * RATE :]) < 1
+
+
+def test_speech_from_before_the_reference_was_recorded_does_not_make_a_leak_a_mix():
+    wiring = Wiring("wire", None, leak=Route("wire", 26, -11), turn_s=4, turns=6, reference_later_s=-3.9)
+    assert run_wiring(wiring, 0)[1].loss_db < 1

@@ -1,7 +1,7 @@
 """Has the judge decide whether the reference holds the local voice, and gives the orders for its gate."""
 
 from echocfb.alignment.correlation import forget_lags, forget_signal
-from echocfb.alignment.delay_estimator import NEAR_BLOCKS, start_afresh
+from echocfb.alignment.delay_estimator import NEAR_BLOCKS, forget_confirmations, start_afresh
 from echocfb.compiled import routine
 from echocfb.dsp.framing import BLOCK_S
 from echocfb.engine.control.states import (
@@ -96,6 +96,8 @@ def _order_gate(controller: Controller, observers: Observers) -> None:
         if not controller.searches_past_gate:  # What slips through would hide the echo's peak.
             correlation = observers.delay.correlation
             forget_lags(correlation, 0, correlation.late_blocks + NEAR_BLOCKS)
+            if controller.echo != TRACKING:  # With nothing to refute it, a peak of the pitch would stand.
+                forget_confirmations(observers.delay)
 
 
 @routine

@@ -11,12 +11,12 @@ from echocfb.engine.control.states import (
     has_crosstalk,
     has_true_echo,
 )
-from echocfb.engine.observers.crosstalk import WEIGHING_S, is_related
+from echocfb.engine.observers.crosstalk import WEIGHING_S, fills_mic, is_related
 from echocfb.engine.observers.judge import ECHO
 from echocfb.engine.observers.observers import Observers, may_loop
 
 CONFIRMATIONS_OUT_OF_REACH = 3
-# A voice's own echo is so like it that the suppressor would take both. Under this share, it is masked anyway.
+# A voice's own echo is so like it that the suppressor would take both. Over this share, a loop needs it.
 RETURNED_SHARE = 0.25
 # With no peak in the correlation, as with a steady tone, filters that do this well are believed anyway.
 CONVINCING_ERLE = 4.0
@@ -65,7 +65,9 @@ def decide_to_spare(
         controller, delay_samples
     )
     is_returned = controller.reference == PLAYED_CROSSTALK and observers.content.is_only_crosstalk
-    controller.only_subtracts = is_returned and echo_share < RETURNED_SHARE
+    is_returned |= has_crosstalk(controller) and fills_mic(observers.crosstalk)
+    may_howl = may_loop(observers) and not controller.knows_verdict
+    controller.only_subtracts = is_returned and (echo_share < RETURNED_SHARE or not may_howl)
     estimator = observers.delay
     is_out_of_reach = estimator.confirmations >= CONFIRMATIONS_OUT_OF_REACH and estimator.delay_samples < -1
     is_sounding = controller.reference == CROSSTALK and observers.crosstalk.unrelated_s == 0

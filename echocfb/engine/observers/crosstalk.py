@@ -173,6 +173,12 @@ def is_related(detector: CrosstalkDetector) -> bool:
 
 
 @routine
+def fills_mic(detector: CrosstalkDetector) -> bool:
+    """Whether most of the microphone's sound is on this path. It shows even where the gate is blind."""
+    return detector.forward_error_energy < RELATED_SHARE * detector.forward_mic_energy
+
+
+@routine
 def _is_unheard(detector: CrosstalkDetector) -> bool:
     """Whether the microphone is on, and lacks loud playback that this path would have brought."""
     is_loud = detector.reference_energy > LOUD_SHARE * detector.related_reference_energy

@@ -70,11 +70,18 @@ class Wiring:
         """Whether some echo makes the same tracks, as far as they are known by the second local turn."""
         if not self.leak:
             return False
+        if self.echo and self.leak.lag_ms == self.echo.lag_ms == 0:  # The talkers' names could be swapped.
+            return True
         is_drier = self.near_to_mic == "room" and not self.leak.is_from_track
         if in_stream:  # The far end's turns could be those of a loudspeaker that is off.
             return is_drier and not (self.far_to_reference and self.leak.lag_ms)
         is_first = 0 < -1000 * self.reference_later_s - self.leak.lag_ms <= MAX_DELAY_MS
         return not self.far_to_reference and (is_drier or is_first)
+
+    @property
+    def returns_voice(self) -> bool:
+        """Whether the local voice reaches the microphone a second time, through the loudspeaker."""
+        return bool(self.plays_leak and self.leak and self.echo)
 
     @property
     def has_plain_echo(self) -> bool:
