@@ -34,7 +34,7 @@ from echocfb.engine.signals import Signals
 
 PROVING_S = 2.0  # A verdict of echo that has held this long is not dropped for a mere tie.
 RELATED_ENOUGH_S = 0.1  # To gate the reference.
-COPY_DB = 14.0  # The microphone predicts its copy better than this, and the output of a loop less well.
+COPY_DB = 20.0  # The microphone predicts its copy better than this, and the output of a loop less well.
 FAINT_GAIN = 0.5  # In power, from the microphone to the reference.
 NEGLIGIBLE_ECHO_SHARE = 0.03  # Of the microphone's power.
 
