@@ -2,7 +2,6 @@
 
 from echocfb.compiled import routine
 from echocfb.dsp.framing import BLOCK_S
-from echocfb.dsp.history import append, mirror
 from echocfb.engine.control.states import (
     FAR_END_ONLY,
     NO_PATH,
@@ -20,8 +19,10 @@ from echocfb.engine.observers.crosstalk import (
     forget_turns,
     gather_evidence,
     is_related,
+    note_reference,
     note_return,
     note_unheard,
+    recall_reference,
     run_predictors,
 )
 from echocfb.engine.observers.judge import ECHO, NEIGHBOUR_DB, has_no_lag
@@ -48,9 +49,9 @@ def weigh_peak(controller: Controller, observers: Observers, signals: Signals) -
     )
     is_running = has_crosstalk(controller) or (controller.reference == SUSPECTED_CROSSTALK and is_in_play)
     if is_running:
-        append(detector.reference, signals.reference_block)
+        note_reference(detector, signals.reference_block)
     elif is_sounding or is_awaited:
-        mirror(signals.reference, detector.reference)
+        recall_reference(detector, signals.reference)
     else:
         controller.reference = FAR_END_ONLY
         return

@@ -2,9 +2,9 @@
 
 import math
 
-from echocfb.compiled import State, routine
+from echocfb.compiled import Floats2, State, routine
 from echocfb.dsp.framing import BLOCK_S, Framing
-from echocfb.dsp.history import History
+from echocfb.dsp.history import History, append, mirror
 from echocfb.dsp.reserve import reserved
 from echocfb.dsp.transform import Transform
 from echocfb.dsp.vectors import TINY_POWER
@@ -64,6 +64,17 @@ class CrosstalkDetector(State):
         self.backward = Predictor(framing, mic, self.reference, transform)
         self.forward = Predictor(framing, self.reference, mic, transform)
         self.copy, self.sample_rate = CopyFit(framing), framing.sample_rate
+
+
+@routine
+def note_reference(detector: CrosstalkDetector, block: Floats2) -> None:
+    append(detector.reference, block)
+
+
+@routine
+def recall_reference(detector: CrosstalkDetector, reference: History) -> None:
+    """After a time in which it did not run, and the gate was open."""
+    mirror(reference, detector.reference)
 
 
 @routine
