@@ -23,6 +23,7 @@ from echocfb.files.arrays import array_source
 from echocfb.files.debleed.cleaning import plan_cleanings
 from echocfb.study.evaluation.levels import ratio_db
 from echocfb.study.evaluation.podcasts import make_podcast, taking_turns
+from echocfb.study.evaluation.scenes import make_scene
 
 RATE = 8000
 
@@ -36,6 +37,14 @@ def assert_separated(podcast, outputs, removed_db=20):
     for person, output in enumerate(outputs):
         assert podcast.voice_loss_db(person, output) < 2
         assert podcast.bleed_removed_db(person, output) > removed_db
+
+
+@pytest.mark.slow
+def test_a_remote_guest_on_a_loudspeaker_goes_even_if_louder_in_the_room_than_on_their_own_track():
+    scene = make_scene(2, seconds=12, far_talk=[(0, 4), (8, 12)], near_talk=[(4, 8)], echo_dbfs=-22)
+    host, guest = echocfb.debleed([scene.mic, scene.reference], scene.sample_rate)
+    assert scene.erle_db(host, 9, 12) > 20 and scene.voice_loss_db(host, 4, 8) < 1
+    assert abs(ratio_db(scene.reference, guest)) < 1
 
 
 def cleaned(podcast):

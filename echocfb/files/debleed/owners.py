@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from echocfb.engine.observers.judge import reference_is_first
 from echocfb.files.debleed.links import SAME_ROOM_S
 from echocfb.files.debleed.places import SAME_LEVEL_DB, Place
 
@@ -39,7 +40,10 @@ def find_owners(
         # So small a lag suggests one recorder. Taken as they are, lag and level are weak witnesses.
         first = -int(np.sign(lag_s)) if SAME_LAG_S < abs(lag_s) < SAME_ROOM_S / 2 else UNCLEAR
         louder = int(np.sign(places[number].level_db))
-        owner = (first or louder) if rivals.owner is None else rivals.owner
+        owner = rivals.owner
+        if owner is None:  # A lone talker may also come through a loudspeaker: late, and at any level.
+            is_played = reference_is_first(abs(lag_s)) and by_room(number) == -np.sign(lag_s)
+            owner = first or (-int(np.sign(lag_s)) if is_played else louder)
         if not owner or (rivals.is_overtaken_by_rival and first == -owner):
             continue
         # The weaker the case, the more is asked of the room. It misleads between distant microphones.

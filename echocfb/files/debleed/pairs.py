@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from itertools import combinations
 
 import numpy as np
@@ -71,6 +72,7 @@ def _pair(
     places, heard = find_places(sections(one, other, link))
     lags_s = [_clock_lag_s(place, link) for place in places]
 
+    @cache
     def by_room(number: int) -> int | None:
         return source_by_room(one, other, places[number].times_s, lags_s[number])
 
