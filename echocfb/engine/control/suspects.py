@@ -27,7 +27,13 @@ from echocfb.engine.observers.crosstalk import (
 )
 from echocfb.engine.observers.judge import ECHO, NEIGHBOUR_DB, has_no_lag
 from echocfb.engine.observers.observers import Observers
-from echocfb.engine.observers.playback_record import count_as_heard, forget_record, is_loud, rules_out
+from echocfb.engine.observers.playback_record import (
+    count_as_heard,
+    forget_record,
+    is_audible,
+    is_loud,
+    rules_out,
+)
 from echocfb.engine.signals import Signals
 
 CONFIRMATIONS_TO_SUSPECT, CONFIRMATIONS_OF_ECHO = 2, 16
@@ -122,7 +128,7 @@ def count_unheard_turns(controller: Controller, observers: Observers) -> None:
     if has_echo and is_apart:
         controller.echo_samples = estimator.delay_samples
     is_too_faint = detector.evidence.related_s > 0 and rules_out(playback, 1 / crosstalk_gain(detector))
-    if is_apart and is_loud(playback) and (has_echo or is_too_faint):
+    if is_apart and ((has_echo and is_audible(playback)) or (is_too_faint and is_loud(playback))):
         note_unheard(detector)
     suspect_samples = detector.lookahead_samples - detector.lag_samples
     is_elsewhere = controller.echo_samples > max(suspect_samples + 2 * estimator.same_peak_samples, 0)

@@ -92,6 +92,11 @@ def is_loud(record: PlaybackRecord) -> bool:
 
 
 @routine
+def is_audible(record: PlaybackRecord) -> bool:
+    return record.reference_power > LOUD_SHARE**2 * record.reference_level
+
+
+@routine
 def _band_power(spectra: Floats3) -> float:
     powers = 0.0
     for channel in range(len(spectra)):
