@@ -2,6 +2,7 @@
 
 import pickle
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
 
@@ -10,15 +11,19 @@ import numpy as np
 from echocfb.combination.rules import Supervisor, VariableStep
 from echocfb.compiled.store import source_digest
 from echocfb.core.stream import BlockStream, Core, SampleStream, process_blocks, process_samples
+from echocfb.dsp.framing import Framing
 from echocfb.engine.block_engine import BlockEngine
 from echocfb.engine.buffers import CAPACITY_FRAMES, LONG_CALL_FRAMES, Buffers, shaped_like
+from echocfb.engine.models.echo_models import lead_samples, partitions_of
 from echocfb.engine.reference_analysis import SharedAnalyses
+from echocfb.engine.restart import forget_sound
 from echocfb.engine.sample_engine import SampleEngine
 from echocfb.engine.view import BlockView, SampleView
 from echocfb.errors import EchoCfbError
+from echocfb.limits import MAX_DELAY_MS
 from echocfb.outputs import Outputs
 from echocfb.pcm import AnyAudio, Audio, as_frames, in_form_of
-from echocfb.settings import Settings
+from echocfb.settings import FIRST_TAIL_MS, Settings
 from echocfb.stats import Stats
 
 
@@ -233,6 +238,38 @@ def tell_verdict(canceller: EchoCanceller, verdict: int | None) -> None:
     for engine in canceller._engines:
         engine.controller.knows_verdict = verdict is not None
         engine.controller.verdict = engine.controller.verdict if verdict is None else verdict
+
+
+def stats_by_mic(canceller: EchoCanceller) -> list[Stats]:
+    """What each microphone channel would report alone."""
+    held_ms = 1000 * canceller._settings.mic_delay_samples / canceller.sample_rate
+    all_stats = [engine.report.as_stats() for engine in canceller._engines]
+    return [
+        stats if stats.delay_ms is None else replace(stats, delay_ms=stats.delay_ms - held_ms)
+        for stats in all_stats
+    ]
+
+
+def restart(canceller: EchoCanceller, delay_change_ms: float = 0.0) -> None:
+    """Begin another stream with all that was learned, in which the echo comes `delay_change_ms` later.
+
+    The output that was still on its way is dropped, and the next begins with `latency_samples` of silence.
+    """
+    if not abs(delay_change_ms) <= MAX_DELAY_MS:
+        raise EchoCfbError(f"the delay can change by {MAX_DELAY_MS} ms at most, not {delay_change_ms!r}")
+    forget_sound(canceller._core.mic_delay)
+    for engine in canceller._engines:
+        forget_sound(engine)
+        engine.controller.known_step_samples += delay_change_ms * canceller.sample_rate / 1000
+
+
+def filter_lead_ms(sample_rate: int, components: str = "kalman", tail_ms: float | None = None) -> float:
+    """How long before a given `delay_ms` the filters start, if it leaves them the room."""
+    if components != "kalman":
+        return 0.0
+    framing = Framing(sample_rate)
+    partitions = partitions_of(framing, tail_ms or FIRST_TAIL_MS)
+    return 1000 * lead_samples(framing.block_samples, partitions) / sample_rate
 
 
 def kernel_of(canceller: EchoCanceller) -> tuple[Any, Any]:

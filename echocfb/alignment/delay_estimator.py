@@ -137,6 +137,13 @@ def forget_confirmations(estimator: DelayEstimator) -> None:
 
 
 @routine
+def move_peak(estimator: DelayEstimator, samples: float) -> None:
+    """The delay is known to have grown by that much. The correlation can only move by whole blocks."""
+    start_afresh(estimator, False)
+    estimator.delay_samples += samples
+
+
+@routine
 def shift_peaks(estimator: DelayEstimator, blocks: int) -> None:
     """Every delay is known to have grown by that many blocks."""
     shift_lags(estimator.correlation, blocks)

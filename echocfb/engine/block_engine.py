@@ -16,6 +16,7 @@ from echocfb.engine.buffers import Buffers, write_out
 from echocfb.engine.control.delay import (
     drop_chance_peak,
     expect_step,
+    follow_known_step,
     follow_peak,
     follow_step,
     unlearn_crosstalk,
@@ -30,7 +31,7 @@ from echocfb.engine.control.states import (
 from echocfb.engine.control.status import status_of
 from echocfb.engine.echo_state import add_residual, describe_extra_echoes, describe_search
 from echocfb.engine.models.echo_model import EchoModel, peak_delay, recent_erle, step
-from echocfb.engine.models.echo_models import REPLAY_BLOCKS, EchoModels, foreground
+from echocfb.engine.models.echo_models import REPLAY_BLOCKS, EchoModels, foreground, partitions_of
 from echocfb.engine.models.extension import IN_USE
 from echocfb.engine.models.extensions import MAX_EXTENSIONS, Extensions, add_estimates, subtract_forecasts
 from echocfb.engine.observers.meters import meter_inputs, meter_outputs
@@ -45,8 +46,6 @@ from echocfb.engine.signals import Signals, close_block, take
 from echocfb.engine.subtraction import Subtraction, subtract
 from echocfb.settings import Settings
 from echocfb.suppression.suppressor import Suppressor, suppress
-
-MIN_PARTITIONS = 3  # The filters start before the strongest arrival, and must reach past it.
 
 
 class BlockEngine(State):
@@ -71,7 +70,7 @@ class BlockEngine(State):
     def __init__(self, settings: Settings, shared: SharedAnalyses) -> None:
         framing, channels = Framing(settings.sample_rate), settings.reference_channels
         block, lookahead = framing.block_samples, framing.lookahead_samples
-        partitions = max(framing.blocks(settings.first_tail_ms), MIN_PARTITIONS)
+        partitions = partitions_of(framing, settings.first_tail_ms)
         delay_blocks = framing.blocks(SEARCHED_MS)
         mic_blocks = REPLAY_BLOCKS + 4  # And the current block, the lookahead and the interpolator's reach.
         self.suppress = settings.suppress
@@ -189,6 +188,8 @@ def _align(engine: BlockEngine) -> None:
         engine.observers,
         engine.models,
     )
+    if controller.known_step_samples:
+        follow_known_step(controller, observers, engine.onset, models, engine.extensions)
     expect_step(controller, observers, engine.onset, models)
     if look_for_echo(observers, signals):
         follow_peak(controller, observers, models, signals, engine.schedule.awaits_arrival)

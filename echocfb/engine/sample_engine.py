@@ -13,7 +13,7 @@ from echocfb.dsp.framing import Framing
 from echocfb.dsp.history import recent
 from echocfb.dsp.vectors import copy
 from echocfb.engine.buffers import Buffers, write_out
-from echocfb.engine.control.delay import drop_chance_peak
+from echocfb.engine.control.delay import drop_chance_peak, take_known_step
 from echocfb.engine.control.per_sample import accepts_peak, drop_crosstalk_peak
 from echocfb.engine.control.reference import judge_reference
 from echocfb.engine.control.sparing import decide_to_spare
@@ -45,6 +45,7 @@ class SampleEngine(State):
     errors: Floats1  # The last block of the linear output, then the one being filled.
     bulk_delay_samples: int
     lead_samples: int
+    max_delay_samples: int
     delay_samples: float  # To the strongest arrival.
     suppress: bool
     suppressor: Suppressor  # Built only if it is on.
@@ -81,6 +82,7 @@ class SampleEngine(State):
         )
         self.aligned, self.past, self.errors = zeros(channels, block), zeros(channels, taps), zeros(2 * block)
         self.bulk_delay_samples = framing.samples(settings.delay_ms or 0)
+        self.max_delay_samples = framing.samples(SEARCHED_MS)
         self.lead_samples = min(framing.samples(LEAD_MS), taps // 4)
         self.observers, self.gate = Observers(framing, self.signals), ReferenceGate(framing)
         self.controller = Controller(
@@ -120,6 +122,22 @@ def _follow_peak(engine: SampleEngine) -> None:
     shift = max(round(engine.delay_samples) - lead, 0) - engine.bulk_delay_samples
     if engine.controller.delay_is_fixed or -lead // 2 <= shift <= max(taps // 4, lead):
         return
+    _slide(engine, shift)
+
+
+@routine
+def _follow_known_step(engine: SampleEngine) -> None:
+    samples = round(take_known_step(engine.controller, engine.observers))
+    engine.delay_samples += samples
+    engine.bulk_delay_samples += samples
+    _slide(
+        engine, min(max(engine.bulk_delay_samples, 0), engine.max_delay_samples) - engine.bulk_delay_samples
+    )
+
+
+@routine
+def _slide(engine: SampleEngine, shift: int) -> None:
+    taps = engine.past.shape[1]
     engine.bulk_delay_samples += shift
     for channel in range(len(engine.past)):
         samples = recent(engine.signals.reference, channel, taps, engine.bulk_delay_samples)
@@ -136,6 +154,8 @@ def _finish_block(engine: SampleEngine) -> None:
     close_block(signals)
     judge_reference(controller, observers, signals)
     pass_reference(engine.gate, signals, observers.crosstalk, controller)
+    if controller.known_step_samples:
+        _follow_known_step(engine)
     if controller.expects_step:
         start_afresh(observers.delay, True)
     controller.expects_step = False

@@ -3,7 +3,7 @@
 The background model replaces the foreground only if it would have left clearly less echo.
 """
 
-from echocfb.alignment.delay_estimator import start_afresh, was_chance
+from echocfb.alignment.delay_estimator import move_peak, start_afresh, was_chance
 from echocfb.alignment.interpolator import MIN_DELAY_SAMPLES
 from echocfb.compiled import routine
 from echocfb.dsp.vectors import dot
@@ -23,6 +23,7 @@ from echocfb.engine.models.echo_models import (
     EchoModels,
     background,
     foreground,
+    move_foreground,
     promote,
     restore_checkpoint,
     slide,
@@ -113,6 +114,27 @@ def expect_step(
             controller.was_warned = controller.expects_step or is_ongoing
             plan_search(search, foreground(models))
     controller.expects_step = False
+
+
+@routine
+def take_known_step(controller: Controller, observers: Observers) -> float:
+    """Returns by how many samples the filters have to move."""
+    samples, controller.known_step_samples = controller.known_step_samples, 0.0
+    move_peak(observers.delay, samples)
+    return samples
+
+
+@routine
+def follow_known_step(
+    controller: Controller,
+    observers: Observers,
+    search: OnsetSearch,
+    models: EchoModels,
+    extensions: Extensions,
+) -> None:
+    samples, delay_samples = take_known_step(controller, observers), foreground(models).next_delay_samples
+    shift_models(models, extensions, search, samples)
+    move_foreground(models, delay_samples + samples)
 
 
 @routine
@@ -216,7 +238,7 @@ def make_room_to_wait(models: EchoModels) -> None:
 
 
 @routine
-def shift_models(models: EchoModels, extensions: Extensions, search: OnsetSearch, samples: int) -> None:
+def shift_models(models: EchoModels, extensions: Extensions, search: OnsetSearch, samples: float) -> None:
     """Every delay is known to have grown by that much."""
     _shift(foreground(models), samples)
     for index in range(len(extensions.slots)):
@@ -227,6 +249,6 @@ def shift_models(models: EchoModels, extensions: Extensions, search: OnsetSearch
 
 
 @routine
-def _shift(model: EchoModel, samples: int) -> None:
+def _shift(model: EchoModel, samples: float) -> None:
     model.reference.delay_samples = allowed_delay(model, model.reference.delay_samples + samples)
     model.next_delay_samples = allowed_delay(model, model.next_delay_samples + samples)

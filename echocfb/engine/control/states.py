@@ -17,6 +17,7 @@ class Controller(State):
     # What the caller has said.
     knows_verdict: bool
     expects_step: bool
+    known_step_samples: float  # By which every delay has grown, at a restart.
     was_warned: bool  # Of the step that is being searched for.
     # Orders for this block.
     mutes_reference: bool

@@ -24,7 +24,7 @@ class Checkpoint(State):
     searches: int
     # What the correlation looked like then.
     shape: Floats2
-    lag_samples: int
+    lag_samples: float
     channel: int
     # The last delay that seemed to match, and how many searches in a row said so.
     proposed_delay_samples: float

@@ -10,6 +10,7 @@ from echocfb.alignment.drift import INITIAL_RATE_VARIANCE, inflate_timing_varian
 from echocfb.combination.kalman.filter import blend, clear, move_taps
 from echocfb.combination.kalman.prior import copy_levels, forget_levels, inflate_covariance
 from echocfb.compiled import Floats1, State, routine
+from echocfb.dsp.framing import Framing
 from echocfb.dsp.reserve import reserved
 from echocfb.dsp.vectors import copy
 from echocfb.engine.models.checkpoint import Checkpoint
@@ -24,11 +25,20 @@ from echocfb.engine.models.echo_model import (
 )
 from echocfb.engine.signals import Signals
 
+MIN_PARTITIONS = 3  # The filters start before the strongest arrival, and must reach past it.
 REPLAY_BLOCKS = 48  # A fresh model learns from this much of the past.
 # The filters start this long before the strongest arrival, which need not be the first.
 LEAD_BLOCKS = 3.25
 MAX_LEAD_SHARE = 0.2  # Of a short tail.
 RESTORED_UNCERTAINTY = 0.003  # Of a saved filter that comes back, compared with a blank one.
+
+
+def partitions_of(framing: Framing, tail_ms: float) -> int:
+    return max(framing.blocks(tail_ms), MIN_PARTITIONS)
+
+
+def lead_samples(block_samples: int, partitions: int) -> float:
+    return min(LEAD_BLOCKS * block_samples, MAX_LEAD_SHARE * (partitions * block_samples))
 
 
 class EchoModels(State):
@@ -46,7 +56,7 @@ class EchoModels(State):
         self.both = both
         self.checkpoint = Checkpoint(kalman)
         self.response = reserved(kalman.uncertainty[0].size)
-        self.lead_samples = min(LEAD_BLOCKS * len(kalman.output), MAX_LEAD_SHARE * len(self.response))
+        self.lead_samples = lead_samples(len(kalman.output), len(kalman.bins))
         if fixed_delay_samples is not None:
             first.next_delay_samples = allowed_delay(first, fixed_delay_samples - self.lead_samples)
             first.reference.delay_samples = first.next_delay_samples
@@ -130,6 +140,12 @@ def slide(models: EchoModels, later_samples: int) -> None:
     model = foreground(models)
     _move_filters(models, model, later_samples)
     go_back(model, model.reference.delay_samples + later_samples, 0)
+
+
+@routine
+def move_foreground(models: EchoModels, delay_samples: float) -> None:
+    """Its echo has moved, and the filters with it."""
+    go_back(foreground(models), _fit_delay(models, foreground(models), delay_samples), 0)
 
 
 @routine
