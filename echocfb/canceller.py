@@ -14,6 +14,7 @@ from echocfb.core.stream import BlockStream, Core, SampleStream, process_blocks,
 from echocfb.dsp.framing import Framing
 from echocfb.engine.block_engine import BlockEngine
 from echocfb.engine.buffers import CAPACITY_FRAMES, LONG_CALL_FRAMES, Buffers, shaped_like
+from echocfb.engine.control.delay import warn_of_step
 from echocfb.engine.models.echo_models import lead_samples, partitions_of
 from echocfb.engine.reference_analysis import SharedAnalyses
 from echocfb.engine.restart import forget_sound
@@ -210,7 +211,7 @@ class EchoCanceller:
     def expect_delay_change(self) -> None:
         """Say that the delay may just have jumped, as after a dropout, so that it is found sooner."""
         for engine in self._engines:
-            engine.controller.expects_step = True
+            warn_of_step(engine.controller)
 
     def reset(self) -> None:
         """Forget the stream and all that was learned from it."""

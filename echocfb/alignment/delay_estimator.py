@@ -137,6 +137,12 @@ def forget_confirmations(estimator: DelayEstimator) -> None:
 
 
 @routine
+def end_jump(estimator: DelayEstimator) -> None:
+    """The delay has been found by other means."""
+    estimator.jumped = False
+
+
+@routine
 def move_peak(estimator: DelayEstimator, samples: float) -> None:
     """The delay is known to have grown by that much. The correlation can only move by whole blocks."""
     start_afresh(estimator, False)

@@ -7,7 +7,8 @@ from echocfb.dsp.recursion import run_recursion
 from echocfb.dsp.vectors import copy, dot
 from echocfb.engine import block_engine, sample_engine
 from echocfb.engine.block_engine import BlockEngine
-from echocfb.engine.control.delay import make_room_to_wait, shift_models
+from echocfb.engine.control.steps import shift_models
+from echocfb.engine.control.trials import make_room_to_wait
 from echocfb.engine.observers.residual_watch import listen_afresh
 from echocfb.engine.sample_engine import SampleEngine
 
@@ -71,5 +72,5 @@ def take_back_filler(engine: BlockEngine, high_passes: Floats2) -> None:
 def shift_delay(engine: BlockEngine, blocks: int) -> None:
     """Follow a block that was inserted (1) or taken back (-1), so that the echo estimate is unchanged."""
     shift_peaks(engine.observers.delay, blocks)
-    shift_models(engine.models, engine.extensions, engine.onset, blocks * len(engine.output))
+    shift_models(engine.models, engine.extensions, blocks * len(engine.output))
     listen_afresh(engine.schedule.watch)

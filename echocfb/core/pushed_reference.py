@@ -13,12 +13,13 @@ from echocfb.core.queue_control import (
     note_breaks,
     note_settled,
 )
-from echocfb.core.queue_search import QueueSearch
+from echocfb.core.queue_search import QueueSearch, end_search
 from echocfb.core.queue_watch import QueueWatch, note_backlog, note_fit, note_skip
 from echocfb.core.reference_queue import NO_ORDER, ReferenceQueue, obey, peek, take
 from echocfb.core.resampler import Filters, Resampler, frames_needed, lay_out, resample
 from echocfb.dsp.framing import Framing
 from echocfb.engine.block_engine import BlockEngine
+from echocfb.engine.control.delay import warn_of_step
 from echocfb.engine.control.reference import follow_skip
 from echocfb.engine.sample_engine import SampleEngine
 
@@ -61,7 +62,7 @@ def play(pushed: PushedReference, engines: Any, target: Floats2, start: int, sto
         return
     if take(queue, resampler.inputs, first, first + frames_needed(resampler, stop - start)):
         for index in range(len(engines)):  # The loudspeaker starts again on its own schedule.
-            engines[index].controller.expects_step = True
+            warn_of_step(engines[index].controller)
     resample(resampler, target, start, stop)
 
 
@@ -81,7 +82,7 @@ def keep_in_step(pushed: PushedReference, engines: Any, leader: Any, later_frame
     estimate_energy, cross_energy = fit_of(leader)
     note_fit(watch, leader.observers, estimate_energy, cross_energy)
     if is_working(watch, leader.controller, leader.report):
-        pushed.search.ahead_samples = 0
+        end_search(pushed.search)
         delay = leader.report.delay_ms * filters.to_rate / 1000 + leader.signals.lookahead_samples
         note_settled(control, watch, leader.observers, delay)
         blocks = blocks_for_drift(control, watch, leader.report, delay)

@@ -15,7 +15,7 @@ from echocfb.alignment.correlation import MAX_LATE_MS, SEARCHED_MS
 from echocfb.alignment.interpolator import MIN_DELAY_SAMPLES
 from echocfb.compiled import State, routine
 from echocfb.core.late_peak import carries_all
-from echocfb.core.queue_search import QueueSearch, begin_search, found_delay, search_queue
+from echocfb.core.queue_search import QueueSearch, begin_search, end_search, found_delay, search_queue
 from echocfb.core.queue_watch import PUSH_BLOCKS, QueueWatch, is_loopback, is_playing
 from echocfb.core.reference_queue import ReferenceQueue
 from echocfb.dsp.framing import BLOCK_S, Framing
@@ -64,7 +64,8 @@ def is_working(watch: QueueWatch, controller: Controller, report: Report) -> boo
 @routine
 def note_breaks(control: QueueControl, search: QueueSearch, queue: ReferenceQueue) -> None:
     if control.breaks != queue.breaks:
-        control.breaks, control.drifted_samples, search.ahead_samples = queue.breaks, 0.0, 0
+        control.breaks, control.drifted_samples = queue.breaks, 0.0
+        end_search(search)
 
 
 @routine
@@ -112,7 +113,8 @@ def blocks_to_catch_up(
         samples = max(control.settled_delay, ROOMY_DELAY_BLOCKS * block) - observers.delay.early.delay_samples
     blocks = min(round(samples / block), watch.standing_backlog // block)
     if blocks > 0:
-        control.drifted_samples, search.ahead_samples = 0.0, 0
+        control.drifted_samples = 0.0
+        end_search(search)
     return max(blocks, 0)
 
 

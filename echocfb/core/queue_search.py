@@ -47,6 +47,11 @@ def begin_search(search: QueueSearch, queue: ReferenceQueue, ahead_samples: int)
 
 
 @routine
+def end_search(search: QueueSearch) -> None:
+    search.ahead_samples = 0
+
+
+@routine
 def search_queue(search: QueueSearch, queue: ReferenceQueue, signals: Signals) -> bool:
     """Take in the block that `signals` has just closed. True if there is a clear peak."""
     resampler, estimator, block = search.resampler, search.estimator, search.frames.shape[1] // 2

@@ -13,36 +13,27 @@ from echocfb.dsp.recursion import Recursion, run_recursion
 from echocfb.dsp.reserve import Allocate, reserved
 from echocfb.dsp.vectors import TINY_POWER, copy, dot, fill
 from echocfb.engine.buffers import Buffers, write_out
-from echocfb.engine.control.delay import (
-    drop_chance_peak,
-    expect_step,
-    follow_known_step,
-    follow_peak,
-    follow_step,
-    unlearn_crosstalk,
-)
 from echocfb.engine.control.extensions import ExtensionSchedule, extend
 from echocfb.engine.control.reference import follow_up_crosstalk, judge_reference
 from echocfb.engine.control.sparing import decide_to_spare, may_subtract
-from echocfb.engine.control.states import (
-    TRACKING,
-    Controller,
-)
+from echocfb.engine.control.states import TRACKING, Controller
 from echocfb.engine.control.status import status_of
+from echocfb.engine.control.steps import follow_known_step, follow_onset, plan_onset_search
+from echocfb.engine.control.trials import follow_peak, unlearn_crosstalk
 from echocfb.engine.echo_state import add_residual, describe_extra_echoes, describe_search
 from echocfb.engine.models.echo_model import EchoModel, peak_delay, recent_erle, step
 from echocfb.engine.models.echo_models import REPLAY_BLOCKS, EchoModels, foreground, partitions_of
 from echocfb.engine.models.extension import IN_USE
 from echocfb.engine.models.extensions import MAX_EXTENSIONS, Extensions, add_estimates, subtract_forecasts
 from echocfb.engine.observers.meters import meter_inputs, meter_outputs
-from echocfb.engine.observers.observers import Observers, look_for_echo
+from echocfb.engine.observers.observers import Observers
 from echocfb.engine.observers.onset_search import OnsetSearch
 from echocfb.engine.observers.played_crosstalk import PlayedCrosstalk
 from echocfb.engine.observers.residual_watch import ResidualWatch
 from echocfb.engine.reference_analysis import SharedAnalyses
 from echocfb.engine.reference_gate import ReferenceGate, pass_reference
 from echocfb.engine.report import Report, report_echo
-from echocfb.engine.signals import Signals, close_block, take
+from echocfb.engine.signals import Signals, analyse_mic, close_block, take
 from echocfb.engine.subtraction import Subtraction, subtract
 from echocfb.settings import Settings
 from echocfb.suppression.suppressor import Suppressor, suppress
@@ -152,6 +143,7 @@ def _process_block(engine: BlockEngine) -> None:
         unlearn_crosstalk(controller, observers, engine.models)
     if subtract_forecasts(extensions, foreground(engine.models), signals):  # The foreground gets one echo.
         overwrite(signals.mic, 0, extensions.echo, signals.lookahead_samples)
+    analyse_mic(signals)
     _align(engine)
     model = foreground(engine.models)
     step(model, signals, 0)
@@ -182,20 +174,12 @@ def _high_pass(engine: BlockEngine) -> None:
 
 @routine
 def _align(engine: BlockEngine) -> None:
-    signals, controller, observers, models = (
-        engine.signals,
-        engine.controller,
-        engine.observers,
-        engine.models,
-    )
+    controller, observers, models = engine.controller, engine.observers, engine.models
     if controller.known_step_samples:
-        follow_known_step(controller, observers, engine.onset, models, engine.extensions)
-    expect_step(controller, observers, engine.onset, models)
-    if look_for_echo(observers, signals):
-        follow_peak(controller, observers, models, signals, engine.schedule.awaits_arrival)
-    else:
-        drop_chance_peak(controller, observers, models.checkpoint.erle > 0)
-    follow_step(controller, observers, engine.onset, models, signals)
+        follow_known_step(controller, observers, models, engine.extensions)
+    plan_onset_search(controller, observers, engine.onset, models)
+    follow_peak(controller, observers, models, engine.signals, engine.schedule.awaits_arrival)
+    follow_onset(controller, observers, engine.onset, models, engine.signals)
 
 
 @routine

@@ -11,10 +11,10 @@ from echocfb.dsp.history import History
 from echocfb.dsp.mic_delay import MicDelay
 from echocfb.dsp.recursion import Recursion
 from echocfb.engine.block_engine import BlockEngine
+from echocfb.engine.control.states import Controller
 from echocfb.engine.models.echo_model import EchoModel
 from echocfb.engine.models.extension import Extension
 from echocfb.engine.models.extensions import Extensions
-from echocfb.engine.observers.onset_search import OnsetSearch
 from echocfb.engine.observers.predictor import Predictor
 from echocfb.engine.sample_engine import SampleEngine
 from echocfb.engine.signals import Signals
@@ -30,7 +30,7 @@ SOUND: dict[type[State], tuple[str, ...]] = {
     Recursion: ("first", "second"),
     Whitened: ("spectra", "activity"),
     Predictor: ("frame", "spectra"),
-    OnsetSearch: ("blocks_left",),
+    Controller: ("onset_blocks",),
     AlignedReference: ("frames", "spectra"),
     EchoModel: ("recent_errors",),
     Extension: ("target",),

@@ -126,16 +126,16 @@ class SampleView(View):
 
     @property
     def combination(self) -> TransversalCombination:
-        return self._of(self._engines[0].combination)
+        return self._of(self._engines[0].model.combination)
 
     @property
     def bulk_delay_samples(self) -> int:
-        return self._engines[0].bulk_delay_samples
+        return self._engines[0].model.bulk_delay_samples
 
     @property
     def reference(self) -> np.ndarray:
         """(channel, sample), as the filters got it."""
-        return self._of(self._engines[0]).aligned
+        return self._of(self._engines[0].model).aligned
 
     @property
     def linear(self) -> np.ndarray:

@@ -14,7 +14,7 @@ from echocfb.engine.observers.reference_content import classify_block
 from echocfb.engine.observers.residual_watch import listen, search
 from echocfb.engine.observers.same_signal import compare_signals
 from echocfb.engine.reference_analysis import analyse_reference
-from echocfb.engine.signals import close_block, held_mic
+from echocfb.engine.signals import analyse_mic, close_block, held_mic
 from echocfb.study.evaluation.field_cases import faults
 from echocfb.study.evaluation.scenes import ALWAYS, make_scene
 
@@ -29,6 +29,7 @@ def _observe(signals, observers, watch, lag_samples):
     compare_signals(observers.same_signal, observers.gain_fit, signals.mic_block[0], signals.reference_block)
     close_block(signals)
     analyse_reference(signals.analysis, signals.reference, signals.reference, False)
+    analyse_mic(signals)
     look_for_echo(observers, signals)
     if listen(watch, held_mic(signals, 2 * BLOCK, 0), 1.0, 1.0):
         search(watch, observers.delay, 0.0)

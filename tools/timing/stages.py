@@ -13,7 +13,7 @@ from echocfb.engine.block_engine import BlockEngine
 from echocfb.engine.models.echo_models import foreground
 from echocfb.engine.observers.observers import look_for_echo
 from echocfb.engine.reference_analysis import analyse_reference
-from echocfb.engine.signals import close_block
+from echocfb.engine.signals import analyse_mic, close_block
 from echocfb.study.evaluation.scenes import make_scene
 from echocfb.suppression.suppressor import suppress
 from tools.common.tables import print_table
@@ -38,6 +38,7 @@ def _repeat_stage(engine: BlockEngine, stage: int) -> None:
         if stage == 0:
             close_block(signals)
             analyse_reference(signals.analysis, signals.reference, signals.reference, False)
+            analyse_mic(signals)
             look_for_echo(engine.observers, signals)
         elif stage == 1:
             advance(reference, reference.delay_samples, 0)

@@ -1,119 +1,30 @@
-"""What to do about the delay: lock on, restore, relearn, slide, or nothing.
+"""The delay's policy, as far as both engines share it: which peak may be followed, and when to start again.
 
-The background model replaces the foreground only if it would have left clearly less echo.
+How the filters then get there depends on their kind: see trials.py and steps.py, or per_sample.py.
 """
 
 from echocfb.alignment.delay_estimator import move_peak, start_afresh, was_chance
-from echocfb.alignment.interpolator import MIN_DELAY_SAMPLES
 from echocfb.compiled import routine
-from echocfb.dsp.vectors import dot
 from echocfb.engine.control.sparing import peak_may_be_crosstalk
-from echocfb.engine.control.states import SEARCHING, TRACKING, Controller, has_true_echo
-from echocfb.engine.models.checkpoint import matching_delay, save_if_good
-from echocfb.engine.models.echo_model import (
-    RECENT_BLOCKS,
-    EchoModel,
-    allowed_delay,
-    go_back,
-    peak_delay,
-    recent_erle,
-    recent_error,
-)
-from echocfb.engine.models.echo_models import (
-    EchoModels,
-    background,
-    foreground,
-    move_foreground,
-    promote,
-    restore_checkpoint,
-    slide,
-    try_checkpoint,
-    try_fresh,
-    unlearn,
-)
-from echocfb.engine.models.extensions import Extensions
-from echocfb.engine.observers.observers import Observers
-from echocfb.engine.observers.onset_search import OnsetSearch, plan_search, search_onset
-from echocfb.engine.signals import Signals, held_mic
-
-WINNING_ERROR_SHARE = 0.75
-# A first trial is compared with the microphone. Held vowels can predict a quarter of an unrelated
-# voice, so it must do better than that unless its peak is beyond chance.
-FIRST_ERROR_SHARE, FIRST_ERROR_SHARE_IF_SURE = 0.7, 0.95
-SURE_SIGNIFICANCE = 9.0
-# A peak this steady is believed even if no trial has won, as under a much louder local voice.
-CONFIRMATIONS_TO_BELIEVE = 16
-# A peak that has outlasted every trial is one more arrival of the same echo.
-CONFIRMATIONS_TO_RECENTRE = 32
-SMALLEST_STEP_BLOCKS = 0.012  # About 0.1 ms. The drift tracker follows anything smaller.
-FAILING_ERLE_SHARE = 0.5  # Of the checkpoint's.
-NOTICEABLE_DRIFT_RATE = 3e-6
-CONFIRMATIONS_OF_ONSET = 8  # Blocks. Over fewer, a vowel may fit a pitch period off.
+from echocfb.engine.control.states import SEARCHING, Controller
+from echocfb.engine.observers.observers import Observers, look_for_echo
+from echocfb.engine.signals import Signals
 
 
 @routine
-def follow_peak(
-    controller: Controller, observers: Observers, models: EchoModels, signals: Signals, awaits_arrival: bool
-) -> None:
-    """Act on a clear peak. While another peak is being tried as a second echo, the foreground stays."""
-    estimator, model = observers.delay, foreground(models)
-    if estimator.delay_samples < 0:  # The reference is late, and no delay can mend that.
-        return
-    if peak_may_be_crosstalk(controller, observers, has_true_echo(controller, peak_delay(model))):
-        return
-    if controller.echo == SEARCHING:
-        if _trial_is_due(estimator.confirmations, 2):
-            _relearn(controller, observers, models, signals)
-        return
-    _make_room_for_drift(models)
-    if not controller.delay_is_fixed and _restore_after_step(observers, models, signals):
-        return
-    offset_samples = estimator.delay_samples - model.reference.delay_samples
-    moved = abs(offset_samples - model.peak_offset_samples) > estimator.same_peak_samples
-    if not moved and not controller.delay_is_fixed:
-        save_if_good(models.checkpoint, model, estimator.correlation)
-    if awaits_arrival:
-        return
-    if estimator.confirmations % CONFIRMATIONS_TO_RECENTRE == 0 and not controller.delay_is_fixed:
-        _recentre(models, offset_samples)
-    elif moved and _trial_is_due(estimator.confirmations, 4):
-        _relearn(controller, observers, models, signals)
+def warn_of_step(controller: Controller) -> None:
+    """The delay may just have jumped."""
+    controller.expects_step = True
 
 
 @routine
-def drop_chance_peak(controller: Controller, observers: Observers, has_worked: bool) -> None:
-    if was_chance(observers.delay) and not has_worked:
-        controller.echo = SEARCHING
-
-
-@routine
-def unlearn_crosstalk(controller: Controller, observers: Observers, models: EchoModels) -> None:
-    """Go back to the last filter of a true echo, or to none."""
-    model, checkpoint = foreground(models), models.checkpoint
-    if has_true_echo(controller, peak_delay(model)) and observers.crosstalk.unrelated_s > 0:
-        return  # The far end is talking, and the filters are at its echo.
-    saved_peak_samples = checkpoint.delay_samples + checkpoint.peak_offset_samples
-    if checkpoint.erle > 0 and saved_peak_samples >= controller.mic_first_samples:
-        model.drift.rate = checkpoint.drift_rate
-        restore_checkpoint(models, saved_peak_samples)
-        return
-    unlearn(models)
-    controller.echo = SEARCHING
-
-
-@routine
-def expect_step(
-    controller: Controller, observers: Observers, search: OnsetSearch, models: EchoModels
-) -> None:
-    """The caller may warn of a step. So does a pause of the reference: players start each sound anew."""
-    can_move = not controller.delay_is_fixed and models.checkpoint.erle > 0
-    if controller.expects_step or (observers.meters.resumes and can_move):
+def expect_step(controller: Controller, observers: Observers, follows_pauses: bool) -> bool:
+    """True if the search for the delay starts again. Players start each sound anew, so a pause may count."""
+    may_have_stepped = controller.expects_step or (observers.meters.resumes and follows_pauses)
+    if may_have_stepped:
         start_afresh(observers.delay, True)
-        if can_move:
-            is_ongoing = controller.was_warned and search.blocks_left > 0
-            controller.was_warned = controller.expects_step or is_ongoing
-            plan_search(search, foreground(models))
     controller.expects_step = False
+    return may_have_stepped
 
 
 @routine
@@ -125,130 +36,18 @@ def take_known_step(controller: Controller, observers: Observers) -> float:
 
 
 @routine
-def follow_known_step(
-    controller: Controller,
-    observers: Observers,
-    search: OnsetSearch,
-    models: EchoModels,
-    extensions: Extensions,
-) -> None:
-    samples, delay_samples = take_known_step(controller, observers), foreground(models).next_delay_samples
-    shift_models(models, extensions, search, samples)
-    move_foreground(models, delay_samples + samples)
+def has_peak_to_follow(
+    controller: Controller, observers: Observers, signals: Signals, cancels_true_echo: bool, has_worked: bool
+) -> bool:
+    """Have this block searched. If the filters' peak was chance, and they never worked, it is given up."""
+    if look_for_echo(observers, signals):
+        return not peak_may_be_crosstalk(controller, observers, cancels_true_echo)
+    if was_chance(observers.delay) and not has_worked:
+        controller.echo = SEARCHING
+    return False
 
 
 @routine
-def follow_step(
-    controller: Controller, observers: Observers, search: OnsetSearch, models: EchoModels, signals: Signals
-) -> None:
-    """Move the foreground as soon as another delay fits clearly better."""
-    if search.blocks_left == 0 or models.checkpoint.erle == 0:
-        search.blocks_left = 0
-        return
-    if search_onset(search, models, signals):
-        restore_checkpoint(models, search.peak_samples)
-    # A player that has just started often stumbles once more, so a search that was asked for runs on.
-    if search.confirmations >= CONFIRMATIONS_OF_ONSET and not controller.was_warned:
-        search.blocks_left, observers.delay.jumped = 0, False
-
-
-@routine
-def _trial_is_due(agreements: int, least: int) -> bool:
-    """At powers of two: trials are costly, so one that keeps failing is made less and less often."""
-    return agreements >= least and agreements & (agreements - 1) == 0
-
-
-@routine
-def _relearn(controller: Controller, observers: Observers, models: EchoModels, signals: Signals) -> None:
-    """Try blank filters at the correlation's peak."""
-    estimator, model, found = observers.delay, foreground(models), controller.echo == TRACKING
-    delay_samples = allowed_delay(model, estimator.delay_samples - models.lead_samples)
-    if controller.delay_is_fixed:
-        delay_samples = model.reference.delay_samples
-    try_fresh(models, signals, delay_samples, estimator.delay_samples, found)
-    if found:
-        wins = _background_wins(models)
-    else:
-        mic = held_mic(signals, RECENT_BLOCKS * len(model.pair.echo), 1)
-        sure = estimator.correlation.significance > SURE_SIGNIFICANCE
-        share = FIRST_ERROR_SHARE_IF_SURE if sure else FIRST_ERROR_SHARE
-        wins = recent_error(background(models)) < share * dot(mic, mic)
-        wins |= estimator.confirmations >= CONFIRMATIONS_TO_BELIEVE
-    if wins:
-        promote(models)
-        models.rebuilds += 1
-        controller.echo = TRACKING
-
-
-@routine
-def _background_wins(models: EchoModels) -> bool:
-    return recent_error(background(models)) < WINNING_ERROR_SHARE * recent_error(foreground(models))
-
-
-@routine
-def _restore_after_step(observers: Observers, models: EchoModels, signals: Signals) -> bool:
-    model, checkpoint = foreground(models), models.checkpoint
-    if checkpoint.erle == 0 or recent_erle(model) > FAILING_ERLE_SHARE * checkpoint.erle:
-        return False
-    delay_samples = matching_delay(checkpoint, observers.delay.correlation)
-    smallest_step = SMALLEST_STEP_BLOCKS * len(model.pair.echo)
-    if abs(delay_samples - model.reference.delay_samples) < smallest_step:
-        return False
-    agrees = abs(delay_samples - checkpoint.proposed_delay_samples) < smallest_step
-    checkpoint.agreements = checkpoint.agreements + 1 if agrees else 1
-    checkpoint.proposed_delay_samples = delay_samples
-    if not _trial_is_due(checkpoint.agreements, 2):
-        return False
-    try_checkpoint(models, signals, delay_samples)
-    if not _background_wins(models):
-        return False
-    promote(models)
-    checkpoint.agreements = 0
-    return True
-
-
-@routine
-def _recentre(models: EchoModels, peak_offset_samples: float) -> None:
-    """Accept an arrival as the strongest, and slide the filters if it is near their edge."""
-    model, lead_samples = foreground(models), models.lead_samples
-    model.peak_offset_samples, delay_samples = peak_offset_samples, model.reference.delay_samples
-    centred_samples = allowed_delay(model, delay_samples + peak_offset_samples - lead_samples)
-    if not -lead_samples / 2 <= centred_samples - delay_samples <= len(models.response) / 4:
-        slide(models, int(centred_samples - delay_samples))
-
-
-@routine
-def _make_room_for_drift(models: EchoModels) -> None:
-    """A delay that is shrinking and can shrink no more borrows from the filters' lead."""
-    model = foreground(models)
-    spare_samples = int(min(model.peak_offset_samples, models.lead_samples) / 4)
-    at_its_end = model.reference.delay_samples < MIN_DELAY_SAMPLES + 0.5
-    if at_its_end and model.drift.rate < -NOTICEABLE_DRIFT_RATE and spare_samples > 0:
-        slide(models, spare_samples)
-
-
-@routine
-def make_room_to_wait(models: EchoModels) -> None:
-    """Between two blocks: borrow from the filters' lead, until they can do without the next block."""
-    model = foreground(models)
-    shortfall = int(len(model.pair.echo) + MIN_DELAY_SAMPLES + 2 - model.reference.delay_samples)
-    if 0 < shortfall < model.peak_offset_samples:
-        slide(models, shortfall)
-        go_back(model, model.reference.delay_samples, -1)
-
-
-@routine
-def shift_models(models: EchoModels, extensions: Extensions, search: OnsetSearch, samples: float) -> None:
-    """Every delay is known to have grown by that much."""
-    _shift(foreground(models), samples)
-    for index in range(len(extensions.slots)):
-        _shift(extensions.slots[index].model, samples)
-    models.checkpoint.delay_samples += samples
-    models.checkpoint.lag_samples += samples
-    search.trials = -1
-
-
-@routine
-def _shift(model: EchoModel, samples: float) -> None:
-    model.reference.delay_samples = allowed_delay(model, model.reference.delay_samples + samples)
-    model.next_delay_samples = allowed_delay(model, model.next_delay_samples + samples)
+def must_slide(later_samples: float, lead_samples: float, tail_samples: int) -> bool:
+    """Whether a peak that is so much later than the filters expect it is too near their edge."""
+    return not -lead_samples / 2 <= later_samples <= tail_samples / 4

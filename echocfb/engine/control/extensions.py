@@ -15,7 +15,14 @@ from echocfb.engine.models.echo_models import EchoModels, foreground, take_over
 from echocfb.engine.models.extension import IDLE, IN_USE, ON_TRIAL, Extension, begin_trial
 from echocfb.engine.models.extensions import Extensions, tail_samples
 from echocfb.engine.observers.observers import Observers
-from echocfb.engine.observers.residual_watch import ResidualWatch, ignore_arrival, listen, listen_soon, search
+from echocfb.engine.observers.residual_watch import (
+    ResidualWatch,
+    dismiss_arrival,
+    ignore_arrival,
+    listen,
+    listen_soon,
+    search,
+)
 
 MAX_STRETCHES = 3
 HELPFUL_ERLE, HARMFUL_ERLE = 1.3, 0.7
@@ -90,7 +97,7 @@ def _judge(
             if extension.stretch:
                 schedule.tail_wait_s = min(4 * schedule.tail_wait_s, LONGEST_TAIL_WAIT_S)
             else:
-                schedule.watch.hears_arrival = False
+                dismiss_arrival(schedule.watch)
         elif stage != extension.stage:
             listen_soon(schedule.watch)
             schedule.tail_wait_s = SHORTEST_TAIL_WAIT_S

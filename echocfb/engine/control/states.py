@@ -19,6 +19,7 @@ class Controller(State):
     expects_step: bool
     known_step_samples: float  # By which every delay has grown, at a restart.
     was_warned: bool  # Of the step that is being searched for.
+    onset_blocks: int  # For which that search goes on.
     # Orders for this block.
     mutes_reference: bool
     subtracts_crosstalk: bool

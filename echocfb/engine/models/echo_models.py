@@ -6,8 +6,9 @@ was learned.
 
 import math
 
+from echocfb.alignment.aligned_reference import advance
 from echocfb.alignment.drift import INITIAL_RATE_VARIANCE, inflate_timing_variance
-from echocfb.combination.kalman.filter import blend, clear, move_taps
+from echocfb.combination.kalman.filter import blend, clear, move_taps, predict
 from echocfb.combination.kalman.prior import copy_levels, forget_levels, inflate_covariance
 from echocfb.compiled import Floats1, State, routine
 from echocfb.dsp.framing import Framing
@@ -20,6 +21,7 @@ from echocfb.engine.models.echo_model import (
     allowed_delay,
     go_back,
     measure_levels,
+    peak_delay,
     place_peak,
     step,
 )
@@ -47,7 +49,7 @@ class EchoModels(State):
     checkpoint: Checkpoint
     response: Floats1  # Scratch, as long as the tail.
     lead_samples: float
-    trials: int
+    is_predicting: bool  # The background model holds the checkpoint, for `predict_early`.
     changes: int  # Of the foreground model.
     rebuilds: int  # The times that its taps were moved or learned afresh.
 
@@ -97,6 +99,29 @@ def try_checkpoint(models: EchoModels, signals: Signals, delay_samples: float) -
     for index in range(len(trial.pair.filters)):
         blend(trial.pair.filters[index], models.checkpoint.kalman, 1.0, 1.0)
     _run_trial(trial, signals, _fit_delay(models, trial, delay_samples), RECENT_BLOCKS, RESTORED_UNCERTAINTY)
+
+
+@routine
+def begin_prediction(models: EchoModels, earlier_samples: int, past_blocks: int) -> None:
+    """Put the saved filter into the background, up to that much ahead of the foreground's echo."""
+    model, spare, checkpoint = foreground(models), background(models), models.checkpoint
+    blend(spare.pair.filters[0], checkpoint.kalman, 1.0, 1.0)
+    # Without most of its lead, the filter can be tried at shorter delays.
+    cut_samples = max(int(checkpoint.peak_offset_samples) - len(model.pair.echo) // 2, 0)
+    move_taps(spare.pair.filters[0], model.pair.transform, cut_samples, models.response)
+    spare.peak_offset_samples = checkpoint.peak_offset_samples - cut_samples
+    delay_samples = allowed_delay(model, peak_delay(model) - spare.peak_offset_samples - earlier_samples)
+    go_back(spare, delay_samples, past_blocks)
+    models.is_predicting = True
+
+
+@routine
+def predict_early(models: EchoModels, age_blocks: int) -> Floats1:
+    """That filter's next block, pre-emphasised. It learns nothing."""
+    reference, kalman = background(models).reference, background(models).pair.filters[0]
+    advance(reference, reference.delay_samples, age_blocks)
+    predict(kalman, reference.transform, reference.spectra, reference.newest)
+    return kalman.output
 
 
 @routine
@@ -168,7 +193,7 @@ def _move_filters(models: EchoModels, model: EchoModel, earlier_samples: int) ->
 @routine
 def _prepare_trial(models: EchoModels, peak_offset_samples: float, keeps_drift: bool) -> EchoModel:
     running, trial = foreground(models), background(models)
-    models.trials += 1
+    models.is_predicting = False
     for index in range(len(trial.pair.filters)):
         clear(trial.pair.filters[index])
         copy(running.pair.filters[index].noise_power, trial.pair.filters[index].noise_power)

@@ -9,7 +9,7 @@ from echocfb.engine.observers.meters import Meters
 from echocfb.engine.observers.playback_record import PlaybackRecord, note_playback
 from echocfb.engine.observers.reference_content import ReferenceContent
 from echocfb.engine.observers.same_signal import EXACT_SHARE, GainFit, SameSignalTest
-from echocfb.engine.signals import Signals, analyse_mic
+from echocfb.engine.signals import Signals
 
 
 class Observers(State):
@@ -37,7 +37,6 @@ class Observers(State):
 @routine
 def look_for_echo(observers: Observers, signals: Signals) -> bool:
     """True if a search was made in this block, and found a clear peak."""
-    analyse_mic(signals)
     note_playback(observers.playback, signals.mic_spectrum, signals.analysis.spectra)
     return follow_delay(observers.delay, signals.mic_spectrum, signals.analysis.spectra)
 

@@ -69,6 +69,11 @@ def search(watch: ResidualWatch, estimator: DelayEstimator, earliest_samples: fl
 
 
 @routine
+def dismiss_arrival(watch: ResidualWatch) -> None:
+    watch.hears_arrival = False
+
+
+@routine
 def listen_soon(watch: ResidualWatch) -> None:
     watch.played_s, watch.rest_s, watch.hears_arrival = 0.0, SHORTEST_REST_S, False
 
