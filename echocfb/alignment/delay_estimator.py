@@ -23,7 +23,7 @@ ESTABLISHING_SEARCHES, LAPSE_S = 32, 1.5
 SAME_PEAK_MS = 1.0
 NEAR_BLOCKS = 3  # Peaks this close can hide each other, and a voice resembles itself over that long.
 # Behind a peak that no filter can reach, one with this share of its significance is no reverberation.
-RIVAL_SHARE = 0.3
+SECOND_PEAK_SHARE = 0.3
 # Arrivals this close belong to one echo, and take turns as its strongest if one has this share of the other.
 # The side lobes of a single arrival have less.
 CLUSTER_BLOCKS, CLUSTER_SHARE = 0.5, 0.6
@@ -46,7 +46,7 @@ class DelayEstimator(State):
     jumped: bool  # From `start_afresh` until a peak is confirmed.
     delay_samples: float  # Of the strongest arrival; negative if the reference is late.
     clear_searches: int
-    fruitless_s: float  # Of playback, since the last clear peak.
+    no_peak_s: float  # Of playback, since the last clear peak.
     confirmations: int  # Searches in a row that agreed on it. Zero while there is no clear peak.
     mic_first_samples: float  # Under this delay, the microphone is first.
     early: EarlyPeak
@@ -65,15 +65,15 @@ def follow_delay(estimator: DelayEstimator, mic_spectrum: Floats3, reference_spe
     """Take in one block's windowed spectra. True if a search was made and found a clear peak."""
     correlation = estimator.correlation
     # Frames overlap by half, so every second one tells nearly as much.
-    hurried = estimator.jumped or estimator.clear_searches < ESTABLISHING_SEARCHES
-    correlate(correlation, mic_spectrum, reference_spectra, 1 if hurried else 2)
-    estimator.fruitless_s += BLOCK_S * correlation.reference.activity[correlation.reference.newest]
+    is_acquiring = estimator.jumped or estimator.clear_searches < ESTABLISHING_SEARCHES
+    correlate(correlation, mic_spectrum, reference_spectra, 1 if is_acquiring else 2)
+    estimator.no_peak_s += BLOCK_S * correlation.reference.activity[correlation.reference.newest]
     if correlation.blocks % SEARCH_EVERY_BLOCKS:
         return False
     find_peak(correlation, estimator.flat_shape, 0)
     _note_early_peak(estimator)
     if estimator.early.confirmations and correlation.peak_samples < -1:
-        _look_behind(estimator)
+        _find_later_peak(estimator)
         _prefer_reachable(estimator)
     if correlation.significance < SIGNIFICANT:
         estimator.confirmations = 0
@@ -82,7 +82,7 @@ def follow_delay(estimator: DelayEstimator, mic_spectrum: Floats3, reference_spe
         return False
     same = abs(correlation.peak_samples - estimator.delay_samples) <= estimator.same_peak_samples
     estimator.confirmations = estimator.confirmations + 1 if same else 1
-    estimator.delay_samples, estimator.fruitless_s = correlation.peak_samples, 0.0
+    estimator.delay_samples, estimator.no_peak_s = correlation.peak_samples, 0.0
     estimator.clear_searches += 1
     estimator.jumped &= estimator.confirmations < CONFIRMATIONS_AFTER_JUMP
     return True
@@ -103,13 +103,13 @@ def _note_early_peak(estimator: DelayEstimator) -> None:
 
 
 @routine
-def _look_behind(estimator: DelayEstimator) -> None:
+def _find_later_peak(estimator: DelayEstimator) -> None:
     """When the output is played again, its peak as crosstalk is stronger than its peak as an echo."""
     correlation = estimator.correlation
     first_lag = max(correlation.peak_lag + NEAR_BLOCKS + 1, correlation.late_blocks)
     find_peak(correlation, estimator.flat_shape, first_lag)
-    is_rival = correlation.significance > max(SIGNIFICANT, RIVAL_SHARE * estimator.early.significance)
-    if not is_rival or correlation.peak_samples < 0:
+    is_second_peak = correlation.significance > max(SIGNIFICANT, SECOND_PEAK_SHARE * estimator.early.significance)
+    if not is_second_peak or correlation.peak_samples < 0:
         find_peak(correlation, estimator.flat_shape, 0)
 
 
@@ -160,4 +160,4 @@ def shift_peaks(estimator: DelayEstimator, blocks: int) -> None:
 @routine
 def was_chance(estimator: DelayEstimator) -> bool:
     """Whether the peaks seen so far, if any, faded too soon to have been an echo."""
-    return estimator.clear_searches < ESTABLISHING_SEARCHES and estimator.fruitless_s > LAPSE_S
+    return estimator.clear_searches < ESTABLISHING_SEARCHES and estimator.no_peak_s > LAPSE_S

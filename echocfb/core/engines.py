@@ -9,7 +9,7 @@ from echocfb.engine import block_engine, sample_engine
 from echocfb.engine.block_engine import BlockEngine
 from echocfb.engine.control.steps import shift_models
 from echocfb.engine.control.trials import make_room_to_wait
-from echocfb.engine.observers.residual_watch import listen_afresh
+from echocfb.engine.observers.residual_search import listen_afresh
 from echocfb.engine.sample_engine import SampleEngine
 
 Engine = BlockEngine | SampleEngine
@@ -53,7 +53,7 @@ insert_reference = by_state(_insert_in_blocks, _insert_in_samples)
 
 @routine
 def prepare_to_wait(engine: BlockEngine, high_passes: Floats2) -> None:
-    """Its next block of reference will be a filler, which no filter may reach."""
+    """Its next block of reference will be padding, which no filter may reach."""
     make_room_to_wait(engine.models)
     for channel in range(len(high_passes)):
         high_pass = engine.reference_high_passes[channel]
@@ -61,7 +61,7 @@ def prepare_to_wait(engine: BlockEngine, high_passes: Floats2) -> None:
 
 
 @routine
-def take_back_filler(engine: BlockEngine, high_passes: Floats2) -> None:
+def take_back_padding(engine: BlockEngine, high_passes: Floats2) -> None:
     retract(engine.signals.reference, len(engine.output))
     for channel in range(len(high_passes)):
         high_pass = engine.reference_high_passes[channel]
@@ -73,4 +73,4 @@ def shift_delay(engine: BlockEngine, blocks: int) -> None:
     """Follow a block that was inserted (1) or taken back (-1), so that the echo estimate is unchanged."""
     shift_peaks(engine.observers.delay, blocks)
     shift_models(engine.models, engine.extensions, blocks * len(engine.output))
-    listen_afresh(engine.schedule.watch)
+    listen_afresh(engine.schedule.residual)

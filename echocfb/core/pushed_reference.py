@@ -3,8 +3,10 @@
 from typing import Any
 
 from echocfb.compiled import Floats2, State, by_state, routine, zeros
-from echocfb.core.engines import fit_of, insert_reference, prepare_to_wait, shift_delay, take_back_filler
-from echocfb.core.late_peak import watch_peak
+from echocfb.core.engines import fit_of, insert_reference, prepare_to_wait, shift_delay, take_back_padding
+from echocfb.core.observers.late_peak import measure_peak
+from echocfb.core.observers.queue_monitor import QueueMonitor, note_backlog, note_fit, note_skip
+from echocfb.core.observers.queue_search import QueueSearch, end_search
 from echocfb.core.queue_control import (
     QueueControl,
     blocks_for_drift,
@@ -13,8 +15,6 @@ from echocfb.core.queue_control import (
     note_breaks,
     note_settled,
 )
-from echocfb.core.queue_search import QueueSearch, end_search
-from echocfb.core.queue_watch import QueueWatch, note_backlog, note_fit, note_skip
 from echocfb.core.reference_queue import NO_ORDER, ReferenceQueue, obey, peek, take
 from echocfb.core.resampler import Filters, Resampler, frames_needed, lay_out, resample
 from echocfb.dsp.framing import Framing
@@ -30,17 +30,17 @@ INSERTED_BLOCKS = 96
 class PushedReference(State):
     queue: ReferenceQueue
     resampler: Resampler
-    watch: QueueWatch
+    monitor: QueueMonitor
     search: QueueSearch
     control: QueueControl
-    is_waiting: bool  # The engines get a filler for this block, and the queue stands still.
+    is_waiting: bool  # The engines get padding for this block, and the queue stands still.
     block: Floats2  # Scratch.
-    high_passes: Floats2  # Their states before the filler.
+    high_passes: Floats2  # Their states before the padding.
 
     def __init__(self, sample_rate: int, reference_rate: int, channels: int) -> None:
         framing, filters = Framing(sample_rate), Filters(sample_rate)
         self.queue, self.resampler = ReferenceQueue(reference_rate, channels), Resampler(filters, channels)
-        self.watch, self.control = QueueWatch(framing), QueueControl(framing)
+        self.monitor, self.control = QueueMonitor(framing), QueueControl(framing)
         self.search = QueueSearch(framing, filters, channels)
         self.block, self.high_passes = zeros(channels, framing.block_samples), zeros(channels, 2)
 
@@ -67,30 +67,30 @@ def play(pushed: PushedReference, engines: Any, target: Floats2, start: int, sto
 
 
 @routine
-def keep_in_step(pushed: PushedReference, engines: Any, leader: Any, later_frames: int) -> None:
+def keep_in_step(pushed: PushedReference, engines: Any, primary: Any, later_frames: int) -> None:
     """After each block. `later_frames` of the microphone are here already, so their reference is due."""
-    queue, watch, control, filters = pushed.queue, pushed.watch, pushed.control, pushed.resampler.filters
+    queue, monitor, control, filters = pushed.queue, pushed.monitor, pushed.control, pushed.resampler.filters
     if pushed.is_waiting:
-        _follow_drift(leader, pushed, engines, 0)
+        _follow_drift(primary, pushed, engines, 0)
         return
     queued = (queue.written - queue.taken) * (not queue.is_paused)
     note_backlog(
-        watch, max(queued * filters.to_rate // filters.from_rate - later_frames, 0), control.block_samples
+        monitor, max(queued * filters.to_rate // filters.from_rate - later_frames, 0), control.block_samples
     )
-    watch_peak(watch.peak, leader.observers.delay, leader.signals)
+    measure_peak(monitor.peak, primary.observers.delay, primary.signals)
     note_breaks(control, pushed.search, queue)
-    estimate_energy, cross_energy = fit_of(leader)
-    note_fit(watch, leader.observers, estimate_energy, cross_energy)
-    if is_working(watch, leader.controller, leader.report):
+    estimate_energy, cross_energy = fit_of(primary)
+    note_fit(monitor, primary.observers, estimate_energy, cross_energy)
+    if is_working(monitor, primary.controller, primary.report):
         end_search(pushed.search)
-        delay = leader.report.delay_ms * filters.to_rate / 1000 + leader.signals.lookahead_samples
-        note_settled(control, watch, leader.observers, delay)
-        blocks = blocks_for_drift(control, watch, leader.report, delay)
+        delay = primary.report.delay_ms * filters.to_rate / 1000 + primary.signals.lookahead_samples
+        note_settled(control, monitor, primary.observers, delay)
+        blocks = blocks_for_drift(control, monitor, primary.report, delay)
         if blocks != 0:
-            _follow_drift(leader, pushed, engines, blocks)
-    elif not leader.controller.delay_is_fixed:
-        signals, observers, controller = leader.signals, leader.observers, leader.controller
-        blocks = blocks_to_catch_up(control, watch, pushed.search, queue, signals, observers, controller)
+            _follow_drift(primary, pushed, engines, blocks)
+    elif not primary.controller.delay_is_fixed:
+        signals, observers, controller = primary.signals, primary.observers, primary.controller
+        blocks = blocks_to_catch_up(control, monitor, pushed.search, queue, signals, observers, controller)
         if blocks > 0:
             _skip(pushed, engines, blocks)
             for index in range(len(engines)):
@@ -105,7 +105,7 @@ def _skip(pushed: PushedReference, engines: Any, blocks: int) -> None:
         play(pushed, engines, pushed.block, 0, block)
         for index in range(len(engines)):
             insert_reference(engines[index], pushed.block)
-    note_skip(pushed.watch, blocks * block)
+    note_skip(pushed.monitor, blocks * block)
 
 
 @routine
@@ -118,7 +118,7 @@ def _move_with_filters(_: BlockEngine, pushed: PushedReference, engines: Any, bl
             prepare_to_wait(engines[index], pushed.high_passes)
             continue
         if blocks == 0:
-            take_back_filler(engines[index], pushed.high_passes)
+            take_back_padding(engines[index], pushed.high_passes)
         shift_delay(engines[index], 1 if blocks else -1)
     pushed.is_waiting = blocks < 0
 

@@ -14,9 +14,15 @@ No skip is longer than the standing backlog, so the reference never runs ahead o
 from echocfb.alignment.correlation import MAX_LATE_MS, SEARCHED_MS
 from echocfb.alignment.interpolator import MIN_DELAY_SAMPLES
 from echocfb.compiled import State, routine
-from echocfb.core.late_peak import carries_all
-from echocfb.core.queue_search import QueueSearch, begin_search, end_search, found_delay, search_queue
-from echocfb.core.queue_watch import PUSH_BLOCKS, QueueWatch, is_loopback, is_playing
+from echocfb.core.observers.late_peak import carries_all
+from echocfb.core.observers.queue_monitor import PUSH_BLOCKS, QueueMonitor, is_loopback, is_playing
+from echocfb.core.observers.queue_search import (
+    QueueSearch,
+    begin_search,
+    end_search,
+    found_delay,
+    search_queue,
+)
 from echocfb.core.reference_queue import ReferenceQueue
 from echocfb.dsp.framing import BLOCK_S, Framing
 from echocfb.engine.control.reference import hears_late_echo
@@ -57,8 +63,10 @@ class QueueControl(State):
 
 
 @routine
-def is_working(watch: QueueWatch, controller: Controller, report: Report) -> bool:
-    return controller.echo == TRACKING and not watch.filters_miss and report.linear_erle_db > WORKING_ERLE_DB
+def is_working(monitor: QueueMonitor, controller: Controller, report: Report) -> bool:
+    return (
+        controller.echo == TRACKING and not monitor.filters_miss and report.linear_erle_db > WORKING_ERLE_DB
+    )
 
 
 @routine
@@ -69,18 +77,18 @@ def note_breaks(control: QueueControl, search: QueueSearch, queue: ReferenceQueu
 
 
 @routine
-def note_settled(control: QueueControl, watch: QueueWatch, observers: Observers, delay: float) -> None:
+def note_settled(control: QueueControl, monitor: QueueMonitor, observers: Observers, delay: float) -> None:
     if is_playing(observers.meters):
         control.working_blocks += 1
         if control.working_blocks % NOTE_BLOCKS == 0:
             control.settled_backlog, control.settled_delay = control.noted_backlog, control.noted_delay
-            control.noted_backlog, control.noted_delay = watch.standing_backlog, delay
+            control.noted_backlog, control.noted_delay = monitor.standing_backlog, delay
 
 
 @routine
-def blocks_for_drift(control: QueueControl, watch: QueueWatch, report: Report, delay: float) -> int:
+def blocks_for_drift(control: QueueControl, monitor: QueueMonitor, report: Report, delay: float) -> int:
     """1 to skip a block, -1 to wait for one, or 0."""
-    block, backlog = control.block_samples, watch.standing_backlog
+    block, backlog = control.block_samples, monitor.standing_backlog
     control.drifted_samples += 1e-6 * report.drift_ppm * block
     blocks = 0
     if control.drifted_samples < -block and delay < ROOMY_DELAY_BLOCKS * block and backlog >= block:
@@ -96,7 +104,7 @@ def blocks_for_drift(control: QueueControl, watch: QueueWatch, report: Report, d
 @routine
 def blocks_to_catch_up(
     control: QueueControl,
-    watch: QueueWatch,
+    monitor: QueueMonitor,
     search: QueueSearch,
     queue: ReferenceQueue,
     signals: Signals,
@@ -106,12 +114,12 @@ def blocks_to_catch_up(
     """How many to skip, while the filters are not working."""
     block, samples = control.block_samples, 0.0
     control.noted_backlog, control.noted_delay = control.settled_backlog, control.settled_delay
-    _aim_search(control, watch, search, queue)
+    _aim_search(control, monitor, search, queue)
     if search.ahead_samples and search_queue(search, queue, signals):
-        samples = _samples_for_peak(control, watch, search, observers)
-    if samples == 0 and _is_behind_echo(control, watch, observers, controller):
+        samples = _samples_for_peak(control, monitor, search, observers)
+    if samples == 0 and _is_behind_echo(control, monitor, observers, controller):
         samples = max(control.settled_delay, ROOMY_DELAY_BLOCKS * block) - observers.delay.early.delay_samples
-    blocks = min(round(samples / block), watch.standing_backlog // block)
+    blocks = min(round(samples / block), monitor.standing_backlog // block)
     if blocks > 0:
         control.drifted_samples = 0.0
         end_search(search)
@@ -120,28 +128,30 @@ def blocks_to_catch_up(
 
 @routine
 def _is_behind_echo(
-    control: QueueControl, watch: QueueWatch, observers: Observers, controller: Controller
+    control: QueueControl, monitor: QueueMonitor, observers: Observers, controller: Controller
 ) -> bool:
     early = observers.delay.early
     if early.confirmations < CONFIRMATIONS_OF_LATENESS or early.delay_samples >= MIN_DELAY_SAMPLES:
         return False
-    if not carries_all(watch.peak):
+    if not carries_all(monitor.peak):
         return False
-    since_push = early.delay_samples + watch.standing_backlog
+    since_push = early.delay_samples + monitor.standing_backlog
     was_pushed_first = (
-        is_loopback(watch) and observers.delay.mic_first_samples < since_push < control.reach_samples
+        is_loopback(monitor) and observers.delay.mic_first_samples < since_push < control.reach_samples
     )
-    has_lost_echo = control.settled_delay > 0 and watch.filters_miss
-    return hears_late_echo(controller, observers, watch.peak.sounded_s, was_pushed_first or has_lost_echo)
+    has_lost_echo = control.settled_delay > 0 and monitor.filters_miss
+    return hears_late_echo(controller, observers, monitor.peak.sounded_s, was_pushed_first or has_lost_echo)
 
 
 @routine
-def _aim_search(control: QueueControl, watch: QueueWatch, search: QueueSearch, queue: ReferenceQueue) -> None:
+def _aim_search(
+    control: QueueControl, monitor: QueueMonitor, search: QueueSearch, queue: ReferenceQueue
+) -> None:
     """At the queue's start. If a loopback's is too long for one search, its end gets every second turn."""
-    backlog, reach = watch.recent_backlog, control.reach_samples
+    backlog, reach = monitor.recent_backlog, control.reach_samples
     ahead = min(backlog, reach)
     if search.ahead_samples > 0 and ahead < search.ahead_samples + PUSH_BLOCKS * control.block_samples:
-        takes_turns = search.ahead_samples > reach or (backlog > reach and is_loopback(watch))
+        takes_turns = search.ahead_samples > reach or (backlog > reach and is_loopback(monitor))
         if not takes_turns or search.blocks < SEARCH_BLOCKS:
             return
         ahead = ahead if search.ahead_samples > reach else backlog
@@ -151,10 +161,10 @@ def _aim_search(control: QueueControl, watch: QueueWatch, search: QueueSearch, q
 
 @routine
 def _samples_for_peak(
-    control: QueueControl, watch: QueueWatch, search: QueueSearch, observers: Observers
+    control: QueueControl, monitor: QueueMonitor, search: QueueSearch, observers: Observers
 ) -> float:
     block, delay, own = control.block_samples, found_delay(search), observers.delay
-    grown, shrunk = watch.standing_backlog - control.settled_backlog, control.settled_delay - delay
+    grown, shrunk = monitor.standing_backlog - control.settled_backlog, control.settled_delay - delay
     if (
         control.settled_delay > 0
         and delay < own.mic_first_samples
@@ -162,8 +172,8 @@ def _samples_for_peak(
     ):
         return max(min(grown, shrunk), 0.0)
     is_clearest = search.estimator.correlation.significance > CLEARER_FACTOR * own.correlation.significance
-    is_in_backlog = JUDGED_DELAY_BLOCKS * block - delay <= watch.standing_backlog
-    may_be_lost = control.settled_delay == 0 or watch.filters_miss
+    is_in_backlog = JUDGED_DELAY_BLOCKS * block - delay <= monitor.standing_backlog
+    may_be_lost = control.settled_delay == 0 or monitor.filters_miss
     if delay < FURTHEST_JUDGED_BLOCKS * block and is_clearest and is_in_backlog and may_be_lost:
         return JUDGED_DELAY_BLOCKS * block - delay
     return 0.0

@@ -21,7 +21,7 @@ class Core(State):
 
     mic_delay: MicDelay
     pushed: PushedReference  # Built only for a host that pushes.
-    leader: int  # The microphone that the report describes and the queue follows.
+    primary: int  # The microphone that the report describes and the queue follows.
     report: Report
 
     def __init__(self, settings: Settings, first: Engine) -> None:
@@ -75,24 +75,24 @@ def _cancel(buffers: Buffers, core: Core, engines: Any, start: int, stop: int) -
         channel = channel_at(buffers, turn)
         process_channel(engines[channel], buffers, channel, start, stop)
     for channel in range(len(engines)):
-        if channel != core.leader and _hears_more(engines[channel], engines[core.leader]):
-            core.leader = channel
-    leader, report = engines[core.leader], core.report
-    copy_report(leader.report, report)
+        if channel != core.primary and _hears_more(engines[channel], engines[core.primary]):
+            core.primary = channel
+    primary, report = engines[core.primary], core.report
+    copy_report(primary.report, report)
     report.delay_ms -= 1000 * core.mic_delay.held.shape[1] / report.sample_rate
     if buffers.is_pushed:
-        if leader.signals.filled == 0:
-            keep_in_step(core.pushed, engines, leader, buffers.frames - stop + buffers.later_frames)
-        if report.status == CANCELLING and core.pushed.watch.echo_is_lost:
+        if primary.signals.filled == 0:
+            keep_in_step(core.pushed, engines, primary, buffers.frames - stop + buffers.later_frames)
+        if report.status == CANCELLING and core.pushed.monitor.echo_is_lost:
             report.status = STARTING
 
 
 @routine
-def _hears_more(engine: Engine, leader: Engine) -> bool:
-    """Whether the leader is dead beside it, or lacks an echo that it has."""
-    level, leaders_level = _level(engine), _level(leader)
-    has_lone_echo = _has_echo(engine.report) and not _has_echo(leader.report)
-    return leaders_level < DEAD_SHARE * level or (has_lone_echo and level > DEAD_SHARE * leaders_level)
+def _hears_more(engine: Engine, primary: Engine) -> bool:
+    """Whether the primary one is dead beside it, or lacks an echo that it has."""
+    level, primary_level = _level(engine), _level(primary)
+    has_lone_echo = _has_echo(engine.report) and not _has_echo(primary.report)
+    return primary_level < DEAD_SHARE * level or (has_lone_echo and level > DEAD_SHARE * primary_level)
 
 
 @routine

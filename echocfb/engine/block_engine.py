@@ -29,7 +29,7 @@ from echocfb.engine.observers.meters import meter_inputs, meter_outputs
 from echocfb.engine.observers.observers import Observers
 from echocfb.engine.observers.onset_search import OnsetSearch
 from echocfb.engine.observers.played_crosstalk import PlayedCrosstalk
-from echocfb.engine.observers.residual_watch import ResidualWatch
+from echocfb.engine.observers.residual_search import ResidualSearch
 from echocfb.engine.reference_analysis import SharedAnalyses
 from echocfb.engine.reference_gate import ReferenceGate, pass_reference
 from echocfb.engine.report import Report, report_echo
@@ -86,8 +86,8 @@ class BlockEngine(State):
             self.observers.delay.mic_first_samples, delay_is_fixed=fixed_delay is not None
         )
         self.extensions = Extensions(models[2:])
-        watch = ResidualWatch(framing, self.observers.delay, self.signals.window)
-        self.schedule = ExtensionSchedule(watch, tail_may_grow=settings.tail_ms is None)
+        residual = ResidualSearch(framing, self.observers.delay, self.signals.window)
+        self.schedule = ExtensionSchedule(residual, tail_may_grow=settings.tail_ms is None)
         self.played = PlayedCrosstalk(models[0])
         self.onset = OnsetSearch(len(self.signals.mic_block[0]))
         self.subtraction = Subtraction(block)
@@ -208,14 +208,16 @@ def _write_report(engine: BlockEngine) -> None:
     delay_samples, loudest_energy = peak_delay(model), model.mic_energy
     for index in range(len(engine.extensions.slots)):
         slot = engine.extensions.slots[index]
-        if slot.stage == IN_USE and not slot.stretch and slot.echo_energy > loudest_energy:
+        if slot.stage == IN_USE and not slot.tail_number and slot.echo_energy > loudest_energy:
             delay_samples, loudest_energy = peak_delay(slot.model), slot.echo_energy
     report_echo(report, controller, engine.observers, delay_samples)
     report.drift_ppm = 1e6 * model.drift.rate if controller.echo == TRACKING else 0.0
     report.mixing_weight = model.pair.mean_weight
     report.voice_probability = engine.suppressor.voice.probability if engine.suppress else 0.0
     may_be_echo = not engine.suppress or engine.suppressor.gate.echo_free < 1
-    report.status = status_of(controller, engine.observers, engine.schedule.watch.hears_arrival, may_be_echo)
+    report.status = status_of(
+        controller, engine.observers, engine.schedule.residual.hears_arrival, may_be_echo
+    )
 
 
 @routine

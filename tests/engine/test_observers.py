@@ -11,7 +11,7 @@ from echocfb.engine.observers.meters import meter_inputs
 from echocfb.engine.observers.observers import look_for_echo
 from echocfb.engine.observers.playback_record import rules_out
 from echocfb.engine.observers.reference_content import classify_block
-from echocfb.engine.observers.residual_watch import listen, search
+from echocfb.engine.observers.residual_search import find_arrival, listen
 from echocfb.engine.observers.same_signal import compare_signals
 from echocfb.engine.reference_analysis import analyse_reference
 from echocfb.engine.signals import analyse_mic, close_block, held_mic
@@ -23,7 +23,7 @@ NO_SUSPECT, FIRST_WEIGHED_BLOCK = -1, 40
 
 
 @kernel
-def _observe(signals, observers, watch, lag_samples):
+def _observe(signals, observers, residual, lag_samples):
     detector, blocks = observers.crosstalk, observers.meters.blocks
     meter_inputs(observers.meters, signals.mic_block[0], signals.reference_block)
     compare_signals(observers.same_signal, observers.gain_fit, signals.mic_block[0], signals.reference_block)
@@ -31,8 +31,8 @@ def _observe(signals, observers, watch, lag_samples):
     analyse_reference(signals.analysis, signals.reference, signals.reference, False)
     analyse_mic(signals)
     look_for_echo(observers, signals)
-    if listen(watch, held_mic(signals, 2 * BLOCK, 0), 1.0, 1.0):
-        search(watch, observers.delay, 0.0)
+    if listen(residual, held_mic(signals, 2 * BLOCK, 0), 1.0, 1.0):
+        find_arrival(residual, observers.delay, 0.0)
     if lag_samples == NO_SUSPECT or blocks < FIRST_WEIGHED_BLOCK:
         return
     if blocks == FIRST_WEIGHED_BLOCK:
@@ -48,12 +48,16 @@ def _observe(signals, observers, watch, lag_samples):
 class Bench:
     def __init__(self, mic, reference, lag_ms=None, follow=lambda observers: None):
         engine = EchoCanceller(RATE, suppress=False)._engines[0]
-        self.signals, self.observers, self.watch = engine.signals, engine.observers, engine.schedule.watch
+        self.signals, self.observers, self.residual = (
+            engine.signals,
+            engine.observers,
+            engine.schedule.residual,
+        )
         lag_samples, self.followed = NO_SUSPECT if lag_ms is None else lag_ms * RATE // 1000, []
         for start in range(0, len(mic) - BLOCK + 1, BLOCK):
             self.signals.mic_block[0] = mic[start : start + BLOCK]
             self.signals.reference_block[0] = reference[start : start + BLOCK]
-            _observe(self.signals, self.observers, self.watch, lag_samples)
+            _observe(self.signals, self.observers, self.residual, lag_samples)
             self.followed.append(follow(self.observers))
 
     def ms(self, delay_samples):
@@ -84,7 +88,7 @@ def test_no_observer_finds_anything_in_unrelated_voices():
     scene = make_scene(seconds=6, near_talk=ALWAYS, echo_dbfs=-np.inf)
     bench = heard(scene, lag_ms=3, follow=lambda observers: observers.delay.confirmations)
     assert max(bench.followed) < 16
-    assert not bench.watch.hears_arrival and not bench.observers.same_signal.is_same
+    assert not bench.residual.hears_arrival and not bench.observers.same_signal.is_same
     assert bench.observers.crosstalk.evidence.related_s < 0.3
 
 
@@ -95,10 +99,10 @@ def test_the_delay_estimator_sees_an_echo_behind_stronger_crosstalk():
     assert (strongest_ms, followed_ms) == pytest.approx((-100, 40), abs=0.1)
 
 
-def test_the_residual_watch_finds_an_arrival():
+def test_the_residual_search_finds_an_arrival():
     bench = heard(make_scene(seconds=3, delay_ms=400, dry=["echo"]))
-    assert bench.watch.hears_arrival
-    assert bench.ms(bench.watch.correlation.peak_samples) == pytest.approx(400, abs=0.1)
+    assert bench.residual.hears_arrival
+    assert bench.ms(bench.residual.correlation.peak_samples) == pytest.approx(400, abs=0.1)
 
 
 @pytest.mark.parametrize("gain", [1.0, 0.1, -3.0])

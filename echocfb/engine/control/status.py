@@ -53,7 +53,7 @@ def status_of(controller: Controller, observers: Observers, misses_arrival: bool
     if meters.last_clipped_block and (meters.blocks - meters.last_clipped_block) * BLOCK_S < CLIPPING_SHOWN_S:
         return CLIPPING
     linear_erle_db = erle_db(meters, meters.linear_energy)
-    is_lost = linear_erle_db < IDLE_ERLE_DB and observers.delay.fruitless_s > LOST_S
+    is_lost = linear_erle_db < IDLE_ERLE_DB and observers.delay.no_peak_s > LOST_S
     if found and not is_lost:
         return ECHO_PASSING if _echo_passes(observers, misses_arrival) else CANCELLING
     if meters.played_blocks * BLOCK_S < SEARCH_S:

@@ -22,7 +22,7 @@ SMOOTHING = BLOCK_S / 0.5
 class Extension(State):
     model: EchoModel
     stage: int
-    stretch: int  # 0 for an arrival of its own; n for the nth tail after the running model's.
+    tail_number: int  # 0 for an arrival of its own; n for the nth tail after the running model's.
     played_s: float
     de_emphasis: Recursion
     forecast: Floats1  # The estimate at the last block's mixing weight, for the other models to learn by.
@@ -42,7 +42,7 @@ class Extension(State):
 
 
 @routine
-def begin_trial(extension: Extension, running: EchoModel, delay_samples: float, stretch: int) -> None:
+def begin_trial(extension: Extension, running: EchoModel, delay_samples: float, tail_number: int) -> None:
     """Call once the model's prior has its shape."""
     model, pair = extension.model, extension.model.pair
     copy_levels(running.pair.prior, pair.prior)
@@ -53,7 +53,7 @@ def begin_trial(extension: Extension, running: EchoModel, delay_samples: float, 
     model.drift.rate, model.drift.rate_variance = running.drift.rate, INITIAL_RATE_VARIANCE
     inflate_timing_variance(model.drift)
     go_back(model, delay_samples, -1)
-    extension.stage, extension.stretch, extension.played_s = ON_TRIAL, stretch, 0.0
+    extension.stage, extension.tail_number, extension.played_s = ON_TRIAL, tail_number, 0.0
     extension.target_energy = extension.error_energy = extension.echo_energy = TINY_POWER
     extension.mic_energy, extension.excess_energy = TINY_POWER, 0.0
 

@@ -35,7 +35,7 @@ def subtract_forecasts(state: Extensions, running: EchoModel, signals: Signals) 
     for index in range(len(state.slots)):
         extension = state.slots[index]
         if extension.stage != IDLE:
-            if extension.stretch:
+            if extension.tail_number:
                 _follow(state, extension, running)
             forecast(extension)
         if extension.stage == IN_USE:
@@ -48,7 +48,7 @@ def subtract_forecasts(state: Extensions, running: EchoModel, signals: Signals) 
 def _follow(state: Extensions, tail: Extension, running: EchoModel) -> None:
     """A tail shares the running model's loudspeaker, and so its drift and its steps."""
     delay_samples = allowed_delay(
-        tail.model, running.next_delay_samples + tail.stretch * tail_samples(running)
+        tail.model, running.next_delay_samples + tail.tail_number * tail_samples(running)
     )
     if abs(delay_samples - tail.model.reference.delay_samples) > 1:
         go_back(tail.model, delay_samples, 0)

@@ -1,4 +1,4 @@
-"""Watches the engine's early peak: how long it has sounded, and whether its path carries all playback.
+"""Measures the engine's early peak: how long it has sounded, and whether its path carries all playback.
 
 A loudspeaker plays everything that it is sent, and a local voice only adds to that. So wherever the reference
 is loud, its echo is too. A reference that holds a copy of the local voice beside the far one fails that test
@@ -37,7 +37,7 @@ class LatePeak(State):
 
 
 @routine
-def watch_peak(peak: LatePeak, estimator: DelayEstimator, signals: Signals) -> None:
+def measure_peak(peak: LatePeak, estimator: DelayEstimator, signals: Signals) -> None:
     early, ring, block = estimator.early, peak.mic_powers, estimator.correlation.block_samples
     peak.blocks += 1
     for k in range(0, BINS, LANES):

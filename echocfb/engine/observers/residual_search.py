@@ -21,7 +21,7 @@ SIGNIFICANT = 7.0
 OWN_BLOCKS_BEFORE, OWN_BLOCKS_AFTER = 3, 10
 
 
-class ResidualWatch(State):
+class ResidualSearch(State):
     correlation: Correlation
     window: Window
     spectrum: Floats3
@@ -37,50 +37,50 @@ class ResidualWatch(State):
 
 
 @routine
-def listen(watch: ResidualWatch, errors: Floats1, playing: float, erle: float) -> bool:
-    """`errors` is the last two blocks of the linear output. True when enough was heard for `search`."""
-    if watch.played_s < watch.rest_s:
-        watch.played_s += BLOCK_S * playing * (erle < GOOD_ERLE)
-        watch.hears_arrival &= erle < GOOD_ERLE
+def listen(residual: ResidualSearch, errors: Floats1, playing: float, erle: float) -> bool:
+    """`errors` is the last two blocks of the linear output. True when enough was heard for `find_arrival`."""
+    if residual.played_s < residual.rest_s:
+        residual.played_s += BLOCK_S * playing * (erle < GOOD_ERLE)
+        residual.hears_arrival &= erle < GOOD_ERLE
         return False
-    watch.played_s += BLOCK_S * playing
-    analyse(watch.window, errors, watch.spectrum[0])
-    correlate_heard(watch.correlation, watch.spectrum, 2)
-    return watch.played_s > watch.rest_s + LISTENING_S
+    residual.played_s += BLOCK_S * playing
+    analyse(residual.window, errors, residual.spectrum[0])
+    correlate_heard(residual.correlation, residual.spectrum, 2)
+    return residual.played_s > residual.rest_s + LISTENING_S
 
 
 @routine
-def ignore_arrival(watch: ResidualWatch, delay_samples: float) -> None:
-    lag = round(delay_samples / watch.correlation.block_samples)
-    forget_lags(watch.correlation, lag - OWN_BLOCKS_BEFORE, lag + OWN_BLOCKS_AFTER + 1)
+def ignore_arrival(residual: ResidualSearch, delay_samples: float) -> None:
+    lag = round(delay_samples / residual.correlation.block_samples)
+    forget_lags(residual.correlation, lag - OWN_BLOCKS_BEFORE, lag + OWN_BLOCKS_AFTER + 1)
 
 
 @routine
-def search(watch: ResidualWatch, estimator: DelayEstimator, earliest_samples: float) -> bool:
+def find_arrival(residual: ResidualSearch, estimator: DelayEstimator, earliest_samples: float) -> bool:
     """True if there is an arrival at `correlation.peak_samples`."""
-    correlation = watch.correlation
+    correlation = residual.correlation
     find_peak(correlation, estimator.flat_shape, 0)
     forget(correlation)
-    watch.hears_arrival = (
+    residual.hears_arrival = (
         correlation.significance > SIGNIFICANT and correlation.peak_samples > earliest_samples
     )
-    watch.played_s, watch.rest_s = 0.0, min(2 * watch.rest_s, LONGEST_REST_S)
-    return watch.hears_arrival
+    residual.played_s, residual.rest_s = 0.0, min(2 * residual.rest_s, LONGEST_REST_S)
+    return residual.hears_arrival
 
 
 @routine
-def dismiss_arrival(watch: ResidualWatch) -> None:
-    watch.hears_arrival = False
+def dismiss_arrival(residual: ResidualSearch) -> None:
+    residual.hears_arrival = False
 
 
 @routine
-def listen_soon(watch: ResidualWatch) -> None:
-    watch.played_s, watch.rest_s, watch.hears_arrival = 0.0, SHORTEST_REST_S, False
+def listen_soon(residual: ResidualSearch) -> None:
+    residual.played_s, residual.rest_s, residual.hears_arrival = 0.0, SHORTEST_REST_S, False
 
 
 @routine
-def listen_afresh(watch: ResidualWatch) -> None:
+def listen_afresh(residual: ResidualSearch) -> None:
     """What it has heard so far was at other delays."""
-    if watch.played_s > watch.rest_s:
-        forget(watch.correlation)
-        watch.played_s = watch.rest_s
+    if residual.played_s > residual.rest_s:
+        forget(residual.correlation)
+        residual.played_s = residual.rest_s

@@ -1,7 +1,7 @@
-"""Watches how much waits in the queue, and whether the filters still fit the echo. Lengths are in samples."""
+"""Measures the backlog of the queue, and whether the filters still fit the echo. Lengths are in samples."""
 
 from echocfb.compiled import Floats1, State, routine, zeros
-from echocfb.core.late_peak import LatePeak, forget_peak
+from echocfb.core.observers.late_peak import LatePeak, forget_peak
 from echocfb.dsp.framing import BLOCK_S, Framing
 from echocfb.dsp.vectors import TINY_POWER
 from echocfb.engine.observers.meters import Meters
@@ -18,7 +18,7 @@ MISSING_SHARE = 0.5
 VANISHED_SHARE, PEAK_GONE_S = 0.03, 0.5
 
 
-class QueueWatch(State):
+class QueueMonitor(State):
     backlogs: Floats1  # After each of the last blocks, a ring.
     blocks: int
     standing_backlog: int
@@ -37,49 +37,51 @@ class QueueWatch(State):
 
 
 @routine
-def note_backlog(watch: QueueWatch, backlog: int, block_samples: int) -> None:
-    watch.blocks += 1
-    watch.backlogs[watch.blocks % STANDING_BLOCKS] = backlog
+def note_backlog(monitor: QueueMonitor, backlog: int, block_samples: int) -> None:
+    monitor.blocks += 1
+    monitor.backlogs[monitor.blocks % STANDING_BLOCKS] = backlog
     least = backlog
     for age in range(STANDING_BLOCKS):
-        least = min(least, int(watch.backlogs[(watch.blocks - age) % STANDING_BLOCKS]))
+        least = min(least, int(monitor.backlogs[(monitor.blocks - age) % STANDING_BLOCKS]))
         if age == RECENT_BLOCKS:
-            watch.recent_backlog = least
-    watch.standing_backlog = least
-    watch.steady_blocks += 1
-    if abs(least - watch.steady_backlog) > PUSH_BLOCKS * block_samples:
-        watch.steady_backlog, watch.steady_blocks = least, 0
+            monitor.recent_backlog = least
+    monitor.standing_backlog = least
+    monitor.steady_blocks += 1
+    if abs(least - monitor.steady_backlog) > PUSH_BLOCKS * block_samples:
+        monitor.steady_backlog, monitor.steady_blocks = least, 0
 
 
 @routine
-def is_loopback(watch: QueueWatch) -> bool:
+def is_loopback(monitor: QueueMonitor) -> bool:
     """Whether the pushes keep pace with the microphone, so that their times tell when the audio sounded."""
-    return watch.steady_blocks > STEADY_BLOCKS
+    return monitor.steady_blocks > STEADY_BLOCKS
 
 
 @routine
-def note_skip(watch: QueueWatch, samples: int) -> None:
-    forget_peak(watch.peak)
-    watch.steady_backlog -= samples
+def note_skip(monitor: QueueMonitor, samples: int) -> None:
+    forget_peak(monitor.peak)
+    monitor.steady_backlog -= samples
     for index in range(STANDING_BLOCKS):
-        watch.backlogs[index] -= samples
+        monitor.backlogs[index] -= samples
 
 
 @routine
-def note_fit(watch: QueueWatch, observers: Observers, estimate_energy: float, cross_energy: float) -> None:
+def note_fit(
+    monitor: QueueMonitor, observers: Observers, estimate_energy: float, cross_energy: float
+) -> None:
     """`cross_energy` is the estimate's product with the microphone."""
     if is_playing(observers.meters):
-        watch.estimate_energy += FIT_SMOOTHING * (estimate_energy + TINY_POWER - watch.estimate_energy)
+        monitor.estimate_energy += FIT_SMOOTHING * (estimate_energy + TINY_POWER - monitor.estimate_energy)
         estimate, mic = estimate_energy + TINY_POWER, observers.meters.moment_mic_energy + TINY_POWER
         # Under a much louder voice the share is chance, and a muted microphone says nothing.
         weight = 4 * estimate * mic / (estimate + mic) ** 2
         missing_share = min(max(1 - cross_energy / estimate, -1.0), 2.0)
-        watch.missing_share += FIT_SMOOTHING * weight * (missing_share - watch.missing_share)
-    is_faint = watch.estimate_energy < VANISHED_SHARE * observers.meters.mic_energy
-    has_vanished = is_faint and observers.delay.fruitless_s > PEAK_GONE_S
-    watch.filters_miss = has_vanished or watch.missing_share > MISSING_SHARE
-    if watch.filters_miss != observers.meters.is_removing:
-        watch.echo_is_lost = watch.filters_miss
+        monitor.missing_share += FIT_SMOOTHING * weight * (missing_share - monitor.missing_share)
+    is_faint = monitor.estimate_energy < VANISHED_SHARE * observers.meters.mic_energy
+    has_vanished = is_faint and observers.delay.no_peak_s > PEAK_GONE_S
+    monitor.filters_miss = has_vanished or monitor.missing_share > MISSING_SHARE
+    if monitor.filters_miss != observers.meters.is_removing:
+        monitor.echo_is_lost = monitor.filters_miss
 
 
 @routine

@@ -1,0 +1,1 @@
+"""The observers of a pushed reference. Each changes only its own state."""
