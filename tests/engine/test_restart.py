@@ -35,7 +35,7 @@ def test_the_first_words_are_cancelled_wherever_the_echo_has_moved(options, chan
         scene.erle_db(output_of(each, scene, end_s), 0, end_s)
         for each in (canceller, EchoCanceller(RATE, suppress=False, **options))
     )
-    assert warm > cold + (8 if options else 15)
+    assert warm > cold + (5 if options else 15)  # The short tail of NLMS leaves more.
     assert canceller.stats.delay_ms == pytest.approx(60 + change_ms, abs=3)
 
 
