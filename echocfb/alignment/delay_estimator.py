@@ -108,8 +108,8 @@ def _find_later_peak(estimator: DelayEstimator) -> None:
     correlation = estimator.correlation
     first_lag = max(correlation.peak_lag + NEAR_BLOCKS + 1, correlation.late_blocks)
     find_peak(correlation, estimator.flat_shape, first_lag)
-    is_second_peak = correlation.significance > max(SIGNIFICANT, SECOND_PEAK_SHARE * estimator.early.significance)
-    if not is_second_peak or correlation.peak_samples < 0:
+    least_significance = max(SIGNIFICANT, SECOND_PEAK_SHARE * estimator.early.significance)
+    if not correlation.significance > least_significance or correlation.peak_samples < 0:
         find_peak(correlation, estimator.flat_shape, 0)
 
 

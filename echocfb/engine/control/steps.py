@@ -5,11 +5,7 @@ from echocfb.compiled import routine
 from echocfb.dsp.framing import BLOCK_S
 from echocfb.engine.control.delay import expect_step, take_known_step
 from echocfb.engine.control.states import Controller
-from echocfb.engine.models.echo_model import (
-    EchoModel,
-    allowed_delay,
-    peak_delay,
-)
+from echocfb.engine.models.echo_model import EchoModel, allowed_delay, peak_delay
 from echocfb.engine.models.echo_models import (
     EchoModels,
     background,
