@@ -50,7 +50,7 @@ def follow_onset(
     controller: Controller, observers: Observers, search: OnsetSearch, models: EchoModels, signals: Signals
 ) -> None:
     """Move the foreground as soon as another delay fits clearly better."""
-    if controller.onset_blocks == 0 or models.checkpoint.erle == 0:
+    if controller.onset_blocks <= 0 or models.checkpoint.erle == 0:
         controller.onset_blocks = 0
         return
     controller.onset_blocks -= 1
