@@ -18,7 +18,7 @@ Status = Literal[
 
 @dataclass(frozen=True)
 class Stats:
-    """A snapshot. With several microphone channels it describes the first."""
+    """A snapshot. With several microphones it describes the first, unless another hears much more."""
 
     erle_db: float
     """Microphone over output power in the last seconds of playback. A local voice lowers it."""
