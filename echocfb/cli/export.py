@@ -1,4 +1,4 @@
-"""`echocfb export`: write the canceller as a C library."""
+"""`echocfb export`: write the canceller as a C library, an npm package or a plug-in."""
 
 from pathlib import Path
 from typing import Any
@@ -6,13 +6,23 @@ from typing import Any
 import click
 
 from echocfb.cli.options import canceller_options, force_option
+from echocfb.export.hosts import HOSTS
 from echocfb.export.platforms import TRIPLES, own_target
 from echocfb.files.signals import unwinding_on_termination
 
 
 @click.command("export")
 @click.argument("folder", type=click.Path(file_okay=False, path_type=Path))
-@click.option("--rate", "rates", type=int, multiple=True, required=True, help="In Hz. It may be repeated.")
+@click.option(
+    "--host", type=click.Choice(list(HOSTS)), default="c", show_default=True, help="What is to load it."
+)
+@click.option(
+    "--rate",
+    "rates",
+    type=int,
+    multiple=True,
+    help="In Hz. It may be repeated.  [required for c; the other hosts have defaults]",
+)
 @click.option(
     "--target", type=click.Choice(list(TRIPLES)), help="Where it is to run.  [default: this system]"
 )
@@ -31,6 +41,7 @@ from echocfb.files.signals import unwinding_on_termination
 @canceller_options
 def command(
     folder: Path,
+    host: str,
     rates: tuple[int, ...],
     target: str | None,
     cpus: tuple[str, ...],
@@ -38,19 +49,32 @@ def command(
     options: dict[str, Any],
     **channels: int,
 ) -> None:
-    """Write a C library to FOLDER, which needs no Python at run time.
-
-    The flags fix its settings. Include echocfb.h, and build with:
+    """Write the canceller to FOLDER, in a form that needs no Python at run time.
 
     \b
-      cc -I FOLDER app.c FOLDER/*.[coa] -lm
+      c         a library: cc -I FOLDER app.c FOLDER/*.[coa] -lm
+      web       an npm package for Node and browsers
+      pipewire  a plug-in for PipeWire's echo-cancel module
+      ladspa    a plug-in for FFmpeg and other audio programs
+
+    The flags fix its settings.
     """
     from echocfb.export.folder import write_folder
-    from echocfb.export.library import library_files
+    from echocfb.export.linker import require_linker
 
-    target = target or own_target()
+    chosen = HOSTS[host]
+    for flag, parameter, value in (("--target", "target", target), ("--cpu", "cpus", cpus)):
+        if value and parameter not in chosen.parameters:
+            raise click.UsageError(f"{flag} does not apply to --host {host}.")
+    if host == "c" and not rates:
+        raise click.UsageError("Missing option '--rate'.")
+    if "target" in chosen.parameters:
+        target = target or own_target()
+    if chosen.needs_linker:
+        require_linker()
     folder.mkdir(parents=True, exist_ok=True)  # Before the wait for the compiler, in case it cannot be made.
+    arguments = {"folder": folder, "rates": rates, "target": target, "cpus": cpus}
     with unwinding_on_termination():
-        files = library_files(rates, target, cpus, channels | options)
+        files = chosen.files(arguments | {"options": channels | options})
         write_folder(folder, files, force=force)
-    click.echo(f"Wrote to {click.format_filename(folder)}, for {target}: {', '.join(sorted(files))}")
+    click.echo(f"Wrote to {click.format_filename(folder)}, for {target or host}: {', '.join(sorted(files))}")

@@ -45,6 +45,7 @@ def linker_machine(triple: str, cpu: str) -> Any:
     """For an object that a C compiler links, into a program or a shared library, on any machine."""
     binding.initialize_all_targets()
     binding.initialize_all_asmprinters()
+    features, relocation = ("+simd128", "static") if triple.startswith("wasm") else ("", "pic")
     return binding.Target.from_triple(triple).create_target_machine(
-        cpu, opt=3, reloc="pic", codemodel="default"
+        cpu, features, opt=3, reloc=relocation, codemodel="default"
     )

@@ -9,9 +9,11 @@ from echocfb.files.outputs import writing_outputs
 
 def write_folder(folder: Path, files: dict[str, bytes], *, force: bool) -> None:
     # A C build takes every object in the folder, so an earlier export's other kernels have to go.
-    stale = [path for path in folder.glob(f"{KERNEL_PREFIX}*.o") if path.name not in files]
+    is_library = any(name.startswith(KERNEL_PREFIX) for name in files)
+    stale = [path for path in folder.glob(f"{KERNEL_PREFIX}*.o") if is_library and path.name not in files]
     with writing_outputs(chosen=[*(folder / name for name in files), *stale], force=force):
         for name, content in files.items():
+            (folder / name).parent.mkdir(parents=True, exist_ok=True)
             with replacing(folder / name) as file:
                 file.write(content)
     for path in stale:

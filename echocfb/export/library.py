@@ -8,7 +8,7 @@ from echocfb.errors import EchoCfbError
 from echocfb.export import c_source
 from echocfb.export.image import Tables
 from echocfb.export.model import models_of
-from echocfb.export.platforms import TRIPLES
+from echocfb.export.platforms import ALL_TRIPLES
 
 KERNEL_PREFIX = "echocfb_kernel_"
 
@@ -17,7 +17,7 @@ def library_files(
     rates: Sequence[int], target: str, cpus: Sequence[str], options: dict[str, Any]
 ) -> dict[str, bytes]:
     """By name. `options` are EchoCanceller's keywords. No `cpus` means all."""
-    triple, offered = TRIPLES[target], family_cpus(TRIPLES[target])
+    triple, offered = ALL_TRIPLES[target], family_cpus(ALL_TRIPLES[target])
     if unknown := [cpu for cpu in cpus if cpu not in offered]:
         raise EchoCfbError(f"{target} has no CPU level {unknown[0]!r}, only {', '.join(offered)}")
     tables = Tables()

@@ -9,11 +9,32 @@ from pathlib import Path
 
 from echocfb.errors import EchoCfbError
 
+# By target. glibc 2.17 is from 2012, and its first release for ARM64.
+_PLUGIN_SYSTEMS = {"x86_64-linux": "x86_64-linux-gnu.2.17", "arm64-linux": "aarch64-linux-gnu.2.17"}
+
 
 def require_linker() -> None:
     """Call before the wait for the kernel's compiler."""
     if find_spec("ziglang") is None:
         raise EchoCfbError('this host needs a linker. In echocfb\'s folder, run: pip install ".[export]"')
+
+
+def require_plugin_target(target: str) -> None:
+    """Call before the wait for the kernel's compiler."""
+    if target not in _PLUGIN_SYSTEMS:
+        raise EchoCfbError(f"plug-ins are built for {' and '.join(_PLUGIN_SYSTEMS)}, not for {target}")
+
+
+def linked_plugin(
+    files: dict[str, bytes], target: str, symbols: Sequence[str], flags: Sequence[str] = ()
+) -> bytes:
+    """A shared library for Linux that shows its host nothing but `symbols`."""
+    require_plugin_target(target)
+    script = f"{{ global: {'; '.join(symbols)}; local: *; }};"
+    # No symbol is left to be looked up at its first call, which may be in a real-time thread.
+    linking = ["-shared", "-s", "-Wl,--version-script=exported.map,-z,now,-z,defs", "-lm"]
+    compiling = ["-target", _PLUGIN_SYSTEMS[target], "-O2", "-fPIC"]
+    return linked(files | {"exported.map": script.encode()}, [*compiling, *linking, *flags])
 
 
 def linked(files: dict[str, bytes], flags: Sequence[str]) -> bytes:

@@ -16,6 +16,8 @@ TRIPLES = {
     "x86_64-windows-msvc": "x86_64-pc-windows-msvc",
     "arm64-windows-msvc": "aarch64-pc-windows-msvc",
 }
+# Not a choice of --target: only the web host can make use of it.
+ALL_TRIPLES = TRIPLES | {"wasm32": "wasm32-unknown-wasi"}
 _PROCESSORS = {"amd64": "x86_64", "aarch64": "arm64"}
 _SYSTEMS = {"darwin": "macos", "win32": "windows"}
 
