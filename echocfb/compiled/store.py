@@ -28,6 +28,7 @@ KERNEL_SOURCES = (
 )
 BESIDE_SOURCE = PACKAGE / "compiled" / "__pycache__"
 CHECKSUM_BYTES = hashlib.sha256().digest_size
+DIGEST_DIGITS = 16  # In a file's name.
 
 
 @cache
@@ -73,7 +74,7 @@ def folders() -> list[Path]:
 
 
 def _file_name(name: str) -> str:
-    return f"{name}.{build_digest()[:16]}.kernel"
+    return f"{name}.{build_digest()[:DIGEST_DIGITS]}.kernel"
 
 
 def _checksum(name: str, code: bytes) -> bytes:
@@ -129,7 +130,7 @@ def keep(name: str, code: bytes) -> Path | None:
                 partial.unlink()
             continue
         if folder == BESIDE_SOURCE:  # The other folders may serve other installations.
-            for outdated in set(folder.glob(f"{name}.*.kernel")) - {path}:
+            for outdated in set(folder.glob(f"{name}.{'?' * DIGEST_DIGITS}.kernel")) - {path}:
                 with suppress(OSError):
                     outdated.unlink()
         return folder
