@@ -76,7 +76,9 @@ class Precompiled(Generic[Argument]):
     def _build(self, machine: Any, symbol: str | None = None) -> bytes:
         from echocfb.compiled.compiler.objects import build_object
 
-        return build_object(self._function, machine, symbol or self._function.__name__)
+        return build_object(
+            self._function, machine, symbol or self._function.__name__, for_linker=bool(symbol)
+        )
 
     def _load(self) -> int:
         _require_executable_memory()

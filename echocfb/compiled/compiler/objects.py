@@ -11,6 +11,7 @@ from numba.core import config, types
 from numba.core.compiler_lock import global_compiler_lock
 
 from echocfb.compiled.compiler import bounds
+from echocfb.compiled.compiler.conventions import with_conventions
 from echocfb.compiled.compiler.integer_lanes import target_constants
 from echocfb.compiled.compiler.routines import compile_routine
 from echocfb.compiled.compiler.states import StateType
@@ -23,12 +24,14 @@ _SERIAL_NUMBER_ON = re.compile(r"B\d+v\d+.*")
 
 
 @global_compiler_lock
-def build_object(function: Callable[..., None], machine: Any, symbol: str) -> bytes:
-    """Its one symbol takes a pointer to the state.
+def build_object(function: Callable[..., None], machine: Any, symbol: str, for_linker: bool = False) -> bytes:
+    """Its one symbol takes a pointer to the state. `for_linker` makes it fit to be part of a C program.
 
     If bounds are checked, it returns the name of the routine that failed, or null.
     """
     bitcode = _linked_bitcode(function)
+    if for_linker:
+        bitcode = with_conventions(bitcode, machine.triple)
     # Left to the garbage collector, the context could go before its module, and that crashes.
     with binding.create_context() as context, binding.parse_bitcode(bitcode, context) as module:
         module.link_in(binding.parse_assembly(target_constants(machine.triple), context))
@@ -37,7 +40,8 @@ def build_object(function: Callable[..., None], machine: Any, symbol: str) -> by
             if not value.is_declaration and value.name != function.__name__:
                 value.linkage = "internal"  # So that it can be inlined and dropped.
                 value.name = _SERIAL_NUMBER_ON.sub("Ev", value.name)
-        module.get_function(function.__name__).name = symbol
+        entry = module.get_function(function.__name__)
+        entry.name, entry.visibility = symbol, "hidden" if for_linker else "default"
         return _emit(module, machine, function.__name__)
 
 
