@@ -15,6 +15,11 @@ TRIPLES = {
     "arm64-windows": "aarch64-w64-windows-gnu",
     "x86_64-windows-msvc": "x86_64-pc-windows-msvc",
     "arm64-windows-msvc": "aarch64-pc-windows-msvc",
+    "arm64-android": "aarch64-unknown-linux-android21",  # Unlike Linux's, it leaves the register x18 alone.
+    "x86_64-android": "x86_64-unknown-linux-android21",
+    "arm64-ios": "arm64-apple-ios12.0.0",
+    "arm64-ios-simulator": "arm64-apple-ios14.0.0-simulator",
+    "x86_64-ios-simulator": "x86_64-apple-ios12.0.0-simulator",
 }
 # Not a choice of --target: only the web host can make use of it.
 ALL_TRIPLES = TRIPLES | {"wasm32": "wasm32-unknown-wasi"}
