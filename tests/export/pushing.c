@@ -56,6 +56,8 @@ static void run(echocfb *it, const echocfb_config *config, const char *step, dou
               : IS("pause") ? echocfb_pause_reference(it)
                             : echocfb_resume_reference(it, number)))
             puts("refused");
+    } else if IS("strength") {
+        if (!echocfb_set_strength(it, number)) puts("refused");
     } else if IS("reset") {
         echocfb_reset(it);
     } else if IS("stats") {

@@ -130,6 +130,15 @@ def test_channels_and_settings_are_chosen_at_run_time(program, options, in_hosts
     assert_same(program, pushed, mic, played, reference_rate=24000, **config)
 
 
+def test_a_strength_that_is_set_reaches_every_microphone_and_outlasts_a_reset(program):
+    scene, steps = call(RATE), [("paired_all", RATE), ("reset", 0), ("paired_all", RATE)]
+    given = (np.column_stack([scene.mic, -scene.echo / 2]), scene.reference)
+    setting = [("strength", value) for value in (0.9, 1.1, -0.1, "nan")]
+    printed, output, *_ = in_c(program, setting + steps, *given, mic_channels=2)
+    assert printed == ["refused"] * 3
+    assert np.array_equal(output, in_python(steps, *given, mic_channels=2, strength=0.9)[1])
+
+
 def test_a_full_queue_and_bad_orders_are_refused_and_lose_nothing(program):
     steps = [("push", 1000), ("push", 1000), ("flush", -1), ("resume", "nan"), *[("resume", 0)] * 65]
     steps += [("process", 160), ("pause", 0), ("push", 1000), ("stats", 0)]

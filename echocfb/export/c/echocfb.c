@@ -2,6 +2,9 @@
 #ifndef _DEFAULT_SOURCE
 #define _DEFAULT_SOURCE /* For MAP_ANONYMOUS under a strict -std. */
 #endif
+#if defined(__APPLE__) && !defined(_DARWIN_C_SOURCE)
+#define _DARWIN_C_SOURCE /* For sys/sysctl.h, likewise. */
+#endif
 
 #include "echocfb.h"
 
@@ -141,13 +144,26 @@ static int system_saves(uint32_t registers) {
     return (saved & registers) == registers;
 }
 
+#ifdef __APPLE__
+#include <sys/sysctl.h>
+
+/* macOS saves these registers only from a thread's first use of them, so it has to be asked. */
+static int system_saves_zmm(void) {
+    int is_offered = 0;
+    size_t bytes = sizeof is_offered;
+    return sysctlbyname("hw.optional.avx512f", &is_offered, &bytes, NULL, 0) == 0 && is_offered;
+}
+#else
+#define system_saves_zmm() system_saves(0xe0)
+#endif
+
 /* The levels of the x86-64 psABI. */
 static int can_run(const char *cpu) {
     const uint32_t sse3_to_f16c = 0x3cd83201, bmi_avx2 = 0x128, sahf_lzcnt = 0x21, avx512 = 0xd0030000;
-    const uint32_t ymm = 0x6, ymm_zmm = 0xe6;
+    const uint32_t ymm = 0x6;
     const int is_v4 = strcmp(cpu, "x86-64-v4") == 0;
     if (!is_v4 && strcmp(cpu, "x86-64-v3") != 0) return 1;
-    return has_bits(1, ECX, sse3_to_f16c) && system_saves(is_v4 ? ymm_zmm : ymm) &&
+    return has_bits(1, ECX, sse3_to_f16c) && system_saves(ymm) && (!is_v4 || system_saves_zmm()) &&
            has_bits(7, EBX, is_v4 ? bmi_avx2 | avx512 : bmi_avx2) && has_bits(0x80000001, ECX, sahf_lzcnt);
 }
 #else
@@ -275,11 +291,9 @@ static void start_engines(echocfb *canceller) {
         unpack(&model->engine, engine);
         list[1 + mic] = (uintptr_t)engine;
         engine[model->shared_word] = first[model->shared_word];
-        if (!HAS_SUPPRESSOR) continue;
-        memcpy(engine + model->strength_word, &config->strength, sizeof config->strength);
-        memcpy(engine + model->background_strength_word, &config->strength, sizeof config->strength);
-        engine[model->denoise_word] = config->denoise != 0;
+        if (HAS_SUPPRESSOR) engine[model->denoise_word] = config->denoise != 0;
     }
+    echocfb_set_strength(canceller, config->strength);
     if (config->mic_channels == 1) return;
     struct shared_analyses *shared = AT(shared_analyses, first[model->shared_word]);
     shared->block_numbers = address(canceller, layout->shared_numbers);
@@ -516,6 +530,16 @@ void echocfb_process_pushed_all(echocfb *canceller, const float *mic, float *out
 void echocfb_process_pushed_all_int16(echocfb *canceller, const int16_t *mic, int16_t *out, int16_t *linear,
                                       float *voice_probability, size_t frames) {
     process(canceller, PUSHED, 1, mic, NULL, out, linear, voice_probability, frames);
+}
+
+int echocfb_set_strength(echocfb *canceller, double strength) {
+    if (!is_within(strength, 0, 1)) return 0;
+    canceller->config.strength = strength;
+    for (int mic = 0; HAS_SUPPRESSOR && mic < canceller->config.mic_channels; mic++) {
+        memcpy(engine_of(canceller, mic) + canceller->model->strength_word, &strength, sizeof strength);
+        memcpy(engine_of(canceller, mic) + canceller->model->background_strength_word, &strength, sizeof strength);
+    }
+    return 1;
 }
 
 void echocfb_expect_delay_change(echocfb *canceller) {

@@ -99,6 +99,9 @@ void echocfb_process_pushed_all_int16(echocfb *canceller, const int16_t *mic, in
 /* Forgets the stream, the queued reference and all that was learned. */
 void echocfb_reset(echocfb *canceller);
 
+/* Takes effect with the next block, and outlasts a reset. Returns 1, or 0 if it is not from 0 to 1. */
+int echocfb_set_strength(echocfb *canceller, double strength);
+
 /* Says that the delay may just have jumped, as after a dropout, so that it is found sooner. */
 void echocfb_expect_delay_change(echocfb *canceller);
 
