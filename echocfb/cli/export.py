@@ -59,7 +59,7 @@ def command(
 
     The flags fix its settings.
     """
-    from echocfb.export.folder import write_folder
+    from echocfb.export.folder import making_folder, write_folder
     from echocfb.export.linker import require_linker
 
     chosen = HOSTS[host]
@@ -72,9 +72,8 @@ def command(
         target = target or own_target()
     if chosen.needs_linker:
         require_linker()
-    folder.mkdir(parents=True, exist_ok=True)  # Before the wait for the compiler, in case it cannot be made.
     arguments = {"folder": folder, "rates": rates, "target": target, "cpus": cpus}
-    with unwinding_on_termination():
+    with unwinding_on_termination(), making_folder(folder):
         files = chosen.files(arguments | {"options": channels | options})
         write_folder(folder, files, force=force)
     click.echo(f"Wrote to {click.format_filename(folder)}, for {target or host}: {', '.join(sorted(files))}")
