@@ -1,6 +1,7 @@
-"""Writes the generated parts of the C source: the header's constants, the layouts and the initial states."""
+"""Writes the generated parts of the C library: constants, layouts, initial states and the build files."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from string import Template
 
@@ -45,6 +46,20 @@ def header(settings: Mapping[str, object]) -> str:
         settings=", ".join(f"{name}={value}" for name, value in settings.items()),
         statuses=",\n    ".join(names),
     )
+
+
+def build_files(objects: Sequence[str]) -> dict[str, bytes]:
+    """For CMake and pkg-config. They name no path, so that the folder can be moved."""
+    try:
+        release = version("echocfb")
+    except PackageNotFoundError:  # Run from a checkout.
+        release = "0"
+    listings = {
+        "echocfb-config.cmake": " ".join(objects),
+        "echocfb.pc": " ".join(f"${{pcfiledir}}/{name} -lm" for name in objects),
+    }
+    texts = {name: (WRITTEN_BY_HAND / name).read_text().replace("@version@", release) for name in listings}
+    return {name: text.replace("@objects@", listings[name]).encode() for name, text in texts.items()}
 
 
 def data(models: Sequence[Model], tables: Tables, kernels: Mapping[str, str]) -> str:

@@ -26,6 +26,7 @@ def library_files(
     kernel = models[0].kernel
     files = {f"{symbol}.o": kernel.linkable_object(triple, cpu, symbol) for cpu, symbol in symbols.items()}
     settings = {"target": target, "rates": sorted({model.sample_rate for model in models})} | options
+    files |= c_source.build_files(list(files))
     files["echocfb_data.h"] = c_source.data(models, tables, symbols).encode()
     files["echocfb.c"] = (c_source.WRITTEN_BY_HAND / "echocfb.c").read_bytes()
     files["echocfb.h"] = c_source.header(settings).encode()

@@ -28,10 +28,19 @@ class Result:
     cpu: str = ""
 
 
+def missing(what):
+    (pytest.fail if "CI" in os.environ else pytest.skip)(f"{what} is not installed")
+
+
 def require(*programs):
     for program in programs:
         if not shutil.which(program):
-            (pytest.fail if "CI" in os.environ else pytest.skip)(f"{program} is not installed")
+            missing(program)
+
+
+def readelf(path, *flags):
+    require("readelf")
+    return subprocess.check_output(["readelf", "--wide", *flags, path], text=True)
 
 
 def export(folder, flags):
