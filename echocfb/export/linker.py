@@ -9,8 +9,11 @@ from pathlib import Path
 
 from echocfb.errors import EchoCfbError
 
-# By target. glibc 2.17 is from 2012, and its first release for ARM64.
-_PLUGIN_SYSTEMS = {"x86_64-linux": "x86_64-linux-gnu.2.17", "arm64-linux": "aarch64-linux-gnu.2.17"}
+# By target. glibc 2.17 is from 2012, and its first release for ARM64. The glue gets the kernel's guards.
+_PLUGIN_SYSTEMS = {
+    "x86_64-linux": ["-target", "x86_64-linux-gnu.2.17", "-fcf-protection"],
+    "arm64-linux": ["-target", "aarch64-linux-gnu.2.17", "-mbranch-protection=standard"],
+}
 
 
 def require_linker() -> None:
@@ -33,7 +36,7 @@ def linked_plugin(
     script = f"{{ global: {'; '.join(symbols)}; local: *; }};"
     # No symbol is left to be looked up at its first call, which may be in a real-time thread.
     linking = ["-shared", "-s", "-Wl,--version-script=exported.map,-z,now,-z,defs", "-lm"]
-    compiling = ["-target", _PLUGIN_SYSTEMS[target], "-O2", "-fPIC"]
+    compiling = [*_PLUGIN_SYSTEMS[target], "-O2", "-fPIC"]
     return linked(files | {"exported.map": script.encode()}, [*compiling, *linking, *flags])
 
 
