@@ -82,11 +82,11 @@ SCRIPT
 # The lower bound of numba in pyproject.toml, with the llvmlite that it takes.
 oldest_compiler() (
     local folder=$scratch/oldest
-    install_for_platform "$folder" "numba==$(grep -oP '"numba>=\K[\d.]+' pyproject.toml)"
+    install_for_platform "$folder" "numba==$(grep -oP '"numba>=\K[\d.]+' pyproject.toml)" ziglang
     cd "$folder"
     python3 -m venv --without-pip python
     echo "$folder/site" >"$(echo python/lib/*/site-packages)/site.pth"
     PORTABLE_TESTS+=(tests/compiled/test_{compiled,safety}.py tests/export)
-    cp -r "$checkout/examples" .
+    cp -r "$checkout"/{docs,examples} .
     test_on_platform python/bin/python
 )

@@ -1,6 +1,9 @@
 """The exported library on other CPUs and systems, from x86-64 Linux. `.ci/run` has a step for each mark."""
 
 import os
+import re
+import signal
+import struct
 import subprocess
 import sys
 
@@ -9,16 +12,19 @@ import pytest
 from echocfb.compiled.targets import best_cpu
 from echocfb.export.platforms import TRIPLES
 from tests.export.programs import (
+    DRIVER,
     STRICT,
     assert_equal,
     assert_equal_but_for_rounding,
     both,
     build,
     export,
+    readelf,
     require,
 )
 
 RATES = "--rate 16000 --rate 48000"
+ARM64_GCC = "aarch64-linux-gnu-gcc"
 
 
 @pytest.mark.cross
@@ -43,9 +49,28 @@ def test_each_x86_cpu_gets_the_fastest_level_that_it_runs(tmp_path):
 def test_arm64_under_qemu(tmp_path):
     require("qemu-aarch64")
     library = export(tmp_path / "lib", f"{RATES} --target arm64-linux")
-    program = build(library, *STRICT, "-static", compiler=["aarch64-linux-gnu-gcc"])
+    program = build(library, *STRICT, "-static", compiler=[ARM64_GCC])
     for rate in (16000, 48000):  # The oldest core of the family, as in a Raspberry Pi 3.
         assert_equal_but_for_rounding(*both(["qemu-aarch64", "-cpu", "cortex-a53", program], tmp_path, rate))
+
+
+@pytest.mark.cross
+def test_arm64_runs_with_its_branches_and_returns_guarded(tmp_path):
+    """As a shared library, whose pages the loader guards even if the system's files have no marks."""
+    require("qemu-aarch64")
+    library = export(tmp_path / "lib", "--rate 16000 --target arm64-linux")
+    flags = ["-mbranch-protection=standard", "-shared", "-fPIC", "-nostartfiles"]
+    shared = build(library, *flags, sources=(), compiler=[ARM64_GCC], name="libechocfb.so")
+    assert "BTI, PAC" in readelf(shared, "--notes")
+    subprocess.run([ARM64_GCC, "-I", library, DRIVER, shared, "-o", tmp_path / "program"], check=True)
+    command = ["qemu-aarch64", "-cpu", "max,pauth-impdef=on", "-L", "/usr/aarch64-linux-gnu", "program"]
+    assert_equal_but_for_rounding(*both(command, tmp_path))
+    # The guard is really on: it stops a call of a kernel whose first instruction is no landing pad.
+    entry = int(re.search(r": (\w+) .* echocfb_kernel_generic\n", readelf(shared, "--syms"))[1], 16)
+    with open(shared, "r+b") as file:
+        file.seek(entry)  # GNU's linker puts code at its offset in the file.
+        file.write(struct.pack("<I", 0xD503201F))  # nop
+    assert subprocess.run([*command, "16000", "f1"], cwd=tmp_path).returncode == -signal.SIGILL
 
 
 @pytest.fixture
@@ -83,7 +108,7 @@ def test_the_per_sample_engine(tmp_path):
 
 
 @pytest.mark.every_target
-@pytest.mark.parametrize("target", TRIPLES)
+@pytest.mark.parametrize("target", [name for name in TRIPLES if not re.search("android|ios", name)])
 def test_it_links_against_the_targets_c_library(target, tmp_path):
     """Zig's compiler brings each system's headers and symbols: musl's for Linux, MinGW's for Windows."""
     system = target.replace("arm64", "aarch64").removesuffix("-msvc")
@@ -92,3 +117,38 @@ def test_it_links_against_the_targets_c_library(target, tmp_path):
     if target == "x86_64-windows-msvc":  # A marker that only Microsoft's C library defines.
         (library / "marker.c").write_text("int _fltused;\n")
     assert build(library, *STRICT, compiler=compiler).is_file()
+
+
+@pytest.mark.every_target
+def test_the_arm64_plugin_links(tmp_path):
+    plugin = export(tmp_path, "--host ladspa --rate 16000 --target arm64-linux") / "echocfb.so"
+    assert "AArch64" in readelf(plugin, "--file-header")
+
+
+@pytest.mark.every_target
+def test_androids_arm64_object_leaves_x18_alone_and_runs_in_a_linux_program(tmp_path):
+    require("qemu-aarch64")
+    library = export(tmp_path / "lib", f"{RATES} --target arm64-android")
+    program = build(library, *STRICT, "-static", compiler=[ARM64_GCC])
+    for rate in (16000, 48000):
+        assert_equal_but_for_rounding(*both(["qemu-aarch64", "-cpu", "cortex-a53", program], tmp_path, rate))
+    code = subprocess.check_output(["aarch64-linux-gnu-objdump", "-d", *library.glob("*.o")], text=True)
+    assert re.search(r"\b[xw]19\b", code) and not re.search(r"\b[xw]18\b", code)
+
+
+@pytest.mark.every_target
+def test_androids_x86_object_runs_in_a_linux_program(tmp_path):
+    library = export(tmp_path / "lib", f"{RATES} --target x86_64-android --cpu x86-64")
+    assert_equal_but_for_rounding(*both([build(library, *STRICT)], tmp_path))
+
+
+@pytest.mark.every_target
+@pytest.mark.parametrize(
+    ("flags", "platform"),
+    [("arm64-ios", 2), ("arm64-ios-simulator", 7), ("x86_64-ios-simulator --cpu x86-64", 7)],
+)
+def test_an_ios_object_names_its_platform(flags, platform, tmp_path):
+    """Apple's linker refuses any other. To link one takes Apple's SDK."""
+    (kernel,) = export(tmp_path, f"--rate 16000 --target {flags}").glob("*.o")
+    build_version = struct.pack("<3I", 0x32, 24, platform)  # Mach-O's command, its size and its first field.
+    assert build_version in kernel.read_bytes()[:4096]
