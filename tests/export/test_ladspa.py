@@ -29,7 +29,7 @@ def export_plugin(folder, flags):
     require("analyseplugin")  # It comes with the header.
     if not find_spec("ziglang"):
         missing("ziglang")
-    return export(folder, f"--host ladspa --cpu {best_cpu()} {flags}") / "echocfb.so"
+    return export(folder, f"--host ladspa --cpu {best_cpu()} {flags}") / "echocfb_ladspa.so"
 
 
 @pytest.fixture(scope="module")

@@ -121,7 +121,7 @@ def test_it_links_against_the_targets_c_library(target, tmp_path):
 
 @pytest.mark.every_target
 def test_the_arm64_plugin_links(tmp_path):
-    plugin = export(tmp_path, "--host ladspa --rate 16000 --target arm64-linux") / "echocfb.so"
+    plugin = export(tmp_path, "--host ladspa --rate 16000 --target arm64-linux") / "echocfb_ladspa.so"
     assert "AArch64" in readelf(plugin, "--file-header")
 
 

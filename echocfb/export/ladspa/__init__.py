@@ -29,7 +29,8 @@ def ladspa_files(
         ).encode(),
     }
     files = glue | library_files(rates, target, cpus, options)
-    return {"echocfb.so": linked_plugin(files, target, ["ladspa_descriptor"])}
+    # Python would take a file named echocfb.so for this package.
+    return {"echocfb_ladspa.so": linked_plugin(files, target, ["ladspa_descriptor"])}
 
 
 def ladspa_header() -> Path:
