@@ -13,7 +13,7 @@ PACKAGE = Path(echocfb.__file__).parent
 # Each part may import those in its own row and below.
 LAYERS = [
     {"cli", "integrations", "__main__"},
-    {"offline", "theory"},
+    {"offline", "theory", "web_demo"},
     {"live", "study", "stream", "export"},
     {"files"},
     {"push_canceller", "canceller"},

@@ -9,7 +9,7 @@ import click
 
 from echocfb import EchoCfbError
 from tools.common.material import FOLDER
-from tools.timing import c_library, resources, speed, stages, start
+from tools.timing import c_library, resources, speed, stages, start, webassembly
 from tools.timing.clock import Effort
 
 SECTIONS = {
@@ -22,6 +22,7 @@ SECTIONS = {
     "streams": resources.streams_per_core,
     "scaling": resources.scaling,
     "c-library": c_library.c_library,
+    "webassembly": webassembly.webassembly,
     "warm-start": start.warm_start,
     "start-up": start.commands,
 }
