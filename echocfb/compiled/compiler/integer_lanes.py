@@ -13,12 +13,21 @@ from echocfb.compiled.targets import family
 _SHORTS, _WIDENED = (ir.VectorType(ir.IntType(bits), 2 * LANES) for bits in (16, 32))
 # Beside this much, a float has no room for a fraction, and its low bits are the rounded value.
 _ROUNDER = VECTOR([1.5 * 2**23] * LANES)
-_IS_X86 = "echocfb_is_x86"
+_IS_X86, _IS_WASM, _WASM_DOT = "echocfb_is_x86", "echocfb_is_wasm", "echocfb_wasm_dot"
+_WASM_LANES = 4
+_WASM_DOT_DEFINITION = f"""
+declare <4 x i32> @llvm.wasm.dot(<8 x i16>, <8 x i16>)
+define <4 x i32> @{_WASM_DOT}(<8 x i16> %left, <8 x i16> %right) alwaysinline {{
+    %sums = call <4 x i32> @llvm.wasm.dot(<8 x i16> %left, <8 x i16> %right)
+    ret <4 x i32> %sums
+}}"""
 
 
 def target_constants(triple: str) -> str:
     """LLVM assembly to link in once the target is known."""
-    return f"@{_IS_X86} = constant i1 {int(triple.startswith('x86'))}"
+    flags = {_IS_X86: triple.startswith("x86"), _IS_WASM: triple.startswith("wasm")}
+    lines = [f"@{name} = constant i1 {int(value)}" for name, value in flags.items()]
+    return "\n".join([*lines, _WASM_DOT_DEFINITION if flags[_IS_WASM] else ""])
 
 
 def _start(context: Any, builder: Any, signature: Any, values: Any, count: int) -> Any:
@@ -58,22 +67,41 @@ def _add_products(context: Any, builder: Any, signature: Any, values: Any) -> An
 
     left, right = (builder.bitcast(pairs, _SHORTS) for pairs in values[1:])
     sums = cgutils.alloca_once_value(builder, values[0])
-    with builder.if_else(_is_x86(builder)) as (on_x86, elsewhere):
+    with builder.if_else(_flag(builder, _IS_X86, family().startswith("x86"))) as (on_x86, elsewhere):
         with on_x86:
             products = builder.mul(builder.sext(left, _WIDENED), builder.sext(right, _WIDENED))
             builder.store(builder.add(values[0], builder.add(*parted(products))), sums)
-        with elsewhere:
-            for factors in zip(parted(left), parted(right), strict=True):
-                products = builder.mul(*(builder.sext(part, INTEGERS) for part in factors))
-                builder.store(builder.add(builder.load(sums), products), sums)
+        with elsewhere, builder.if_else(_flag(builder, _IS_WASM, False)) as (on_wasm, on_others):
+            with on_wasm:
+                builder.store(builder.add(values[0], _wasm_products(builder, left, right)), sums)
+            with on_others:
+                for factors in zip(parted(left), parted(right), strict=True):
+                    products = builder.mul(*(builder.sext(part, INTEGERS) for part in factors))
+                    builder.store(builder.add(builder.load(sums), products), sums)
     return builder.load(sums)
 
 
-def _is_x86(builder: Any) -> Any:
-    """True of this machine, until `target_constants` takes its place."""
-    if not (flag := builder.module.globals.get(_IS_X86)):
-        flag = ir.GlobalVariable(builder.module, ir.IntType(1), _IS_X86)
-        flag.linkage, flag.initializer = "weak", ir.IntType(1)(family().startswith("x86"))
+def _wasm_products(builder: Any, left: Any, right: Any) -> Any:
+    """LLVM does not find WebAssembly's instruction. No other target compiles it, so a stand-in has its place."""
+    step = 2 * _WASM_LANES
+    if not (dot := builder.module.globals.get(_WASM_DOT)):
+        pairs, sums = ir.VectorType(_SHORTS.element, step), ir.VectorType(INTEGERS.element, _WASM_LANES)
+        dot = ir.Function(builder.module, ir.FunctionType(sums, [pairs, pairs]), _WASM_DOT)
+        dot.linkage = "weak"
+        ir.IRBuilder(dot.append_basic_block()).unreachable()
+    parts = [
+        builder.call(dot, [shuffle(builder, side, side, range(first, first + step)) for side in (left, right)])
+        for first in range(0, 2 * LANES, step)
+    ]
+    halves = [shuffle(builder, *parts[first : first + 2], range(LANES // 2)) for first in (0, 2)]
+    return shuffle(builder, halves[0], halves[1], range(LANES))
+
+
+def _flag(builder: Any, name: str, value: bool) -> Any:
+    """`value` is this machine's, until `target_constants` takes its place."""
+    if not (flag := builder.module.globals.get(name)):
+        flag = ir.GlobalVariable(builder.module, ir.IntType(1), name)
+        flag.linkage, flag.initializer = "weak", ir.IntType(1)(value)
     return builder.load(flag)
 
 
