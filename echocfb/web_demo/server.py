@@ -36,7 +36,9 @@ class DemoServer(ThreadingTCPServer):
         try:
             super().__init__((LOOPBACK, port), _Handler)
         except OSError as error:
-            raise EchoCfbError(f"cannot serve on port {port}: {error.strerror}; give another --port") from error
+            raise EchoCfbError(
+                f"cannot serve on port {port}: {error.strerror}; give another --port"
+            ) from error
 
     @property
     def url(self) -> str:

@@ -90,7 +90,9 @@ def _wasm_products(builder: Any, left: Any, right: Any) -> Any:
         dot.linkage = "weak"
         ir.IRBuilder(dot.append_basic_block()).unreachable()
     parts = [
-        builder.call(dot, [shuffle(builder, side, side, range(first, first + step)) for side in (left, right)])
+        builder.call(
+            dot, [shuffle(builder, side, side, range(first, first + step)) for side in (left, right)]
+        )
         for first in range(0, 2 * LANES, step)
     ]
     halves = [shuffle(builder, *parts[first : first + 2], range(LANES // 2)) for first in (0, 2)]

@@ -36,9 +36,7 @@ class EchoCancellerNode extends (globalThis.AudioWorkletNode ?? Object) {
     const [module] = await Promise.all([compile(wasm), addWorklet(context, worklet)]);
     // A trial on this thread, where an error can reach the caller.
     const trial = await instantiate(module, { ...given, sampleRate: context.sampleRate, micChannels: 1, queueMs: 0 });
-    const node = new this(context, module, trial);
-    await node.getStats(); // The processor is ready when it answers.
-    return node;
+    return new this(context, module, trial);
   }
 
   constructor(context, module, trial) {

@@ -1,4 +1,4 @@
-// The two ways to try the canceller. Each gives { before, after, sampleRate, stats }.
+// The two ways to try the canceller. Each gives { before, after, sampleRate, stats }, and maybe a `problem`.
 import { EchoCanceller, EchoCancellerNode, sampleRates } from "./echocfb/browser.js";
 
 const CALL_RATE = 16000;
@@ -57,6 +57,13 @@ function joined(blocks, side) {
   return samples;
 }
 
+// The last statistics that had the most common status. Every stream begins with "starting".
+function typical(history) {
+  const byStatus = {};
+  for (const stats of history) if (stats.status !== "starting") (byStatus[stats.status] ??= []).push(stats);
+  return (Object.values(byStatus).sort((one, other) => other.length - one.length)[0] ?? history).at(-1);
+}
+
 // Until the voice ends or `signal` aborts. Null if that was before anything was recorded.
 export async function recordRoom(signal, report) {
   const context = openContext(); // At once, while the click still allows sound.
@@ -104,9 +111,10 @@ async function record(context, { stream, voice, canceller }, signal, report) {
   context.resume();
   voice.start();
   const endS = context.currentTime + voice.buffer.duration;
-  let stats;
+  const history = [];
   do {
-    stats = await canceller.getStats();
+    const stats = await canceller.getStats();
+    history.push(stats);
     const [playbackDb, micDb, cleanDb] = levelsDb.map((levelDb) => levelDb());
     report({ stats, playbackDb, micDb, cleanDb, leftS: Math.max(endS - context.currentTime, 0) });
     await new Promise((resolve) => setTimeout(resolve, REPORT_EVERY_MS));
@@ -122,5 +130,5 @@ async function record(context, { stream, voice, canceller }, signal, report) {
         : before.every((sample) => sample === 0)
           ? "The microphone gave only silence. It may be muted."
           : "";
-  return after.length ? { before, after, sampleRate: context.sampleRate, stats, problem } : null;
+  return after.length ? { before, after, sampleRate: context.sampleRate, stats: typical(history), problem } : null;
 }
