@@ -7,7 +7,9 @@ const { EchoCanceller } = await import(pathToFileURL(`${folder}/node.js`));
 const frame = sampleRate / 100;
 const [mic, reference] = ["mic", "reference"].map((name) => {
   const samples = new Float32Array(new Uint8Array(readFileSync(`${folder}/${name}.raw`)).buffer);
-  return Array.from({ length: samples.length / frame }, (_, n) => samples.subarray(n * frame, (n + 1) * frame));
+  return Array.from({ length: samples.length / frame }, (_, n) =>
+    samples.subarray(n * frame, (n + 1) * frame),
+  );
 });
 for (let stream = 0; stream < 2; stream++) {
   const canceller = await EchoCanceller.create({ sampleRate });

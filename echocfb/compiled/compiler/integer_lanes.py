@@ -82,7 +82,7 @@ def _add_products(context: Any, builder: Any, signature: Any, values: Any) -> An
 
 
 def _wasm_products(builder: Any, left: Any, right: Any) -> Any:
-    """LLVM does not find WebAssembly's instruction. No other target compiles it, so a stand-in has its place."""
+    """LLVM does not find WebAssembly's instruction, and other targets need a stand-in to compile this."""
     step = 2 * _WASM_LANES
     if not (dot := builder.module.globals.get(_WASM_DOT)):
         pairs, sums = ir.VectorType(_SHORTS.element, step), ir.VectorType(INTEGERS.element, _WASM_LANES)

@@ -1,4 +1,4 @@
-"""The npm package: the C library as WebAssembly, with JavaScript for Node, browsers and their audio thread."""
+"""The npm package: the C library as WebAssembly, with JavaScript for Node, browsers and Web Audio."""
 
 import json
 from collections.abc import Sequence

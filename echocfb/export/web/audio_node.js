@@ -35,12 +35,18 @@ class EchoCancellerNode extends (globalThis.AudioWorkletNode ?? Object) {
     const { wasm, worklet, ...given } = options;
     const [module] = await Promise.all([compile(wasm), addWorklet(context, worklet)]);
     // A trial on this thread, where an error can reach the caller.
-    const trial = await instantiate(module, { ...given, sampleRate: context.sampleRate, micChannels: 1, queueMs: 0 });
+    const trial = await instantiate(module, {
+      ...given,
+      sampleRate: context.sampleRate,
+      micChannels: 1,
+      queueMs: 0,
+    });
     return new this(context, module, trial);
   }
 
   constructor(context, module, trial) {
-    if (!(trial instanceof Instance)) throw new TypeError("make one with: await EchoCancellerNode.create(context)");
+    if (!(trial instanceof Instance))
+      throw new TypeError("make one with: await EchoCancellerNode.create(context)");
     const { settings, latencySamples } = trial;
     super(context, "echocfb", {
       numberOfInputs: 2,

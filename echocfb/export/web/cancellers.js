@@ -24,7 +24,9 @@ function arrayTypeOf(samples, name, channels) {
     );
   }
   if (samples.length % channels)
-    throw new RangeError(`${name} has ${samples.length} samples, which are not whole frames of ${channels} channels`);
+    throw new RangeError(
+      `${name} has ${samples.length} samples, which are not whole frames of ${channels} channels`,
+    );
   return type;
 }
 
@@ -45,7 +47,9 @@ function run(instance, type, mic, reference, wantsAll) {
   const queueFrames = Math.ceil((settings.queueMs * settings.sampleRate) / 1000);
   const pieceFrames = Math.min(frames, Math.max(PIECE_FRAMES, queueFrames));
   const micBytes = pieceFrames * micChannels * FLOAT_BYTES;
-  const micAt = instance.reserve(pieceFrames * ((wantsAll ? 3 : 1) * micChannels + (reference ? referenceChannels : 0)));
+  const micAt = instance.reserve(
+    pieceFrames * ((wantsAll ? 3 : 1) * micChannels + (reference ? referenceChannels : 0)),
+  );
   const [linearAt, voiceAt] = wantsAll ? [micAt + micBytes, micAt + 2 * micBytes] : [0, 0];
   const referenceAt = (voiceAt || micAt) + micBytes;
   const clean = new type(mic.length);
@@ -63,7 +67,8 @@ function run(instance, type, mic, reference, wantsAll) {
       const process = type === Int16Array ? wasm.echocfb_process_all_int16 : wasm.echocfb_process_all;
       process(canceller, micAt, referenceAt, micAt, linearAt, voiceAt, count);
     } else {
-      const process = type === Int16Array ? wasm.echocfb_process_pushed_all_int16 : wasm.echocfb_process_pushed_all;
+      const process =
+        type === Int16Array ? wasm.echocfb_process_pushed_all_int16 : wasm.echocfb_process_pushed_all;
       process(canceller, micAt, micAt, linearAt, voiceAt, count);
     }
     clean.set(micView, first * micChannels);
@@ -119,11 +124,18 @@ class EchoCanceller extends Canceller {
   #run(mic, reference, wantsAll) {
     const type = arrayTypeOf(mic, "mic", this.micChannels);
     if (reference === undefined)
-      throw new TypeError("reference is missing. Pass zeros while nothing plays, or push it to a PushCanceller");
+      throw new TypeError(
+        "reference is missing. Pass zeros while nothing plays, or push it to a PushCanceller",
+      );
     const referenceType = arrayTypeOf(reference, "reference", this.referenceChannels);
     if (referenceType !== type)
-      throw new TypeError(`mic and reference must be of one type, not ${type.name} and ${referenceType.name}`);
-    const [frames, referenceFrames] = [mic.length / this.micChannels, reference.length / this.referenceChannels];
+      throw new TypeError(
+        `mic and reference must be of one type, not ${type.name} and ${referenceType.name}`,
+      );
+    const [frames, referenceFrames] = [
+      mic.length / this.micChannels,
+      reference.length / this.referenceChannels,
+    ];
     if (frames !== referenceFrames)
       throw new RangeError(`mic has ${frames} frames but reference has ${referenceFrames}`);
     return run(instanceOf(this), type, mic, reference, wantsAll);
@@ -150,7 +162,8 @@ class PushCanceller extends Canceller {
   }
 
   #run(mic, reference, wantsAll) {
-    if (ArrayBuffer.isView(reference)) throw new TypeError("a PushCanceller takes its reference in pushReference()");
+    if (ArrayBuffer.isView(reference))
+      throw new TypeError("a PushCanceller takes its reference in pushReference()");
     return run(instanceOf(this), arrayTypeOf(mic, "mic", this.micChannels), mic, null, wantsAll);
   }
 

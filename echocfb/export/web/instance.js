@@ -18,7 +18,8 @@ class Instance {
     const error = this.#text(wasm.settings_error());
     if (error) throw new RangeError(error.replace(/_(.)/g, (_, letter) => letter.toUpperCase()));
     this.canceller = wasm.create();
-    if (!this.canceller) throw new RangeError("there is too little memory for a canceller with these options");
+    if (!this.canceller)
+      throw new RangeError("there is too little memory for a canceller with these options");
     this.latencySamples = wasm.echocfb_latency_samples(this.canceller);
     this.#buffersStart = wasm.memory.buffer.byteLength;
   }

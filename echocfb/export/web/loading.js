@@ -10,7 +10,9 @@ function describe(value) {
 
 function checkOptions(options, names) {
   if (Object(options) !== options)
-    throw new TypeError(`the options must be an object, such as { sampleRate: 16000 }, not ${describe(options)}`);
+    throw new TypeError(
+      `the options must be an object, such as { sampleRate: 16000 }, not ${describe(options)}`,
+    );
   for (const [name, value] of Object.entries(options)) {
     if (!names.includes(name)) throw new TypeError(`there is no option ${name}, only ${names.join(", ")}`);
     if (value === undefined || !SETTINGS.includes(name)) continue;

@@ -5,7 +5,8 @@ import { cleanBundledCall, recordRoom } from "./trials.js";
 const ADVICE = {
   starting: "It is looking for the echo.",
   cancelling: "It has found the echo, and is removing it.",
-  "no echo found": "The microphone does not hear the loudspeaker. Take off headphones, or turn the volume up.",
+  "no echo found":
+    "The microphone does not hear the loudspeaker. Take off headphones, or turn the volume up.",
   "silent reference": "Nothing is playing.",
   "reference late": "The echo seems to come before the playback, so it cannot be removed.",
   "voice in reference": "The playback seems to hold your own voice, which is kept.",
@@ -41,7 +42,10 @@ function showLive({ stats, playbackDb, micDb, cleanDb, leftS }) {
   showLevel("mic-level", micDb);
   showLevel("clean-level", cleanDb);
   element("voice").value = stats.voiceProbability ?? 0;
-  write("voice-text", stats.voiceProbability === null ? "off" : `${Math.round(100 * stats.voiceProbability)}%`);
+  write(
+    "voice-text",
+    stats.voiceProbability === null ? "off" : `${Math.round(100 * stats.voiceProbability)}%`,
+  );
   if (!element("live").hidden) return;
   element("live").hidden = false;
   element("live").scrollIntoView({ block: "nearest" });

@@ -4,7 +4,8 @@ import { EchoCanceller, EchoCancellerNode, sampleRates } from "./echocfb/browser
 const CALL_RATE = 16000;
 const REPORT_EVERY_MS = 100;
 const MIC_PROBLEMS = {
-  NotAllowedError: "The microphone was not allowed. Allow it in the browser's settings for this page, and try again.",
+  NotAllowedError:
+    "The microphone was not allowed. Allow it in the browser's settings for this page, and try again.",
   NotFoundError: "No microphone was found. Connect one, and try again.",
   NotReadableError: "The microphone could not be opened. Another program may be using it.",
 };
@@ -85,7 +86,9 @@ export async function recordRoom(signal, report) {
 }
 
 function aborted(signal) {
-  return new Promise((resolve) => (signal.aborted ? resolve() : signal.addEventListener("abort", () => resolve())));
+  return new Promise((resolve) =>
+    signal.aborted ? resolve() : signal.addEventListener("abort", () => resolve()),
+  );
 }
 
 function stopTracks(stream) {
@@ -130,5 +133,7 @@ async function record(context, { stream, voice, canceller }, signal, report) {
         : before.every((sample) => sample === 0)
           ? "The microphone gave only silence. It may be muted."
           : "";
-  return after.length ? { before, after, sampleRate: context.sampleRate, stats: typical(history), problem } : null;
+  return after.length
+    ? { before, after, sampleRate: context.sampleRate, stats: typical(history), problem }
+    : null;
 }

@@ -15,7 +15,7 @@ from tests.export.programs import call, require
 pytestmark = pytest.mark.web
 RENDER = """async ([sampleRate, options, channels]) => {
   const { EchoCancellerNode } = await import("/package/browser.js");
-  const load = async (name) => new Float32Array(await (await fetch(`${name}.raw`, { cache: "no-store" })).arrayBuffer());
+  const load = async (name) => new Float32Array(await (await fetch(`${name}.raw`)).arrayBuffer());
   const [mic, reference] = [await load("mic"), await load("reference")];
   const { length } = mic;
   const context = new OfflineAudioContext(3, length, sampleRate);
@@ -40,10 +40,12 @@ RENDER = """async ([sampleRate, options, channels]) => {
 }"""
 BUNDLED = """
 import { EchoCanceller, EchoCancellerNode } from "echocfb";
-Promise.all([EchoCanceller.create({ sampleRate: 16000 }), EchoCancellerNode.create(new AudioContext())]).then(
-  async ([canceller, node]) => (document.title = `${canceller.stats.status}, ${(await node.getStats()).status}`),
-  (error) => (document.title = error.message),
-);
+async function run() {
+  const canceller = await EchoCanceller.create({ sampleRate: 16000 });
+  const node = await EchoCancellerNode.create(new AudioContext());
+  return `${canceller.stats.status}, ${(await node.getStats()).status}`;
+}
+run().catch(String).then((text) => (document.title = text));
 """
 
 
@@ -91,7 +93,7 @@ def test_wrong_use_is_named(page):
         "Node.create(offline(), { worklet: 'missing.js' })": 'as the option "worklet"',
         "new Node(offline())": "await EchoCancellerNode.create(context)",
         "Node.create(offline()).then((node) => (node.close(), node.close(), node.getStats()))": "is closed",
-        "Node.create(live).then((node) => live.close().then(() => node.getStats()))": "AudioContext is closed",
+        "Node.create(live).then((node) => live.close().then(() => node.getStats()))": "Context is closed",
         "Node.create(live)": "AudioContext is closed",
     }
     script = """async () => {

@@ -93,8 +93,8 @@ def test_int16_and_every_option_and_the_hint_act_as_in_python(project):
     mic = as_int16(np.column_stack([scene.mic, np.roll(scene.mic, 5) / 2]))
     reference = as_int16(np.column_stack([scene.reference, scene.reference / 2]))
     script = """
-        const options = { micChannels: 2, referenceChannels: 2, micDelayMs: 10, strength: 0.1, denoise: true };
-        const canceller = await EchoCanceller.create({ sampleRate: 16000, ...options });
+        const options = { micChannels: 2, referenceChannels: 2, micDelayMs: 10, strength: 0.1 };
+        const canceller = await EchoCanceller.create({ sampleRate: 16000, denoise: true, ...options });
         const sides = [load("mic", Int16Array), load("reference", Int16Array)];
         const first = canceller.processAll(...sides.map((side) => side.subarray(0, 96000)));
         canceller.expectDelayChange();
@@ -118,7 +118,10 @@ def test_a_pushed_reference_acts_as_in_python(project):
     script = """
         const canceller = await PushCanceller.create({ sampleRate: 16000, referenceRate: 24000 });
         const [mic, pieces] = [load("mic"), []];
-        const take = (...span) => (pieces.push(canceller.process(mic.subarray(...span))), print(canceller.queuedMs));
+        const take = (...span) => {
+          pieces.push(canceller.process(mic.subarray(...span)));
+          print(canceller.queuedMs);
+        };
         canceller.pushReference(load("reference", Int16Array));
         take(0, 47840), take(47840, 48000);
         canceller.pauseReference(), take(48000, 64000);

@@ -54,7 +54,7 @@ def allow_interrupt():
 
 @contextmanager
 def visiting(browser, url):
-    """In a narrow window. The visit may throw no error, and send nothing but requests for the page's files."""
+    """In a narrow window. The visit may throw no error, and may only ask for the page's files."""
     errors, requests = [], []
     with browser.new_page(viewport={"width": 320, "height": 640}) as page:
         page.on("pageerror", lambda error: errors.append(error))
