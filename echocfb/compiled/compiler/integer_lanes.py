@@ -95,7 +95,7 @@ def _wasm_products(builder: Any, left: Any, right: Any) -> Any:
         )
         for first in range(0, 2 * LANES, step)
     ]
-    halves = [shuffle(builder, *parts[first : first + 2], range(LANES // 2)) for first in (0, 2)]
+    halves = [shuffle(builder, parts[first], parts[first + 1], range(LANES // 2)) for first in (0, 2)]
     return shuffle(builder, halves[0], halves[1], range(LANES))
 
 
