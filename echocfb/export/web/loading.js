@@ -48,7 +48,9 @@ async function compileFrom(url) {
     return await WebAssembly.compile(await readUrl(url));
   } catch (cause) {
     modules.delete(String(url)); // The next try may find the network again.
-    const remedy = 'If the file has moved, give its URL or its bytes as the option "wasm"';
+    const remedy = String(url).includes("/.vite/deps/")
+      ? 'Before version 8, Vite needs optimizeDeps: { exclude: ["echocfb"] }'
+      : 'If the file has moved, give its URL or its bytes as the option "wasm"';
     throw new Error(`cannot load ${url}: ${cause.message}. ${remedy}`, { cause });
   }
 }
