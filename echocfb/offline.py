@@ -20,13 +20,15 @@ from echocfb.pcm import AnyAudio, Audio, as_frames, in_form_of
 def cancel(mic: Audio, reference: AnyAudio, sample_rate: int, **options: Any) -> Audio:
     """Return `mic` without the echo of `reference`: of the same type, shape and timing.
 
+    Where there is no echo the result is `mic`, sample for sample, unless `denoise` is on.
+
     The two may differ in length and their recorders may have been started apart or paused. If the reference
     holds the local voice, that voice is kept. The `echocfb` logger is warned of that, and of a wrong rate.
 
     Args:
         mic: A float32, float64 or int16 array of shape (frames,) or (frames, channels), or int16 bytes.
         reference: What the loudspeaker played, in any of those forms.
-        sample_rate: Of both, from 8,000 Hz up. Above 48,000 Hz the output holds nothing over 24 kHz.
+        sample_rate: Of both, from 8,000 Hz up. Above 48,000 Hz, what is over 24 kHz goes with the echo.
         **options: Keywords of `EchoCanceller`. The channel counts are needed only for bytes.
 
     Raises:
@@ -93,9 +95,11 @@ def _check_rate(sample_rate: object) -> None:
 def _gathered(blocks: Blocks, like: np.ndarray) -> np.ndarray:
     output, position = np.empty(like.shape, like.dtype), 0
     for block in blocks:
-        output[position : position + len(block)] = (
-            quantize(block, "PCM_16") if like.dtype.kind == "i" else block
-        )
+        part = slice(position, position + len(block))
+        output[part] = quantize(block, "PCM_16") if like.dtype.kind == "i" else block
+        if like.dtype.itemsize > block.dtype.itemsize:  # what was left alone keeps its precision
+            with np.errstate(over="ignore"):
+                np.copyto(output[part], like[part], where=block == like[part].astype(block.dtype))
         position += len(block)
     return output
 

@@ -1,13 +1,16 @@
 """Streams a whole pair through the canceller, and gives back the microphone's own rate, timing and length."""
 
+from bisect import bisect
 from collections import deque
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from itertools import takewhile
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from echocfb.canceller import EchoCanceller, tell_verdict
+from echocfb.canceller import EchoCanceller, tell_verdict, view_of
 from echocfb.engine.observers.judge import ECHO, LOCAL_VOICE, SAME_TIME_S, UNDECIDED, reference_is_first
 from echocfb.files.alignment.aligner import Aligner
 from echocfb.files.alignment.fingerprint import Fingerprint
@@ -16,7 +19,9 @@ from echocfb.files.alignment.segments import Segment
 from echocfb.files.alignment.time_map import Piece
 from echocfb.files.alignment.wrong_rate import likeliest_factor, rate_warning
 from echocfb.files.doubts import doubt_about, doubt_about_reference
+from echocfb.files.echo_times import HINDSIGHT_S, EchoTimes
 from echocfb.files.gaps import ReferenceGaps, gap_warning
+from echocfb.files.low_band import without_high_pass
 from echocfb.files.rehearsal import ended_softly
 from echocfb.files.resampling import resampled
 from echocfb.files.sanitising import sanitised
@@ -26,6 +31,7 @@ from echocfb.files.summary import Summary, summarise
 from echocfb.files.tally import CALLS_PER_S, Tally
 from echocfb.files.tape import Tape
 from echocfb.files.working_copy import WorkingCopy
+from echocfb.stats import Stats
 
 Process = Callable[[np.ndarray, np.ndarray], np.ndarray]
 # Given the canceller and a way to read the reference's shift in samples, returns a stand-in for `process`.
@@ -46,6 +52,14 @@ class Timing(NamedTuple):
     segments: list[Segment]
 
 
+class Second(NamedTuple):
+    """What the engine was given and reported, while its output waits for hindsight."""
+
+    reference: np.ndarray
+    stats: list[Stats]
+    shift_samples: int
+
+
 class AlignedCancellation:
     """Iterate over `blocks()` once, then ask for the `summary()`."""
 
@@ -61,6 +75,10 @@ class AlignedCancellation:
         self._fixed_delay_ms = options.get("delay_ms")
         self._piece_number = 0
         self._tally = Tally(self._rate, self._canceller.latency_samples)
+        self._call_frames = round(self._rate / CALLS_PER_S)
+        self._times = EchoTimes(self._call_frames / self._rate, self._canceller.latency_samples / self._rate)
+        self._settings = view_of(self._canceller).settings
+        self._waiting: deque[Second] = deque()
         self._ahead: deque[Segment] = deque()  # and those under way
         self._segments_seen = 0
         self._verdict: int | None = None
@@ -68,7 +86,16 @@ class AlignedCancellation:
 
     def blocks(self) -> Blocks:
         self._look_ahead()
-        yield from self._working.restored(self._cancelled(), self._canceller.latency_samples)
+        blocks = self._working.restored(self._with_hindsight(), self._canceller.latency_samples)
+        if self._full_band is None:
+            yield from blocks
+            return
+        position = 0
+        for block in blocks:
+            mic = self._full_band.read(position, len(block))
+            yield self._times.blended(mic, block, position, self._mic.sample_rate) if len(block) else block
+            position += len(block)
+            self._full_band.forget_before(position)
 
     def summary(self) -> Summary:
         doubt = doubt_about(
@@ -105,6 +132,10 @@ class AlignedCancellation:
         self._pieces = (
             self._aligner.time_map.pieces if self._fixed_delay_ms is None else [Piece(-np.inf, np.inf, 0.0)]
         )
+        self._full_band = None
+        if mic.sample_rate > self._rate and not self._settings.denoise:
+            mic_blocks, full_band = with_second_reading(replace(mic, blocks=partial(iter, mic_blocks)))
+            self._full_band = Tape(sanitised(mic, full_band), mic.channels)
         self._mic_tape = self._working.tape(mic_blocks)
         self._lined_up = LinedUp(Tape(reference_blocks, reference.channels), self._rate, self._pieces, KEPT_S)
 
@@ -127,11 +158,39 @@ class AlignedCancellation:
                 return factor
         return 1
 
+    def _with_hindsight(self) -> Blocks:
+        """The engine's output where there can be echo, and the microphone elsewhere. As late as the first."""
+        latency, channels = self._canceller.latency_samples, self._mic.channels
+        output = Tape(self._cancelled(), channels)
+        if self._settings.components == "kalman":  # the others have no high-pass
+            output = Tape(without_high_pass(self._mic_tape, output, self._rate, latency), channels)
+        position, second_frames = 0, CALLS_PER_S * self._call_frames
+        while output.frames_from(position, (HINDSIGHT_S + 1) * second_frames):
+            second = self._waiting.popleft() if self._waiting else None
+            frames = len(second.reference) if second else latency
+            mic, clean = self._mic_tape.read(position - latency, frames), output.read(position, frames)
+            if not self._settings.denoise:
+                if second:
+                    self._times.decide(position // self._call_frames + CALLS_PER_S + 2, self._echoes(position))
+                clean = self._times.blended(mic, clean, position - latency, self._rate)
+            if second:
+                self._tally.add(mic, second.reference, clean, second.stats, second.shift_samples)
+            position += frames
+            output.forget_before(position)
+            yield clean
+
+    def _echoes(self, position: int) -> list[Span]:
+        """Those that the aligner found about now."""
+        segments = self._aligner.segments
+        now = bisect(segments, position / self._rate, key=lambda segment: segment.start_s)
+        near = segments[max(now - HINDSIGHT_S, 0) : now + HINDSIGHT_S]
+        return [(segment.start_s, segment.end_s) for segment in near if segment.lag_s is not None]
+
     def _cancelled(self) -> Blocks:
         canceller, latency = self._canceller, self._canceller.latency_samples
         process: Process = self._tap(canceller, self._shift_samples) if self._tap else canceller.process
         self._rehearse()
-        position, call = 0, round(self._rate / CALLS_PER_S)
+        position, call = 0, self._call_frames
         while frames := self._mic_tape.frames_from(position, CALLS_PER_S * call):
             self._mic_tape.forget_before(position - KEPT_S * self._rate)
             self._pass_on_verdict(position / self._rate)
@@ -147,8 +206,9 @@ class AlignedCancellation:
                     )
                 part = slice(start, start + call)
                 clean[part] = process(mic[latency:][part], reference[part])
-                stats.append(canceller.stats)
-            self._tally.add(mic[:frames], reference, clean, stats, self._shift_samples())
+                stats.append(_stats_by_channel(canceller))
+            self._times.add(mic[:frames], reference, stats)
+            self._waiting.append(Second(reference, [call[0] for call in stats], self._shift_samples()))
             position += frames
             yield clean
         if latency:
@@ -213,6 +273,10 @@ class AlignedCancellation:
                 self._mic_tape.read(start, self._rate), self._lined_up.read_as(number, start, self._rate)
             )
         return True
+
+
+def _stats_by_channel(canceller: EchoCanceller) -> list[Stats]:
+    return [canceller.stats, *(engine.report.as_stats() for engine in canceller._engines[1:])]
 
 
 def _verdict_on(segments: Sequence[Segment], span: Span, shift_s: float) -> int | None:

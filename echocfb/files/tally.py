@@ -110,7 +110,7 @@ class Tally:
         self.judges_voice = last.voice_probability is not None
         if last.status == "voice in reference":
             self.crosstalk.add(span)
-        before, after, played = (_energies(side, len(stats)) for side in (mic, output, reference))
+        before, after, played = (energies(side, len(stats)) for side in (mic, output, reference))
         self.mic_sounded |= bool(before.sum() > SILENT_POWER * len(mic))
         if played.sum() > SILENT_POWER * len(reference):
             self._played_until_s = span[1]
@@ -193,7 +193,7 @@ class Tally:
         return np.array([not any(voices[n : n + 2 * VOICE_MARGIN_CALLS]) for n in range(len(stats))])
 
 
-def _energies(samples: np.ndarray, calls: int) -> np.ndarray:
+def energies(samples: np.ndarray, calls: int) -> np.ndarray:
     """(call, moment)."""
     moments = calls * MOMENTS_PER_CALL
     rows = samples[: len(samples) // moments * moments].reshape(

@@ -1,0 +1,98 @@
+"""Tells with hindsight when a recording can hold echo, so that the rest of it is left as it is."""
+
+from array import array
+from collections.abc import Sequence
+
+import numpy as np
+
+from echocfb.engine.observers.judge import reference_is_first
+from echocfb.files.spans import Span
+from echocfb.files.tally import CALLS_PER_S, NOTICEABLE_DB, SILENT_POWER, energies
+from echocfb.stats import Stats
+
+# What the engine made of a call. Of several microphones, the greatest counts.
+NO_ECHO, UNKNOWN, ECHO = range(3)
+
+HINDSIGHT_S = 12  # an echo that is found this much later was there already
+# Around playback. The way out is slow, since the suppressor may have held the room tone lower.
+FADE_IN_S, LEAD_S, TAIL_S, FADE_OUT_S = 0.5, 0.2, 1.5, 1.3
+REVERBERATION_S, LONGEST_TAIL_S = 1.0, 4.0  # a late echo lengthens the tail, to leave room for the first
+# A line's noise is this far under its playback, and its echo this far under the microphone's quietest.
+IDLE_SHARE, INAUDIBLE_SHARE = 1e-3, 0.25
+
+
+class EchoTimes:
+    """It keeps 17 bytes for each call to the engine. Its clock is the engine's, `latency_s` ahead."""
+
+    def __init__(self, call_s: float, latency_s: float) -> None:
+        self._call_s, self._latency_s = call_s, latency_s
+        self._findings, self._tails_s = array("b"), array("f")
+        self._mic_powers, self._reference_powers = array("f"), array("f")
+        self._shares = array("f")  # of the cleaned sound, in the calls that are decided
+        self._loudest_power = self._mic_energy = self._reference_energy = 0.0
+
+    def add(self, mic: np.ndarray, reference: np.ndarray, stats: Sequence[Sequence[Stats]]) -> None:
+        """Some calls' sound, with the statistics of each microphone after each."""
+        for call in stats:
+            self._findings.append(max(map(_finding, call)))
+            delay_s = max(its.delay_ms or 0 for its in call) / 1000
+            self._tails_s.append(min(max(TAIL_S, delay_s + REVERBERATION_S), LONGEST_TAIL_S))
+        heard, played = (energies(side, len(stats)) for side in (mic, reference))
+        heard, played = (side * side.size / len(mic) for side in (heard, played))
+        self._mic_powers.extend(heard.min(axis=1).tolist())
+        self._reference_powers.extend(played.max(axis=1).tolist())
+        self._loudest_power = max(self._loudest_power, played.mean())
+        if played.mean() > IDLE_SHARE * self._loudest_power:
+            self._mic_energy += heard.sum()
+            self._reference_energy += played.sum()
+
+    def decide(self, calls: int, aligned_echoes: Sequence[Span]) -> None:
+        """Settle the first so many calls, once `HINDSIGHT_S` after them are added, or all that there are."""
+        start = len(self._shares)
+        first = max(start - round((LONGEST_TAIL_S + FADE_OUT_S) * CALLS_PER_S), 0)
+        findings = np.array(self._findings[first:])
+        times_s = (first + np.arange(len(findings))) * self._call_s
+        is_found = findings == ECHO
+        for start_s, end_s in aligned_echoes:
+            is_found |= (start_s <= times_s) & (times_s < end_s)
+        # Playback has an echo unless the engine looked for one in vain, and nothing found one later.
+        is_echo = self._is_playing(first) & (_is_to_come(is_found) | ~_is_to_come(findings == NO_ECHO))
+        after_s = np.arange(start, calls)[:, None] * self._call_s - times_s[is_echo]
+        tails_s = np.array(self._tails_s[first:])[is_echo]
+        ramps = np.minimum(1 + (after_s + LEAD_S) / FADE_IN_S, 1 - (after_s - tails_s) / FADE_OUT_S)
+        shares = np.sin(np.pi / 2 * np.minimum(ramps.max(axis=1, initial=0), 1)) ** 2
+        # A pause that is too short for both fades would only make the room tone pump.
+        since_s = np.where(after_s >= 0, after_s - tails_s, np.inf).min(axis=1, initial=np.inf)
+        until_s = np.where(after_s < 0, -after_s - LEAD_S, np.inf).min(axis=1, initial=np.inf)
+        self._shares.extend(np.where(since_s + until_s < FADE_OUT_S, 1, shares).tolist())
+
+    def blended(self, mic: np.ndarray, cleaned: np.ndarray, start: int, sample_rate: int) -> np.ndarray:
+        """`cleaned` where there can be echo, and `mic` where there is none, from this frame of theirs on."""
+        call_frames = self._call_s * sample_rate
+        place = (start + self._latency_s * sample_rate) / call_frames
+        first = min(max(int(place), 0), len(self._shares) - 1)
+        shares = np.array(self._shares[first : int(place + len(mic) / call_frames) + 2])
+        if not shares.any() or shares.min() == 1:
+            return cleaned if shares.any() else mic
+        share = np.interp(place - first + np.arange(len(mic)) / call_frames, np.arange(len(shares)), shares)
+        return mic + share.astype(np.float32)[:, None] * (cleaned - mic)
+
+    def _is_playing(self, first: int) -> np.ndarray:
+        played, heard = np.array(self._reference_powers[first:], float), np.array(self._mic_powers[first:])
+        # All that the microphone heard during playback is counted as echo, to be on the safe side.
+        is_inaudible = played * self._mic_energy < INAUDIBLE_SHARE * heard.min() * self._reference_energy
+        return (played > SILENT_POWER) & ~(is_inaudible & (played < IDLE_SHARE * self._loudest_power))
+
+
+def _finding(stats: Stats) -> int:
+    if stats.status in ("voice in reference", "same signal"):
+        has_echo_too = stats.delay_ms is not None and reference_is_first(stats.delay_ms / 1000)
+        return ECHO if has_echo_too else NO_ECHO
+    # Under a long, loud voice the status loses a faint echo that the filters still remove.
+    if stats.delay_ms is not None or stats.status == "cancelling" or stats.linear_erle_db > NOTICEABLE_DB:
+        return ECHO
+    return NO_ECHO if stats.status == "no echo found" else UNKNOWN
+
+
+def _is_to_come(holds: np.ndarray) -> np.ndarray:
+    return np.logical_or.accumulate(holds[::-1])[::-1]
