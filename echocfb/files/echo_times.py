@@ -5,13 +5,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from echocfb.engine.observers.judge import reference_is_first
 from echocfb.files.spans import Span
 from echocfb.files.tally import CALLS_PER_S, NOTICEABLE_DB, SILENT_POWER, energies
 from echocfb.stats import Stats
+from echocfb.suppression.echo_gate import LOUDER_POWER
 
 # What the engine made of a call. Of several microphones, the greatest counts.
-NO_ECHO, UNKNOWN, ECHO = range(3)
+# A delay that is only tracked may be chance, which the engine admits within seconds.
+NO_ECHO, UNKNOWN, TRACKED, ECHO = range(4)
 
 HINDSIGHT_S = 12  # an echo that is found this much later was there already
 # Around playback. The way out is slow, since the suppressor may have held the room tone lower.
@@ -29,14 +30,10 @@ class EchoTimes:
         self._findings, self._tails_s = array("b"), array("f")
         self._mic_powers, self._reference_powers = array("f"), array("f")
         self._shares = array("f")  # of the cleaned sound, in the calls that are decided
-        self._loudest_power = self._mic_energy = self._reference_energy = 0.0
+        self._loudest_power = self._searched_power = self._mic_energy = self._reference_energy = 0.0
 
     def add(self, mic: np.ndarray, reference: np.ndarray, stats: Sequence[Sequence[Stats]]) -> None:
         """Some calls' sound, with the statistics of each microphone after each."""
-        for call in stats:
-            self._findings.append(max(map(_finding, call)))
-            delay_s = max(its.delay_ms or 0 for its in call) / 1000
-            self._tails_s.append(min(max(TAIL_S, delay_s + REVERBERATION_S), LONGEST_TAIL_S))
         heard, played = (energies(side, len(stats)) for side in (mic, reference))
         heard, played = (side * side.size / len(mic) for side in (heard, played))
         self._mic_powers.extend(heard.min(axis=1).tolist())
@@ -45,6 +42,16 @@ class EchoTimes:
         if played.mean() > IDLE_SHARE * self._loudest_power:
             self._mic_energy += heard.sum()
             self._reference_energy += played.sum()
+        for call in stats:
+            last = self._findings[-1] if self._findings else UNKNOWN
+            finding = max(_finding(its, last) for its in call)
+            if finding == NO_ECHO:
+                self._searched_power = self._loudest_power
+            # A search that failed stands, until louder playback gives the echo a new chance.
+            stands = last == NO_ECHO and self._loudest_power <= LOUDER_POWER * self._searched_power
+            self._findings.append(NO_ECHO if finding == UNKNOWN and stands else finding)
+            delay_s = max(its.delay_ms or 0 for its in call) / 1000
+            self._tails_s.append(min(max(TAIL_S, delay_s + REVERBERATION_S), LONGEST_TAIL_S))
 
     def decide(self, calls: int, aligned_echoes: Sequence[Span]) -> None:
         """Settle the first so many calls, once `HINDSIGHT_S` after them are added, or all that there are."""
@@ -52,11 +59,12 @@ class EchoTimes:
         first = max(start - round((LONGEST_TAIL_S + FADE_OUT_S) * CALLS_PER_S), 0)
         findings = np.array(self._findings[first:])
         times_s = (first + np.arange(len(findings))) * self._call_s
-        is_found = findings == ECHO
+        is_denied = _is_to_come(findings == NO_ECHO)
+        is_found = (findings == ECHO) | ((findings == TRACKED) & ~is_denied)
         for start_s, end_s in aligned_echoes:
             is_found |= (start_s <= times_s) & (times_s < end_s)
         # Playback has an echo unless the engine looked for one in vain, and nothing found one later.
-        is_echo = self._is_playing(first) & (_is_to_come(is_found) | ~_is_to_come(findings == NO_ECHO))
+        is_echo = self._is_playing(first) & (_is_to_come(is_found) | ~is_denied)
         after_s = np.arange(start, calls)[:, None] * self._call_s - times_s[is_echo]
         tails_s = np.array(self._tails_s[first:])[is_echo]
         ramps = np.minimum(1 + (after_s + LEAD_S) / FADE_IN_S, 1 - (after_s - tails_s) / FADE_OUT_S)
@@ -84,13 +92,15 @@ class EchoTimes:
         return (played > SILENT_POWER) & ~(is_inaudible & (played < IDLE_SHARE * self._loudest_power))
 
 
-def _finding(stats: Stats) -> int:
-    if stats.status in ("voice in reference", "same signal"):
-        has_echo_too = stats.delay_ms is not None and reference_is_first(stats.delay_ms / 1000)
-        return ECHO if has_echo_too else NO_ECHO
-    # Under a long, loud voice the status loses a faint echo that the filters still remove.
-    if stats.delay_ms is not None or stats.status == "cancelling" or stats.linear_erle_db > NOTICEABLE_DB:
+def _finding(stats: Stats, last: int) -> int:
+    is_tracked = stats.delay_ms is not None
+    # Under a long, loud voice the figures lose a faint echo that the filters still remove.
+    if stats.linear_erle_db > NOTICEABLE_DB or (is_tracked and last == ECHO):
         return ECHO
+    if stats.status in ("voice in reference", "same signal"):
+        return NO_ECHO
+    if is_tracked:
+        return TRACKED
     return NO_ECHO if stats.status == "no echo found" else UNKNOWN
 
 

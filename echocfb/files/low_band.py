@@ -17,6 +17,7 @@ SIZE, MARGIN, SMOOTHING = 4096, 192, 96
 SUBSONIC_HZ = 12.0  # an offset that came and went with the gain would thump
 # The gain is the lesser of two bands': bass can be echo under a voice, and rumble is no voice at all.
 JUDGED_BELOW_HZ = (CORNER_HZ, 4 * CORNER_HZ)
+KEPT_SHARES = (0.85, 0.97)  # for none of it and for all: rumble would come and go with a half-kept echo
 LEAST_ENERGY = 1e-20
 
 
@@ -55,7 +56,7 @@ class _LowBand:
         before, after = (np.fft.irfft(side * self._bands) for side in (heard * self._passed, spectrum[:, low]))
         # A projection, so that comfort noise does not count as kept sound.
         kept = self._smoothed(before * after) / (self._smoothed(before * before) + LEAST_ENERGY)
-        gain = np.clip(kept.min(axis=0), 0, 1) ** 2
+        gain = np.interp(kept.min(axis=0), KEPT_SHARES, (0, 1))
         spectrum[:, low] += np.fft.rfft(gain * np.fft.irfft(heard * self._taken))
         return np.fft.irfft(spectrum).astype(np.float32, copy=False)
 
