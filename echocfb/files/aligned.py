@@ -22,7 +22,7 @@ from echocfb.files.doubts import doubt_about, doubt_about_reference
 from echocfb.files.echo_times import HINDSIGHT_S, EchoTimes
 from echocfb.files.gaps import ReferenceGaps, gap_warning
 from echocfb.files.low_band import without_high_pass
-from echocfb.files.rehearsal import ended_softly
+from echocfb.files.priming import PRIMED_WITHIN_S, echo_to_prime, ended_in_pause
 from echocfb.files.resampling import resampled
 from echocfb.files.sanitising import sanitised
 from echocfb.files.source import Blocks, Source, with_second_reading
@@ -39,8 +39,6 @@ Tap = Callable[[EchoCanceller, Callable[[], int]], Process]
 
 REPLAY_S = 20
 KEPT_S = REPLAY_S + 8  # a new piece may also go back a little in the reference
-REHEARSED_WITHIN_S = 20
-REHEARSED_ECHO_S = 1.5  # longer, and the filters would settle on a path that has drifted from the opening's
 CROSSTALK_MARGIN_S = 2
 
 
@@ -171,7 +169,9 @@ class AlignedCancellation:
             mic, clean = self._mic_tape.read(position - latency, frames), output.read(position, frames)
             if not self._settings.denoise:
                 if second:
-                    self._times.decide(position // self._call_frames + CALLS_PER_S + 2, self._echoes(position))
+                    self._times.decide(
+                        position // self._call_frames + CALLS_PER_S + 2, self._echoes(position)
+                    )
                 clean = self._times.blended(mic, clean, position - latency, self._rate)
             if second:
                 self._tally.add(mic, second.reference, clean, second.stats, second.shift_samples)
@@ -189,7 +189,7 @@ class AlignedCancellation:
     def _cancelled(self) -> Blocks:
         canceller, latency = self._canceller, self._canceller.latency_samples
         process: Process = self._tap(canceller, self._shift_samples) if self._tap else canceller.process
-        self._rehearse()
+        self._prime()
         position, call = 0, self._call_frames
         while frames := self._mic_tape.frames_from(position, CALLS_PER_S * call):
             self._mic_tape.forget_before(position - KEPT_S * self._rate)
@@ -232,25 +232,23 @@ class AlignedCancellation:
         )
         tell_verdict(self._canceller, self._verdict)
 
-    def _rehearse(self) -> None:
-        """A stream's first moments are its worst, and crosstalk costs it some of the voice.
-
-        So the engine hears those beforehand. A pair that is lined up already starts as a stream would.
-        """
-        until_s = min(REHEARSED_WITHIN_S, self._pieces[0].end_s)
+    def _prime(self) -> None:
+        """Crosstalk costs a stream some of the voice, and so does double talk before the echo is learned."""
+        until_s, shift_s = min(PRIMED_WITHIN_S, self._pieces[0].end_s), self._pieces[0].shift_s
         segments = [segment for segment in self._aligner.segments if segment.start_s < until_s]
-        is_echo = not any(segment.crosstalk_spans for segment in segments)
-        if not segments or (is_echo and self._pieces[0].shift_s == 0):
+        if not segments:
             return
-        tell_verdict(self._canceller, _verdict_on(segments, (0.0, until_s), self._pieces[0].shift_s))
-        start_s = segments[0].start_s if is_echo else 0.0
-        end_s = min(start_s + REHEARSED_ECHO_S if is_echo else segments[-1].end_s, until_s)
-        start, stop = round(start_s * self._rate), round(end_s * self._rate)
-        sides = (
-            self._mic_tape.read(start, max(stop - start, 0)),
-            self._lined_up.read_as(0, start, max(stop - start, 0)),
-        )
-        self._canceller.process(*(ended_softly(side, self._rate) for side in sides))
+        is_echo = not any(segment.crosstalk_spans for segment in segments)
+        if is_echo and shift_s == 0 and self._settings.components != "kalman":
+            return  # the theorems, which the log shows beside them, are about a cold start
+        span = echo_to_prime(segments, is_shifted=shift_s != 0) if is_echo else (0.0, segments[-1].end_s)
+        if span is None:
+            return
+        tell_verdict(self._canceller, _verdict_on(segments, (0.0, until_s), shift_s))
+        start, stop = round(span[0] * self._rate), round(min(span[1], until_s) * self._rate)
+        frames = self._mic_tape.frames_from(start, max(stop - start, 0))
+        mic, reference = self._mic_tape.read(start, frames), self._lined_up.read_as(0, start, frames)
+        self._canceller.process(*ended_in_pause(mic, reference, self._rate))
         if is_echo:
             self._canceller.expect_delay_change()
 

@@ -40,7 +40,9 @@ class _LowBand:
     def __init__(self, sample_rate: int, step: int) -> None:
         frequency_hz = np.fft.rfftfreq(step * SIZE, 1 / sample_rate)
         delay = np.exp(-2j * np.pi * np.maximum(frequency_hz, 0.01) / sample_rate)  # it has no phase at 0 Hz
-        numerator, denominator = (np.polyval(part[::-1], delay) for part in high_pass_coefficients(sample_rate))
+        numerator, denominator = (
+            np.polyval(part[::-1], delay) for part in high_pass_coefficients(sample_rate)
+        )
         response = numerator / denominator
         self._turn_back = (np.abs(response) / response).astype(np.complex64)
         low_hz, self._passed = frequency_hz[: SIZE // 2 + 1], np.abs(response[: SIZE // 2 + 1])
@@ -53,7 +55,9 @@ class _LowBand:
         """All are (channel, sample)."""
         low = slice(len(self._passed))
         heard, spectrum = np.fft.rfft(mic)[:, low], np.fft.rfft(output) * self._turn_back
-        before, after = (np.fft.irfft(side * self._bands) for side in (heard * self._passed, spectrum[:, low]))
+        before, after = (
+            np.fft.irfft(side * self._bands) for side in (heard * self._passed, spectrum[:, low])
+        )
         # A projection, so that comfort noise does not count as kept sound.
         kept = self._smoothed(before * after) / (self._smoothed(before * before) + LEAST_ENERGY)
         gain = np.interp(kept.min(axis=0), KEPT_SHARES, (0, 1))
