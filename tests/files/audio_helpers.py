@@ -7,9 +7,13 @@ import numpy as np
 import pytest
 
 import echocfb
+from echocfb.files.aligned import AlignedCancellation
+from echocfb.files.arrays import array_source
 from echocfb.files.formats.reader import open_audio
+from echocfb.study.evaluation.levels import level_dbfs, ratio_db
 
 COMMAND = [sys.executable, "-m", "echocfb"]
+ROOM_TONE_DBFS = -67  # a scene's noise is at -70
 
 
 def read_whole(path):
@@ -34,6 +38,24 @@ def streamed(mic, reference, sample_rate, **options):
     canceller = echocfb.EchoCanceller(sample_rate, **options)
     late = canceller.latency_samples
     return canceller.process(np.pad(mic, (0, late)), np.pad(reference, (0, late)))[late:]
+
+
+def assert_cancelled_as_a_stream(output, mic, reference, sample_rate, **options):
+    """The engine got the reference unshifted, and in no second of echo is more left than a stream leaves."""
+    fed = []
+
+    def tap(canceller, _):
+        return lambda mic, reference: fed.append(reference) or canceller.process(mic, reference)
+
+    sources = (array_source(side[:, None], "a side", sample_rate) for side in (mic, reference))
+    blocks = list(AlignedCancellation(*sources, options, tap).blocks())
+    np.testing.assert_array_equal(output, np.concatenate(blocks)[:, 0])
+    np.testing.assert_array_equal(np.concatenate(fed)[: len(reference), 0], reference)
+    stream = streamed(mic, reference, sample_rate, **options)
+    for start in range(0, len(mic), sample_rate):
+        second = slice(start, start + sample_rate)
+        is_room_tone = level_dbfs(mic[second]) < ROOM_TONE_DBFS
+        assert ratio_db(output[second], (mic if is_room_tone else stream)[second]) < 1, start / sample_rate
 
 
 def screen_recording(path, *inputs, seconds, options=""):

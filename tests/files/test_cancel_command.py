@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 import soundfile
 import soxr
-from audio_helpers import COMMAND, ffmpeg, streamed
+from audio_helpers import COMMAND, assert_cancelled_as_a_stream, ffmpeg
 from click.testing import CliRunner
 
 from echocfb import EchoCanceller
@@ -51,20 +51,18 @@ def removed_db(*arguments):
     return SCENE.erle_db(soundfile.read("out.wav")[0], 5, 8.5)
 
 
-def test_the_output_is_the_streaming_apis_and_names_are_printed_as_they_are():
+def test_the_echo_goes_as_from_a_stream_and_names_are_printed_as_they_are():
     name = "[bold]Café au lait [1].WAV"
     result = cancel("mic.wav", "ref.wav", "-o", name)
     assert (result.exit_code, result.stderr) == (0, "")
     assert name in result.stdout and "Echo removed" in result.stdout
-    np.testing.assert_array_equal(
-        soundfile.read(name, dtype="float32")[0], streamed(SCENE.mic, SCENE.reference, RATE)
-    )
+    assert_cancelled_as_a_stream(soundfile.read(name, dtype="float32")[0], SCENE.mic, SCENE.reference, RATE)
 
 
 def test_logging_does_not_change_the_output():
     assert "study" in summary_of("mic.wav", "ref.wav", "--log", "run.csv")
-    expected = streamed(SCENE.mic, SCENE.reference, RATE, suppress=False)
-    np.testing.assert_array_equal(soundfile.read("out.wav", dtype="float32")[0], expected)
+    output = soundfile.read("out.wav", dtype="float32")[0]
+    assert_cancelled_as_a_stream(output, SCENE.mic, SCENE.reference, RATE, suppress=False)
     assert os.path.getsize("run.csv")
 
 

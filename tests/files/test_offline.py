@@ -3,7 +3,7 @@ from functools import cache
 import numpy as np
 import pytest
 import soxr
-from audio_helpers import difference_db, streamed
+from audio_helpers import assert_cancelled_as_a_stream, difference_db
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -37,10 +37,10 @@ def started_later(samples, seconds):
         (0, {"components": "lms", "tail_ms": 16, "suppress": False}),
     ],
 )
-def test_a_lag_that_is_fine_or_fixed_gives_exactly_the_streaming_output(delay_ms, options):
+def test_a_lag_that_is_fine_or_fixed_is_cancelled_as_by_a_stream(delay_ms, options):
     scene = scene_with(1, seconds=6.3, delay_ms=delay_ms)
-    expected = streamed(scene.mic, scene.reference, RATE, **options)
-    np.testing.assert_array_equal(echocfb.cancel(scene.mic, scene.reference, RATE, **options), expected)
+    output = echocfb.cancel(scene.mic, scene.reference, RATE, **options)
+    assert_cancelled_as_a_stream(output, scene.mic, scene.reference, RATE, **options)
 
 
 @pytest.mark.parametrize("offset_s", [-2, -0.36, -0.07, 1.3, 2])
@@ -101,7 +101,7 @@ def test_the_local_voice_is_not_cancelled_by_its_return_from_the_far_end(echo_db
 def test_looped_playback_is_not_shifted_by_a_period():
     scene = scene_with(1, seconds=1.5, delay_ms=20)
     mic, reference = np.tile(scene.mic, 8), np.tile(scene.reference, 8)
-    np.testing.assert_array_equal(linear(mic, reference), streamed(mic, reference, RATE, suppress=False))
+    assert_cancelled_as_a_stream(linear(mic, reference), mic, reference, RATE, suppress=False)
 
 
 def test_above_48_khz_the_echo_goes_and_the_voice_stays_in_place():

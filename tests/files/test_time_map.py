@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 import pytest
 import soxr
-from audio_helpers import streamed
+from audio_helpers import assert_cancelled_as_a_stream
 from hypothesis import given
 from hypothesis import strategies as st
 from streaming import few_scenes
@@ -94,7 +94,7 @@ def test_a_header_with_the_wrong_rate(true_rate, stated_rate, wrong_side):
 def test_unrelated_recordings_are_left_as_they_are_and_no_delay_is_reported():
     scene = scene_with(4, seconds=40, near_talk=((0, 40),), echo_dbfs=-np.inf)
     output, summary = run(scene.mic, scene.reference)
-    np.testing.assert_array_equal(output, streamed(scene.mic, scene.reference, RATE))
+    np.testing.assert_array_equal(output, scene.mic)
     assert (summary.alignment, summary.delay_ms, summary.far_only_erle_db) == ([], None, None)
     assert "no echo found" in summary.warnings[0]
 
@@ -131,12 +131,12 @@ def test_crosstalk_between_recorders_that_were_started_apart(kind, reference_lat
     assert any("local voice" in warning for warning in summary.warnings)
 
 
-def test_a_change_of_device_and_a_silent_loudspeaker_leave_the_output_a_streams():
+def test_a_change_of_device_and_a_silent_loudspeaker_are_cancelled_as_by_a_stream():
     one, other = scene_with(1, seconds=7), scene_with(7, seconds=7, delay_ms=160, echo_dbfs=-40)
     mic = np.concatenate([one.mic, other.mic, one.mic, one.noise, one.mic])
     reference = np.concatenate([one.reference, other.reference, *[one.reference] * 3])
     output, summary = run(mic, reference)
-    np.testing.assert_array_equal(output, streamed(mic, reference, RATE))
+    assert_cancelled_as_a_stream(output, mic, reference, RATE)
     assert summary.warnings == ()
 
 

@@ -1,0 +1,162 @@
+from functools import cache
+
+import numpy as np
+import pytest
+import soundfile
+import soxr
+from audio_helpers import difference_db, streamed
+from scipy import signal
+
+import echocfb
+from echocfb.files.pipeline import cancel_files
+from echocfb.study.evaluation.levels import level_dbfs, ratio_db
+from echocfb.study.evaluation.scenes import make_scene
+
+RATE = 16000
+ALWAYS, SILENT = ((0, np.inf),), -np.inf
+scene_with = cache(make_scene)
+
+
+def cancelled(scene, **options):
+    return echocfb.cancel(scene.mic, scene.reference, scene.sample_rate, **options)
+
+
+def call(seed=0, **settings):
+    return scene_with(seed, seconds=13, far_talk=((2, 7),), near_talk=((7.7, 13),), **settings)
+
+
+def below(samples, top_hz):
+    return signal.sosfiltfilt(signal.butter(4, top_hz, fs=RATE, output="sos"), samples)
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.parametrize("settings", [{"far_talk": ()}, {"far_talk": (), "dither_dbfs": -60}, {}])
+def test_with_nothing_played_or_with_headphones_the_output_is_the_input(seed, settings):
+    scene = make_scene(seed, seconds=10, near_talk=ALWAYS, echo_dbfs=SILENT, **settings)
+    np.testing.assert_array_equal(cancelled(scene), scene.mic)
+
+
+@pytest.mark.parametrize("lag_samples", [0, 320])
+def test_a_reference_that_only_copies_the_voice_changes_nothing(lag_samples):
+    mic = scene_with(4, far_talk=(), near_talk=ALWAYS).mic
+    np.testing.assert_array_equal(echocfb.cancel(mic, np.pad(mic, (lag_samples, 0)) / 2, RATE), mic)
+
+
+@pytest.mark.parametrize("dtype", [np.int16, np.float64])
+def test_untouched_samples_keep_their_precision_and_do_not_clip(dtype):
+    mic = np.random.default_rng(0).uniform(-1, 1, RATE)
+    mic = (mic * (32767 if dtype is np.int16 else 1)).astype(dtype)
+    np.testing.assert_array_equal(echocfb.cancel(mic, np.zeros(1), RATE), mic)
+
+
+@pytest.mark.parametrize("settings", [{}, {"dither_dbfs": -72, "noise_dbfs": -55}])
+def test_only_the_time_around_playback_is_touched(settings):
+    scene = call(**settings)
+    output = cancelled(scene)
+    for span in scene.span(0, 1), scene.span(10):
+        np.testing.assert_array_equal(output[span], scene.mic[span])
+    assert (
+        scene.erle_db(output, 2, 7.5) > scene.erle_db(streamed(scene.mic, scene.reference, RATE), 2, 7.5) - 1
+    )
+
+
+def test_room_tone_comes_back_without_a_step():
+    scene = make_scene(0, seconds=11, far_talk=((0, 7),), noise_dbfs=-50)
+    output = cancelled(scene)
+    gains_db = [-scene.erle_db(output, start_s, start_s + 0.1) for start_s in np.arange(8, 10.5, 0.1)]
+    assert np.abs(np.diff(gains_db)).max() < 3
+    assert gains_db[-1] == 0
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"echo_dbfs": -60, "noise_dbfs": -80},
+        {"echo_dbfs": -50, "near_talk": ((1, 9),)},
+        {"delay_ms": 1200, "far_talk": ((0, 8),)},
+        {"far_talk": ((1, 1.5),)},
+    ],
+    ids=["faint", "faint under a voice", "late", "brief"],
+)
+def test_an_echo_that_a_stream_removes_is_removed(settings):
+    scene = make_scene(1, **settings)
+    output, stream = cancelled(scene), streamed(scene.mic, scene.reference, RATE)
+    for span in (scene.span(start_s, start_s + 1) for start_s in range(12)):
+        if ratio_db(scene.echo[span], (scene.near + scene.noise)[span]) > 0:
+            assert ratio_db(stream[span], output[span]) > -2
+    assert scene.erle_db(output, 9) > 10 or scene.erle_db(output, 1, 9) > 10
+
+
+def test_an_echo_in_the_second_microphone_alone_is_removed():
+    scene = scene_with(1, seconds=8)
+    output = echocfb.cancel(np.column_stack([scene.noise, scene.mic]), scene.reference, RATE)
+    assert scene.erle_db(output[:, 1], 4) > 30
+
+
+def test_denoise_works_where_there_is_no_echo():
+    scene = make_scene(0, seconds=5, far_talk=(), noise_dbfs=-45)
+    assert scene.erle_db(cancelled(scene, denoise=True), 2) > 15
+
+
+def test_a_kept_voice_is_not_in_what_was_removed(tmp_path):
+    scene = scene_with(0, far_talk=((0, 6), (8.5, 12)), near_talk=((6.7, 12),))
+    paths = [tmp_path / f"{name}.wav" for name in ("mic", "reference", "output", "removed")]
+    for path, side in zip(paths, (scene.mic, scene.reference), strict=False):
+        soundfile.write(path, side, RATE, "FLOAT")
+    cancel_files(*paths[:3], removed_path=paths[3])
+    voice_in_it = soundfile.read(paths[3])[0] - scene.echo
+    assert ratio_db(scene.near[scene.span(7, 8.5)], voice_in_it[scene.span(7, 8.5)]) > 30
+    assert ratio_db(scene.near[scene.span(8.5)], voice_in_it[scene.span(8.5)]) > 17
+
+
+def test_local_bass_stays_just_after_playback():
+    scene = call()
+    bass = np.zeros_like(scene.mic)
+    bass[scene.span(7.6)] = 0.05 * np.sin(2 * np.pi * 50 / RATE * np.arange(len(bass[scene.span(7.6)])))
+    output, span = (
+        echocfb.cancel(scene.mic + bass, scene.reference, RATE, suppress=False),
+        scene.span(7.9, 8.4),
+    )
+    assert difference_db(output[span], (scene.mic + bass)[span]) < -30
+
+
+@pytest.mark.parametrize("suppress", [True, False])
+def test_the_echo_of_bass_does_not_come_back(suppress):
+    scene = scene_with(1, seconds=8)
+    bass = below(np.random.default_rng(0).standard_normal(len(scene.mic)), 60).astype(np.float32) / 2
+    mic, reference = scene.mic + np.pad(bass, (960, 0))[:-960], scene.reference + bass
+    output, span = echocfb.cancel(mic, reference, RATE, suppress=suppress), scene.span(3, 7.5)
+    stream = streamed(mic, reference, RATE, suppress=suppress)
+    assert level_dbfs(below(output, 72)[span]) < level_dbfs(below(stream, 72)[span]) + 1
+    assert ratio_db(below(mic, 72)[span], below(output, 72)[span]) > 20
+
+
+def test_a_voice_at_full_scale_does_not_clip_in_double_talk():
+    scene = scene_with(0, seconds=8, near_talk=((4, 8),), near_dbfs=-8)
+    mic = np.clip(scene.mic, -1, 1)
+    output = echocfb.cancel(mic, scene.reference, RATE)
+    assert np.abs(output).max() <= 1 < np.abs(streamed(mic, scene.reference, RATE)).max()
+    assert scene.voice_loss_db(output, 4) < scene.voice_loss_db(mic, 4) + 1
+
+
+def test_at_96_khz_all_of_the_band_stays_where_there_is_no_echo():
+    scene = scene_with(0, seconds=9, far_talk=((0, 5),))
+    mic, reference = (soxr.resample(side, RATE, 96000) for side in (scene.mic, scene.reference))
+    mic += (1e-3 * np.sin(2 * np.pi * 30000 / 96000 * np.arange(len(mic)))).astype(np.float32)
+    output = echocfb.cancel(mic, reference, 96000)
+    np.testing.assert_array_equal(output[8 * 96000 :], mic[8 * 96000 :])
+    assert ratio_db(mic[3 * 96000 : 5 * 96000], output[3 * 96000 : 5 * 96000]) > 25
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_double_talk_at_the_opening_is_as_clean_as_later(seed):
+    scene = make_scene(seed, near_talk=((0, 4),))
+    reference, near, noise = (
+        np.concatenate([part, part[: 5 * RATE]]) for part in (scene.reference, scene.near, scene.noise)
+    )
+    mic = signal.oaconvolve(reference, scene.echo_path)[: len(near)] + near + noise
+    output = echocfb.cancel(mic, reference, RATE)
+    opening_db, later_db = (
+        -difference_db(output[start : start + 4 * RATE], near[: 4 * RATE]) for start in (0, 12 * RATE)
+    )
+    assert opening_db > max(later_db - 3, 18)
