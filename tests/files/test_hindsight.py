@@ -84,7 +84,7 @@ def test_an_echo_that_a_stream_removes_is_removed(settings):
     for span in (scene.span(start_s, start_s + 1) for start_s in range(12)):
         if ratio_db(scene.echo[span], (scene.near + scene.noise)[span]) > 0:
             assert ratio_db(stream[span], output[span]) > -2
-    assert scene.erle_db(output, 9) > 10 or scene.erle_db(output, 1, 9) > 10
+    assert max(scene.erle_db(output, 10), scene.erle_db(output, 1, 9)) > 10
 
 
 def test_an_echo_in_the_second_microphone_alone_is_removed():
