@@ -23,6 +23,7 @@ from echocfb.files.echo_times import HINDSIGHT_S, EchoTimes
 from echocfb.files.gaps import ReferenceGaps, gap_warning
 from echocfb.files.low_band import without_high_pass
 from echocfb.files.priming import PRIMED_WITHIN_S, echo_to_prime, ended_in_pause
+from echocfb.files.rehearsal import ended_softly
 from echocfb.files.resampling import resampled
 from echocfb.files.sanitising import sanitised
 from echocfb.files.source import Blocks, Source, with_second_reading
@@ -248,9 +249,11 @@ class AlignedCancellation:
         start, stop = round(span[0] * self._rate), round(min(span[1], until_s) * self._rate)
         frames = self._mic_tape.frames_from(start, max(stop - start, 0))
         mic, reference = self._mic_tape.read(start, frames), self._lined_up.read_as(0, start, frames)
-        self._canceller.process(*ended_in_pause(mic, reference, self._rate))
         if is_echo:
+            self._canceller.process(*ended_in_pause(mic, reference, self._rate))
             self._canceller.expect_delay_change()
+        else:  # all of the last turn counts, and a silence must part it from the first
+            self._canceller.process(ended_softly(mic, self._rate), ended_softly(reference, self._rate))
 
     def _enter_piece(self, position: int, frames: int) -> bool:
         """Prepare for a piece that begins in this call. True if the engine is on its shift already."""
@@ -274,7 +277,9 @@ class AlignedCancellation:
 
 
 def _stats_by_channel(canceller: EchoCanceller) -> list[Stats]:
-    return [canceller.stats, *(engine.report.as_stats() for engine in canceller._engines[1:])]
+    """The canceller's own first, and then each microphone's if there are several."""
+    engines = canceller._engines
+    return [canceller.stats, *(engine.report.as_stats() for engine in engines if len(engines) > 1)]
 
 
 def _verdict_on(segments: Sequence[Segment], span: Span, shift_s: float) -> int | None:
