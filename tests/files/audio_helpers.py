@@ -10,10 +10,10 @@ import echocfb
 from echocfb.files.aligned import AlignedCancellation
 from echocfb.files.arrays import array_source
 from echocfb.files.formats.reader import open_audio
-from echocfb.study.evaluation.levels import level_dbfs, ratio_db
+from echocfb.study.evaluation.levels import level_dbfs
 
 COMMAND = [sys.executable, "-m", "echocfb"]
-ROOM_TONE_DBFS = -67  # a scene's noise is at -70
+ROOM_TONE_DBFS = -70  # of a scene
 
 
 def read_whole(path):
@@ -41,7 +41,7 @@ def streamed(mic, reference, sample_rate, **options):
 
 
 def assert_cancelled_as_a_stream(output, mic, reference, sample_rate, **options):
-    """The engine got the reference unshifted, and in no second of echo is more left than a stream leaves."""
+    """The engine got the reference unshifted, and no second is over both a stream's and the room tone."""
     fed = []
 
     def tap(canceller, _):
@@ -54,8 +54,8 @@ def assert_cancelled_as_a_stream(output, mic, reference, sample_rate, **options)
     stream = streamed(mic, reference, sample_rate, **options)
     for start in range(0, len(mic), sample_rate):
         second = slice(start, start + sample_rate)
-        is_room_tone = level_dbfs(mic[second]) < ROOM_TONE_DBFS
-        assert ratio_db(output[second], (mic if is_room_tone else stream)[second]) < 1, start / sample_rate
+        limit_dbfs = max(level_dbfs(stream[second]), ROOM_TONE_DBFS) + 1
+        assert level_dbfs(output[second]) < limit_dbfs, start / sample_rate
 
 
 def screen_recording(path, *inputs, seconds, options=""):

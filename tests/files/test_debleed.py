@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import soundfile
 import soxr
-from audio_helpers import ffmpeg, screen_recording
+from audio_helpers import ffmpeg, screen_recording, streamed
 from click.testing import CliRunner
 from hypothesis import given
 from hypothesis import strategies as st
@@ -164,7 +164,7 @@ def test_no_step_costs_a_turn(seed, bleed_db, from_s, gain, latency_s):
 def test_bleed_goes_from_under_the_voice_too():
     podcast = duet()
     output = echocfb.debleed(list(podcast.mics), RATE, suppress=False)[0]
-    alone = echocfb.cancel(podcast.voices[0], np.zeros(1), RATE, suppress=False)
+    alone = streamed(podcast.voices[0], np.zeros_like(podcast.voices[0]), RATE, suppress=False)
     both = podcast.talking(0) & podcast.talking(1)
     assert ratio_db((podcast.mics[0] - podcast.voices[0])[both], (output - alone)[both]) > 6
 
