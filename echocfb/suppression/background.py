@@ -39,7 +39,11 @@ OPENING_POWER, OPENING_BLOCKS, FADE_IN_BLOCKS = 1e-9, round(1.5 / BLOCK_S), 12
 SWELL, SWELL_FROM_SHARE = 10 ** (8 * BLOCK_S / 10), 1e-4
 # A sound that goes on, such as a held note, must not sink into a background that is held lower.
 HELD_SWELL = 10 ** (0.3 * BLOCK_S / 10)
-DOUBTED_SHARE = 0.03  # A first estimate made during playback may be all echo.
+# A first estimate made during playback may be all echo. After a silent opening it most likely is.
+DOUBTED_SHARE = 0.03
+# Echo and voices raise the estimate, which is heard if the background is never lowered. So once comfort
+# noise has had the time to swell, it does so again only while the background is heard alone.
+SWOLLEN_BLOCKS, ALONE_S, ALONE_VOICE = round(8 / BLOCK_S), 0.75, 0.2
 NOISE_TABLE_BINS = 4096
 # Powers up to this many times the background count as background; comfort noise stays within as
 # many times of what is there.
@@ -67,6 +71,7 @@ class Background(State):
     noise: NoiseFloor
     blocks: int
     open_blocks: int
+    sounding_blocks: int  # Since the microphone was last silent.
     comfort_powers: Floats1  # Before lowering.
     noise_loss: float
     strength: float
@@ -91,24 +96,35 @@ def _follow_noise(
     state: Background, mic: Floats1, error_powers: Floats1, playing: bool, swell: float
 ) -> None:
     state.blocks += 1
-    is_opening = state.blocks < OPENING_BLOCKS and dot(mic, mic) < OPENING_POWER * len(mic)
+    energy = dot(mic, mic)
+    state.sounding_blocks = state.sounding_blocks + 1 if energy > 0 else 0
+    is_opening = state.blocks < OPENING_BLOCKS and energy < OPENING_POWER * len(mic)
     state.open_blocks = 0 if is_opening else state.open_blocks + 1
     if state.open_blocks <= FADE_IN_BLOCKS:
         state.noise.blocks = 0
     follow_noise(state.noise, error_powers, TINY_POWER)
     is_new = state.noise.blocks <= SETTLING_BLOCKS
+    doubted_share = DOUBTED_SHARE if state.open_blocks + SETTLING_BLOCKS > state.blocks else SWELL_FROM_SHARE
     for k in range(0, len(state.comfort_powers), LANES):
         background = load(state.noise.least, k) * MEAN_OVER_LEAST
-        first = background * (DOUBTED_SHARE if playing else 1.0)
+        first = background * (doubted_share if playing else 1.0)
         swollen = maximum(load(state.comfort_powers, k) * swell, background * SWELL_FROM_SHARE)
         store(state.comfort_powers, k, first if is_new else minimum(background, swollen))
 
 
 @routine
 def follow_background(
-    state: Background, mic: Floats1, powers: Powers, gate: EchoGate, playing: bool, echo_power: float
+    state: Background,
+    mic: Floats1,
+    powers: Powers,
+    gate: EchoGate,
+    playing: bool,
+    echo_power: float,
+    voice: float,
 ) -> None:
-    is_held = gate.echo_free > 0 and state.lowered_db > 0
+    is_alone = state.quiet_s > ALONE_S and voice < ALONE_VOICE
+    is_covered = state.strength == 0 and state.sounding_blocks > SWOLLEN_BLOCKS and not is_alone
+    is_held = is_covered or (gate.echo_free > 0 and state.lowered_db > 0)
     _follow_noise(state, mic, powers.bins[ERROR], playing, HELD_SWELL if is_held else SWELL)
     state.quiet_s = 0.0 if playing else state.quiet_s + BLOCK_S
     if playing:

@@ -33,23 +33,29 @@ PROVING_SHARE = 0.5  # Filters that leave less than this of the microphone's pow
 RELEASE = BLOCK_S / 1.0  # While something plays.
 UNPROVEN_RISE = 10 ** (0.5 * BLOCK_S / 10)  # 0.5 dB a second, so that no ceiling stays wrong for ever.
 SPREAD_SHARE = 0.2  # Of the bands' mean. Distortion puts echo where the filters expect none.
-ESTIMATE_SHARE = 0.3  # The ceiling is one of peaks, and an estimate gone astray would sit at it throughout.
+# The ceiling is one of peaks. An estimate gone astray would sit at it throughout, and so would music's gains.
+ESTIMATE_SHARE, MUSIC_SHARE = 0.3, 0.2
 # The ceiling comes into force as the linear output rises this far over the echo.
 FORCE_FROM_DB, FULL_FORCE_DB = 6.0, 12.0
 VOICE_DB = 12.0  # This much later under a voice: the network knows voices best, and echo beside one is heard.
+# Music is any sound but a voice that has kept the ceiling in force for this share of the last loud moments.
+MUSIC_FROM_SHARE, FULL_MUSIC_SHARE, MUSIC_RISE, MUSIC_FALL = 0.4, 0.7, BLOCK_S / 0.5, BLOCK_S / 0.1
+PAUSE_SHARE = 0.03  # Of the microphone's level.
 LEAST_SHARE = 1e-4  # Keeps the arithmetic clear of denormals.
 
 
 class EchoCeiling(State):
     echo: Floats1  # By band: the estimate, and what the network is sure that the filters left.
     peaks: Floats1  # Of that.
-    mean_peak: float
-    echo_power: float  # The sum of `echo` over all bins.
+    echo_power: float  # Over all bins, with the whole estimate.
     mic_energy: float
     error_energy: float
     echo_energy: float
     was_proven: bool
     force: float  # From 0 to 1.
+    sound_share: float
+    music: float  # From 0 to 1. It outlasts pauses.
+    sounding_music: float  # This does not, since the echo is heard in them.
     given_back: Floats1  # The share of the estimate, by band.
     given_back_by_bin: Floats1
 
@@ -67,27 +73,33 @@ def follow_echo(state: EchoCeiling, powers: Powers, logits: Floats1, playing: fl
     is_proven = state.error_energy < PROVING_SHARE * state.mic_energy and error < PROVING_SHARE * mic
     state.was_proven = state.was_proven or is_proven
     is_held = state.was_proven and not is_proven
-    sums = splat(0)
+    sums, music = splat(0), state.sounding_music
     for b in range(0, BANDS, LANES):
         share = 1 - sigmoid(load(logits, VOICE * BANDS + b))
         share *= 1 - sigmoid(load(logits, SOUNDS * BANDS + b))
         share *= 1 - sigmoid(load(logits, BACKGROUND * BANDS + b))
         share = maximum(share * share, LEAST_SHARE)  # To the fourth power, its doubts count for little.
-        echo = (
-            load(powers.bands, (ESTIMATE, b)) + load(powers.bands, (ERROR, b)) * (share * share) + TINY_POWER
-        )
-        peak = load(state.peaks, b)
+        left = load(powers.bands, (ERROR, b)) * (share * share) + TINY_POWER
+        estimate, peak = load(powers.bands, (ESTIMATE, b)), load(state.peaks, b)
+        echo = estimate + left
         if is_held:
             peak = maximum(peak, minimum(echo, peak * UNPROVEN_RISE))
         else:
             peak = maximum(echo, peak * (1 - RELEASE * playing))
         store(state.peaks, b, peak)
         sums += echo * load(BAND_BINS, b)
-        store(state.echo, b, echo)
+        # Under music, an estimate past the peak has gone astray, and must not lift the ceiling.
+        store(state.echo, b, left + estimate * (1 - music) + minimum(estimate, peak) * music)
     state.echo_power = total(sums)
     state.echo_energy += SMOOTHING * (mean_power(state.echo) - state.echo_energy)
     over_db = 10 * math.log10(state.error_energy / state.echo_energy) - VOICE_DB * voice
     state.force = min(max((over_db - FORCE_FROM_DB) / (FULL_FORCE_DB - FORCE_FROM_DB), 0.0), 1.0)
+    loudness = mic / (mic + PAUSE_SHARE * powers.mic_level)
+    change = state.force * (1 - voice * voice) - state.sound_share
+    state.sound_share += (MUSIC_RISE if change > 0 else MUSIC_FALL) * loudness**2 * change + TINY_POWER
+    lasting = (state.sound_share - MUSIC_FROM_SHARE) / (FULL_MUSIC_SHARE - MUSIC_FROM_SHARE)
+    state.music = min(max(lasting, 0.0), 1.0)
+    state.sounding_music = state.music * min(2 * loudness, 1.0)
 
 
 @routine
@@ -96,11 +108,13 @@ def limit_removal(state: EchoCeiling, powers: Powers, band_gains: Floats1) -> No
     if state.force == 0:
         return
     spread = SPREAD_SHARE * mean_power(state.peaks)
+    gain_share = 1 - (1 - MUSIC_SHARE) * state.sounding_music
     for b in range(0, BANDS, LANES):
-        ceiling, gain = load(state.peaks, b) + spread, load(band_gains, b)
+        peak, gain = load(state.peaks, b), load(band_gains, b)
+        ceiling = (peak + spread) * gain_share
         least_gain = 1 - ceiling / maximum(load(powers.bands, (ERROR, b)), ceiling)
         store(band_gains, b, gain + maximum(least_gain - gain, 0) * state.force)
-        allowed = ceiling * ESTIMATE_SHARE
+        allowed = (peak + spread) * ESTIMATE_SHARE
         subtracted = sqrt(allowed / maximum(load(powers.bands, (ESTIMATE, b)), allowed))
         store(state.given_back, b, (1 - subtracted) * state.force)
     to_bins(state.given_back, state.given_back_by_bin)

@@ -16,6 +16,7 @@ from echocfb.suppression.network import BACKGROUND, SOUNDS, VOICE, Network, infe
 from echocfb.suppression.powers import ERROR, Powers, measure
 from echocfb.suppression.reference_bands import ReferenceBands
 from echocfb.suppression.synthesis import Synthesis, synthesise
+from echocfb.suppression.unfiltered import Unfiltered, undo_high_pass
 from echocfb.suppression.voice import Voice, follow_voice
 
 LOGIT_SPAN = 4.0  # From strength 0 to 1 the logits fall by this much.
@@ -31,6 +32,7 @@ class Suppressor(State):
     echo_state: EchoState
     reference: ReferenceBands  # The engine measures it.
     powers: Powers
+    unfiltered: Unfiltered  # Not used with `denoise`, since rumble is noise.
     synthesis: Synthesis
     ceiling: EchoCeiling
     features: Features
@@ -48,6 +50,7 @@ class Suppressor(State):
         window = Window(framing, LONG_FRAME_BLOCKS)
         self.echo_state, self.reference = EchoState(most_extra_echoes), ReferenceBands(window)
         self.powers = Powers(framing, window, Window(framing, SHORT_FRAME_BLOCKS))
+        self.unfiltered = Unfiltered(framing, self.powers.spectrum.shape[1])
         self.synthesis = Synthesis(window)
         self.ceiling = EchoCeiling()
         self.features = Features()
@@ -78,14 +81,16 @@ def suppress(state: Suppressor, mic: Floats1, error: Floats1, output: Floats1) -
             store_complex(powers.error, k, load_complex(powers.error, k) * load(state.gains, k))
     else:
         playing = features.playing * gate.echo_expected
-        follow_echo(state.ceiling, powers, state.network.logits, playing, state.voice.presence)
-        follow_background(state.background, mic, powers, gate, playing > 0.5, state.ceiling.echo_power)
+        ceiling, voice = state.ceiling, state.voice.presence
+        follow_echo(ceiling, powers, state.network.logits, playing, voice)
+        follow_background(state.background, mic, powers, gate, playing > 0.5, ceiling.echo_power, voice)
         shift = CLEAR_SHIFT + (FAINT_SHIFT - CLEAR_SHIFT) * state.voice.faintness
         _find_gains(state, shift, 1.0, state.background.kept)
-        limit_removal(state.ceiling, powers, state.band_gains)
+        limit_removal(ceiling, powers, state.band_gains)
         _spread_gains(state)
         comfort = 1 - state.voice.possibility  # Under a voice it would only mask the faint syllables.
         apply_gains(state.background, state.gains, gate.echo_free, comfort, powers.bins[ERROR], powers.error)
+        undo_high_pass(state.unfiltered, powers, ceiling.music)
     latest = powers.error_frame[len(powers.error_frame) - 2 * len(output) :]
     if is_muted(latest):  # The frame's older blocks must not smear into the silence.
         fill(powers.error[0], 0.0)
