@@ -37,6 +37,7 @@ from echocfb.engine.signals import Signals, analyse_mic, close_block, take
 from echocfb.engine.subtraction import Subtraction, subtract
 from echocfb.settings import Settings
 from echocfb.suppression.suppressor import Suppressor, suppress
+from echocfb.suppression.unfiltered import hear_unfiltered
 
 
 class BlockEngine(State):
@@ -165,6 +166,8 @@ def _process_block(engine: BlockEngine) -> None:
 @routine
 def _high_pass(engine: BlockEngine) -> None:
     mic, reference = engine.signals.mic_block[0], engine.signals.reference_block
+    if engine.suppress:
+        hear_unfiltered(engine.suppressor.unfiltered, mic)
     if dot(mic, mic) == 0:  # Muted: the high-pass must not ring on.
         engine.mic_high_pass.first = engine.mic_high_pass.second = 0.0
     run_recursion(engine.mic_high_pass, mic, mic)
