@@ -25,9 +25,9 @@ def test_at_strength_0_the_background_keeps_its_level_under_the_echo(sample_rate
 
 def test_a_lowered_background_comes_back_after_a_long_silence():
     scene = make_scene(seconds=75, far_talk=[(0, 6)], noise_dbfs=-50)
-    output, linear = cancelled(scene), cancelled(scene, suppress=False)
-    assert ratio_db(linear[scene.span(10, 30)], output[scene.span(10, 30)]) > 10
-    assert ratio_db(linear[scene.span(70)], (output - linear)[scene.span(70)]) > 40
+    output = cancelled(scene)
+    assert scene.erle_db(output, 10, 30) > 10
+    assert scene.erle_db(output, 70, 74) == pytest.approx(0, abs=0.05)
 
 
 def test_any_local_sound_passes_once_the_far_end_is_silent():
@@ -97,3 +97,26 @@ def test_a_loud_echo_is_not_spared_as_a_local_sound_after_a_faint_one(seed):
     scene = make_scene(seed, seconds=12, echo_dbfs=-50, noise_dbfs=-80)
     scene.mic[scene.span(6)] += 15 * scene.echo[scene.span(6)]
     assert scene.erle_db(cancelled(scene), 8) > 25
+
+
+@pytest.mark.parametrize("sample_rate", [8000, 16000, 44100, 48000])
+def test_a_held_bass_note_keeps_its_level_and_phase_and_only_an_offset_goes(sample_rate):
+    time_s = np.arange(4 * sample_rate) / sample_rate
+    bass = sum(np.sin(2 * np.pi * hz * time_s) for hz in (55, 110, 220)) / 10
+    canceller = EchoCanceller(sample_rate)
+    output = canceller.process(bass + 0.2, 0 * bass)[canceller.latency_samples :]
+    assert ratio_db(bass[-sample_rate:], (output - bass[: len(output)])[-sample_rate:]) > 23
+
+
+def test_rumble_stays_out_of_a_voice_and_its_pauses():
+    scene = make_scene(seconds=9, far_talk=(), near_talk=[(0, 3), (6, 9)], noise_dbfs=-90)
+    rumble = 1e-3 * np.sin(2 * np.pi * 20 * np.arange(len(scene.mic)) / scene.sample_rate)
+    scene.mic[:] += rumble
+    assert scene.erle_db(cancelled(scene), 4, 6) > 12
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_comfort_noise_is_not_learned_from_an_echo_that_ends_a_silent_opening(seed):
+    scene = make_scene(seed, seconds=3, far_talk=[(0.5, 3)], noise_dbfs=-75)
+    scene.mic[scene.span(0, 0.5)] = 0
+    assert scene.erle_db(cancelled(scene), 0.75, 1.5) > 40

@@ -1,11 +1,14 @@
 """Seeded music that rings on without a pause, as a steady background does."""
 
 import numpy as np
+from scipy import ndimage
 
 CHORD_ROOTS_SEMITONES = (0, 3, 5, 7, 8, 10)  # Over the guitar's low E.
 STRINGS_SEMITONES = (0, 7, 12, 16, 19, 24)
 LOW_E_HZ = 82.41
 BAR_S, STRUM_S, PARTIALS = 2.0, 0.02, 14
+SCALE_SEMITONES, NOTE_S, TUNE_NOTES = (0, 2, 4, 5, 7, 9, 12), 0.5, 64
+GLIDE_S, VIBRATO_HZ, VIBRATO_SEMITONES, FORMANTS_HZ = 0.06, 5.5, 0.25, (700, 1200, 2600)
 
 
 def _note(rng: np.random.Generator, time_s: np.ndarray, semitones: float, decay_per_s: float) -> np.ndarray:
@@ -44,3 +47,20 @@ def guitar(time_s: np.ndarray, seed: int = 0) -> np.ndarray:
 def band(time_s: np.ndarray, seed: int = 0) -> np.ndarray:
     """The guitar with an organ, a bass and drums."""
     return _bars(time_s, seed, with_band=True)
+
+
+def melody(time_s: np.ndarray, *, is_sung: bool = False) -> np.ndarray:
+    """A guide's notes. A singer glides between them, a little out of tune and with a vibrato."""
+    rng, step_s = np.random.default_rng(0), time_s[1] - time_s[0]
+    beat, age_s = np.divmod(np.maximum(time_s, 0), NOTE_S)
+    notes = rng.choice(SCALE_SEMITONES, TUNE_NOTES) + is_sung * rng.normal(0, 0.1, TUNE_NOTES)
+    semitones = notes.take(beat.astype(int), mode="wrap")
+    if is_sung:
+        semitones = ndimage.uniform_filter1d(semitones, round(GLIDE_S / step_s))
+        semitones += VIBRATO_SEMITONES * np.sin(2 * np.pi * VIBRATO_HZ * time_s)
+    hz = 220 * 2 ** (semitones / 12)
+    phase, sound = 2 * np.pi * np.cumsum(hz) * step_s, np.zeros_like(time_s)
+    for partial in range(1, PARTIALS + 1):
+        vowel = 0.2 + sum(1 / (1 + ((partial * hz - formant) / 130) ** 2) for formant in FORMANTS_HZ)
+        sound += np.sin(partial * phase) / partial * (vowel if is_sung else 1)
+    return sound * np.clip(np.minimum(age_s, NOTE_S - 0.02 - age_s) / 0.03, 0, 1)
