@@ -43,6 +43,7 @@ STARTED_APART_S = 0.05  # less is the sound's way across the room
     callback=parse_numbers,
     help="The microphones' channels in a single track, counted from 1.  [default: all]",
 )
+@click.option("--mix", is_flag=True, help="Also write all the cleaned microphones together, as mix.wav.")
 @force_option
 @click.option("--json", "as_json", is_flag=True, help="Print the summary as JSON.")
 @click.option("-q", "--quiet", is_flag=True, help="Print no progress and no text summary.")
@@ -53,6 +54,7 @@ def command(
     removed: str | None,
     tracks: tuple[int, ...],
     channels: tuple[int, ...],
+    mix: bool,
     force: bool,
     as_json: bool,
     quiet: bool,
@@ -66,13 +68,14 @@ def command(
     from echocfb.files.debleed.job import debleed_files
 
     with unwinding_on_termination(), showing_progress("Cleaning", "s", quiet=quiet) as report:
-        results = debleed_files(
+        results, mix_path = debleed_files(
             mics,
             folder,
             options=options,
             tracks=tracks,
             channels=channels,
             removed_folder=removed,
+            mix=mix,
             force=force,
             on_progress=report,
         )
@@ -80,12 +83,15 @@ def command(
         click.echo(f"Warning: {warning}", err=True)
     if as_json:
         records = [{"output": str(output), **asdict(summary)} for output, summary in results]
-        click.echo(json.dumps({"format_version": JSON_FORMAT_VERSION, "microphones": records}))
+        mixed = {"mix": str(mix_path)} if mix_path else {}
+        click.echo(json.dumps({"format_version": JSON_FORMAT_VERSION, "microphones": records, **mixed}))
     elif not quiet:
         click.echo("\n".join(_line(summary) for _, summary in results))
         click.echo(
             f"Wrote {', '.join(dict.fromkeys(click.format_filename(output) for output, _ in results))}"
         )
+        if mix_path:
+            click.echo(f"Wrote the mix to {click.format_filename(mix_path)}")
         if removed:
             click.echo(f"Wrote what was removed to {click.format_filename(removed)}")
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from echocfb.canceller import EchoCanceller, tell_verdict, view_of
+from echocfb.canceller import EchoCanceller, stats_by_mic, tell_verdict, view_of
 from echocfb.engine.observers.judge import ECHO, LOCAL_VOICE, SAME_TIME_S, UNDECIDED, reference_is_first
 from echocfb.files.alignment.aligner import Aligner
 from echocfb.files.alignment.fingerprint import Fingerprint
@@ -22,8 +22,7 @@ from echocfb.files.doubts import doubt_about, doubt_about_reference
 from echocfb.files.echo_times import HINDSIGHT_S, EchoTimes
 from echocfb.files.gaps import ReferenceGaps, gap_warning
 from echocfb.files.low_band import without_high_pass
-from echocfb.files.priming import PRIMED_WITHIN_S, echo_to_prime, ended_in_pause
-from echocfb.files.rehearsal import ended_softly
+from echocfb.files.priming import keep_room_tone, prime
 from echocfb.files.resampling import resampled
 from echocfb.files.sanitising import sanitised
 from echocfb.files.source import Blocks, Source, with_second_reading
@@ -37,10 +36,14 @@ from echocfb.stats import Stats
 Process = Callable[[np.ndarray, np.ndarray], np.ndarray]
 # Given the canceller and a way to read the reference's shift in samples, returns a stand-in for `process`.
 Tap = Callable[[EchoCanceller, Callable[[], int]], Process]
+# Is shown the microphone, the lined-up reference, and the written output, which is `latency_samples` late.
+Watch = Callable[[np.ndarray, np.ndarray, np.ndarray], None]
 
 REPLAY_S = 20
 KEPT_S = REPLAY_S + 8  # a new piece may also go back a little in the reference
 CROSSTALK_MARGIN_S = 2
+PRIMED_S, PRIMED_WITHIN_S = 12, 20
+SAME_PATH_S = 0.02  # a lag that is further from the first is another device's
 
 
 class Timing(NamedTuple):
@@ -63,9 +66,14 @@ class AlignedCancellation:
     """Iterate over `blocks()` once, then ask for the `summary()`."""
 
     def __init__(
-        self, mic: Source, reference: Source, options: Mapping[str, Any], tap: Tap | None = None
+        self,
+        mic: Source,
+        reference: Source,
+        options: Mapping[str, Any],
+        tap: Tap | None = None,
+        watch: Watch | None = None,
     ) -> None:
-        self._mic, self._reference, self._tap = mic, reference, tap
+        self._mic, self._reference, self._tap, self._watch = mic, reference, tap, watch
         self._working = WorkingCopy(mic)
         self._rate = self._working.sample_rate
         self._canceller = EchoCanceller(
@@ -161,19 +169,26 @@ class AlignedCancellation:
         """The engine's output where there can be echo, and the microphone elsewhere. As late as the first."""
         latency, channels = self._canceller.latency_samples, self._mic.channels
         output = Tape(self._cancelled(), channels)
-        if self._settings.components == "kalman":  # the others have no high-pass
+        if self._settings.components == "kalman" and not self._settings.suppress:
             output = Tape(without_high_pass(self._mic_tape, output, self._rate, latency), channels)
         position, second_frames = 0, CALLS_PER_S * self._call_frames
         while output.frames_from(position, (HINDSIGHT_S + 1) * second_frames):
             second = self._waiting.popleft() if self._waiting else None
             frames = len(second.reference) if second else latency
             mic, clean = self._mic_tape.read(position - latency, frames), output.read(position, frames)
+            peak = np.abs(mic).max(initial=1)
+            clean = np.clip(clean, -peak, peak)
             if not self._settings.denoise:
                 if second:
                     self._times.decide(
                         position // self._call_frames + CALLS_PER_S + 2, self._echoes(position)
                     )
                 clean = self._times.blended(mic, clean, position - latency, self._rate)
+            if self._watch:
+                played = (
+                    second.reference if second else np.zeros((frames, self._reference.channels), np.float32)
+                )
+                self._watch(self._mic_tape.read(position, frames), played, clean)
             if second:
                 self._tally.add(mic, second.reference, clean, second.stats, second.shift_samples)
             position += frames
@@ -190,6 +205,7 @@ class AlignedCancellation:
     def _cancelled(self) -> Blocks:
         canceller, latency = self._canceller, self._canceller.latency_samples
         process: Process = self._tap(canceller, self._shift_samples) if self._tap else canceller.process
+        keep_room_tone(canceller)
         self._prime()
         position, call = 0, self._call_frames
         while frames := self._mic_tape.frames_from(position, CALLS_PER_S * call):
@@ -207,8 +223,8 @@ class AlignedCancellation:
                     )
                 part = slice(start, start + call)
                 clean[part] = process(mic[latency:][part], reference[part])
-                stats.append(_stats_by_channel(canceller))
-            self._times.add(mic[:frames], reference, stats)
+                stats.append([canceller.stats, *(stats_by_mic(canceller) if self._mic.channels > 1 else ())])
+            self._times.add(mic[:frames], reference, clean, stats)
             self._waiting.append(Second(reference, [call[0] for call in stats], self._shift_samples()))
             position += frames
             yield clean
@@ -234,26 +250,23 @@ class AlignedCancellation:
         tell_verdict(self._canceller, self._verdict)
 
     def _prime(self) -> None:
-        """Crosstalk costs a stream some of the voice, and so does double talk before the echo is learned."""
+        """A stream starts at its worst: it lets echo through, and crosstalk costs it some of the voice."""
         until_s, shift_s = min(PRIMED_WITHIN_S, self._pieces[0].end_s), self._pieces[0].shift_s
         segments = [segment for segment in self._aligner.segments if segment.start_s < until_s]
         if not segments:
             return
-        is_echo = not any(segment.crosstalk_spans for segment in segments)
-        if is_echo and shift_s == 0 and self._settings.components != "kalman":
-            return  # the theorems, which the log shows beside them, are about a cold start
-        span = echo_to_prime(segments, is_shifted=shift_s != 0) if is_echo else (0.0, segments[-1].end_s)
-        if span is None:
-            return
+        start_s, end_s = 0.0, segments[-1].end_s
+        if not any(segment.crosstalk_spans for segment in segments):
+            if shift_s == 0 and self._settings.components != "kalman":
+                return  # the theorems, which the log shows beside them, are about a cold start
+            start_s, lag_s = segments[0].start_s, segments[0].lag_s or 0
+            *_, last = takewhile(lambda segment: abs((segment.lag_s or 0) - lag_s) < SAME_PATH_S, segments)
+            end_s = min(start_s + PRIMED_S, last.end_s)
         tell_verdict(self._canceller, _verdict_on(segments, (0.0, until_s), shift_s))
-        start, stop = round(span[0] * self._rate), round(min(span[1], until_s) * self._rate)
+        start, stop = round(start_s * self._rate), round(min(end_s, until_s) * self._rate)
         frames = self._mic_tape.frames_from(start, max(stop - start, 0))
         mic, reference = self._mic_tape.read(start, frames), self._lined_up.read_as(0, start, frames)
-        if is_echo:
-            self._canceller.process(*ended_in_pause(mic, reference, self._rate))
-            self._canceller.expect_delay_change()
-        else:  # all of the last turn counts, and a silence must part it from the first
-            self._canceller.process(ended_softly(mic, self._rate), ended_softly(reference, self._rate))
+        prime(self._canceller, [(mic, reference)], start)
 
     def _enter_piece(self, position: int, frames: int) -> bool:
         """Prepare for a piece that begins in this call. True if the engine is on its shift already."""
@@ -268,18 +281,13 @@ class AlignedCancellation:
             return False
         # Relearning from audio already cancelled hides the step that the reference takes.
         self._canceller.reset()
+        keep_room_tone(self._canceller)
         tell_verdict(self._canceller, self._verdict)
         for start in range(position - REPLAY_S * self._rate, position, self._rate):
             self._canceller.process(
                 self._mic_tape.read(start, self._rate), self._lined_up.read_as(number, start, self._rate)
             )
         return True
-
-
-def _stats_by_channel(canceller: EchoCanceller) -> list[Stats]:
-    """The canceller's own first, and then each microphone's if there are several."""
-    engines = canceller._engines
-    return [canceller.stats, *(engine.report.as_stats() for engine in engines if len(engines) > 1)]
 
 
 def _verdict_on(segments: Sequence[Segment], span: Span, shift_s: float) -> int | None:

@@ -7,7 +7,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from echocfb.files.aligned import AlignedCancellation, Tap
+from echocfb.files.aligned import AlignedCancellation, Tap, Watch
 from echocfb.files.formats.writer import create_mixed_output, create_output, is_in_place, stored_subtype
 from echocfb.files.mix.mixdown import Mixdown
 from echocfb.files.paths import AnyPath, identify, refuse_overwrite
@@ -34,6 +34,7 @@ def cancel_files(
     removed_path: AnyPath | None = None,
     on_progress: Progress | None = None,
     tap: Tap | None = None,
+    watch: Watch | None = None,
 ) -> Summary:
     """`options` are EchoCanceller keywords. Without `reference_path`, the microphone's file holds both."""
     refuse_overwrite([output_path, *filter(None, [removed_path])], [mic_path, reference_path or mic_path])
@@ -48,17 +49,16 @@ def cancel_files(
             subtype = None if mix else stored_subtype(output_path, mic.subtype)
             removed = stack.enter_context(create_removed(removed_path, mic, again, subtype))
         cleaned = partial(_cleaned, mic=mic, removed=removed, on_progress=on_progress)
+        cancellation = partial(AlignedCancellation, mic, options=options or {}, tap=tap, watch=watch)
         if mix:
             is_one_file = reference_path is None or identify(reference_path) == identify(mic_path)
             mixdown = Mixdown(mic, reference, is_one_file=is_one_file)
             with create_mixed_output(output_path, mic, mixdown.channels) as writes:
-                summary = _mix(
-                    AlignedCancellation(mic, mixdown.reference, options or {}, tap), cleaned, mixdown, writes
-                )
+                summary = _mix(cancellation(mixdown.reference), cleaned, mixdown, writes)
                 summary = replace(summary, duration_s=mixdown.frames / mic.sample_rate)
         else:
             with create_output(output_path, mic) as write:
-                summary = _cancel(AlignedCancellation(mic, reference, options or {}, tap), cleaned, write)
+                summary = _cancel(cancellation(reference), cleaned, write)
                 if is_in_place(output_path, mic) and summary.delay_ms is not None:
                     from echocfb.files.mix.echoing_track import warn_of_echoing_track
 

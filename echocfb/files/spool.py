@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from echocfb.errors import EchoCfbError
+from echocfb.files.source import BLOCK_FRAMES, Blocks
 
 IN_MEMORY_BYTES = 1 << 20
 
@@ -42,6 +43,12 @@ class Spool:
                 ) from error
             self._end += len(block)
         return max(0, min(at_most, self._end - start))
+
+    def blocks(self) -> Blocks:
+        start = 0
+        while rows := self.rows_from(start, BLOCK_FRAMES):
+            yield self.read(start, rows)
+            start += rows
 
     def read(self, start: int, rows: int) -> np.ndarray:
         """A float32 (rows, columns) copy, with zeros before the start and after the end."""

@@ -116,7 +116,7 @@ class Tally:
             self._played_until_s = span[1]
         # Also if most of this second is still the echo of an earlier one.
         is_playback = self._played_until_s + self.lag_s > sum(span) / 2
-        is_removing = is_playback and np.mean(_decibels(before, after)) > REMOVING_DB
+        is_removing = is_playback and np.mean(decibels(before, after)) > REMOVING_DB
         self._listener.add(reference)
         has_kept_echo = last.status == "echo passing" or (
             is_playback and not is_removing and self._listener.hears_echo_in(output)
@@ -156,7 +156,7 @@ class Tally:
         """Whose voice went cannot be told from levels, so it counts as kept only if no sound went at all."""
         before, after, calls = np.array(self._before), np.array(self._after), self._within(spans)
         is_loud = before > LOUD_SHARE * before[calls].sum() / max(calls.sum(), 1)
-        is_lost = is_loud & (_decibels(before, after) > TURNED_DOWN_DB)
+        is_lost = is_loud & (decibels(before, after) > TURNED_DOWN_DB)
         if lost_s := np.count_nonzero(is_lost & calls) * self._call_s:
             return f"{lost_s:.1f} s of sound there was turned down, which may include that voice"
         return "sound was turned down only at other times" if is_lost.any() else "that voice was kept"
@@ -202,5 +202,5 @@ def energies(samples: np.ndarray, calls: int) -> np.ndarray:
     return np.einsum("ij,ij->i", rows, rows).astype(float).reshape(calls, MOMENTS_PER_CALL)
 
 
-def _decibels(before: np.ndarray, after: np.ndarray) -> np.ndarray:
+def decibels(before: np.ndarray, after: np.ndarray) -> np.ndarray:
     return 10 * np.log10((before + LEAST_ENERGY) / (after + LEAST_ENERGY))

@@ -5,6 +5,7 @@ import sys
 
 import numpy as np
 import pytest
+from scipy import signal
 
 import echocfb
 from echocfb.files.aligned import AlignedCancellation
@@ -13,7 +14,7 @@ from echocfb.files.formats.reader import open_audio
 from echocfb.study.evaluation.levels import level_dbfs
 
 COMMAND = [sys.executable, "-m", "echocfb"]
-ROOM_TONE_DBFS = -70  # of a scene
+ROOM_TONE_DBFS = -67  # a scene's noise is at -70, and files keep it within 3 dB
 
 
 def read_whole(path):
@@ -41,7 +42,7 @@ def streamed(mic, reference, sample_rate, **options):
 
 
 def assert_cancelled_as_a_stream(output, mic, reference, sample_rate, **options):
-    """The engine got the reference unshifted, and no second is over both a stream's and the room tone."""
+    """The engine got the reference unshifted, and no second holds more than a stream's and the room tone."""
     fed = []
 
     def tap(canceller, _):
@@ -54,8 +55,8 @@ def assert_cancelled_as_a_stream(output, mic, reference, sample_rate, **options)
     stream = streamed(mic, reference, sample_rate, **options)
     for start in range(0, len(mic), sample_rate):
         second = slice(start, start + sample_rate)
-        limit_dbfs = max(level_dbfs(stream[second]), ROOM_TONE_DBFS) + 1
-        assert level_dbfs(output[second]) < limit_dbfs, start / sample_rate
+        limit = 10 ** ((level_dbfs(stream[second]) + 1) / 10) + 10 ** (ROOM_TONE_DBFS / 10)
+        assert np.mean(output[second] ** 2) < limit, start / sample_rate
 
 
 def screen_recording(path, *inputs, seconds, options=""):
@@ -66,3 +67,10 @@ def screen_recording(path, *inputs, seconds, options=""):
     for index in range(len(inputs) + 1):
         arguments += ["-map", index]
     ffmpeg("-y", *arguments, "-ac", 2, "-pix_fmt", "yuv420p", *options.split(), path)
+
+
+def octave_levels_db(samples, sample_rate):
+    """From 125 Hz up."""
+    hz, power = signal.welch(samples, sample_rate, nperseg=sample_rate // 16)
+    edges_hz = 125 * 2.0 ** np.arange(np.log2(sample_rate / 250))
+    return 10 * np.log10([power[(low_hz <= hz) & (hz < 2 * low_hz)].mean() for low_hz in edges_hz])

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import soundfile
 import soxr
-from audio_helpers import ffmpeg, screen_recording, streamed
+from audio_helpers import ffmpeg, octave_levels_db, screen_recording
 from click.testing import CliRunner
 from hypothesis import given
 from hypothesis import strategies as st
@@ -164,9 +164,48 @@ def test_no_step_costs_a_turn(seed, bleed_db, from_s, gain, latency_s):
 def test_bleed_goes_from_under_the_voice_too():
     podcast = duet()
     output = echocfb.debleed(list(podcast.mics), RATE, suppress=False)[0]
-    alone = streamed(podcast.voices[0], np.zeros_like(podcast.voices[0]), RATE, suppress=False)
     both = podcast.talking(0) & podcast.talking(1)
-    assert ratio_db((podcast.mics[0] - podcast.voices[0])[both], (output - alone)[both]) > 6
+    assert ratio_db((podcast.mics[0] - podcast.voices[0])[both], (output - podcast.voices[0])[both]) > 6
+
+
+@pytest.mark.parametrize("rate", [16000, 48000])
+def test_room_tone_stays_in_every_octave_while_another_talks(rate):
+    podcast = make_podcast(1, [[(0, 3), (9, 12)], [(3, 6), (12, 15)]], sample_rate=rate)
+    tones = np.random.default_rng(0).normal(0, 1e-3, podcast.mics.shape).astype(np.float32)
+    output = echocfb.debleed(list(podcast.mics + tones), rate)[0]
+    for span in (slice(start_s * rate, (start_s + 1) * rate) for start_s in (4, 5, 6, 7, 13, 14)):
+        assert np.abs(octave_levels_db(output[span], rate) - octave_levels_db(tones[0, span], rate)).max() < 3
+
+
+def test_a_voice_is_not_filtered_and_is_untouched_away_from_bleed():
+    podcast = make_podcast(1, [[(0, 3), (6, 12)], [(3, 6)]], sample_rate=RATE)
+    output, mic = echocfb.debleed(list(podcast.mics), RATE)[0], podcast.mics[0]
+    np.testing.assert_array_equal(output[9 * RATE :], mic[9 * RATE :])
+    after_bleed = slice(round(6.8 * RATE), round(7.5 * RATE))
+    assert ratio_db(mic[after_bleed], (output - mic)[after_bleed]) > 25
+
+
+def test_the_mix_lines_the_voices_up_and_holds_each_once():
+    podcast = make_podcast(1, taking_turns(2, 2.5), sample_rate=RATE)
+    soundfile.write("mix.wav", podcast.mics[0, 2 * RATE :], RATE, "FLOAT")
+    soundfile.write("b.wav", soxr.resample(podcast.mics[1], RATE, 2 * RATE), 2 * RATE, "FLOAT")
+    soundfile.write("copy.wav", podcast.mics[0, 2 * RATE :] / 2, RATE, "FLOAT")
+    result = run("mix.wav b.wav copy.wav -o out --mix --json")
+    mix, rate = soundfile.read(json.loads(result.stdout)["mix"])
+    assert rate == 2 * RATE and len(mix) / rate == pytest.approx(12.5, abs=0.02)
+    assert soundfile.info("out/mix.wav").frames == soundfile.info("mix.wav").frames
+    mix, quarter = np.pad(soxr.resample(mix, rate, RATE), (0, RATE)), RATE // 4
+    for start in range(3 * RATE, 10 * RATE, 2 * quarter):
+        voices = podcast.voices[:, start : start + 2 * quarter].sum(axis=0)
+        assert ratio_db(voices, mix[start : start + 2 * quarter]) == pytest.approx(0, abs=1.5)
+
+
+def test_the_mix_of_one_recorder_is_the_sum_of_its_outputs_and_does_not_clip():
+    soundfile.write("all.wav", 8 * duet().mics.T, RATE, "FLOAT")
+    assert "Wrote the mix" in run("all.wav -o out --mix").stdout
+    mix, summed = soundfile.read("out/mix.wav")[0], soundfile.read("out/all.wav")[0].sum(axis=1)
+    assert np.abs(mix).max() < 1 < np.abs(summed).max()
+    np.testing.assert_allclose(mix / np.abs(mix).max(), summed / np.abs(summed).max(), atol=1e-5)
 
 
 def test_recorders_that_were_started_apart_drift_and_pause():

@@ -1,15 +1,17 @@
+import pickle
 from functools import cache
 
 import numpy as np
 import pytest
 import soundfile
 import soxr
-from audio_helpers import difference_db, streamed
+from audio_helpers import difference_db, octave_levels_db, streamed
 from scipy import signal
 
 import echocfb
+from echocfb.files.echo_times import HINDSIGHT_S, EchoTimes
 from echocfb.files.pipeline import cancel_files
-from echocfb.study.evaluation.levels import level_dbfs, ratio_db
+from echocfb.study.evaluation.levels import ratio_db
 from echocfb.study.evaluation.scenes import make_scene
 
 RATE = 16000
@@ -55,14 +57,13 @@ def test_only_the_time_around_playback_is_touched(settings):
     output = cancelled(scene)
     for span in scene.span(0, 1), scene.span(10):
         np.testing.assert_array_equal(output[span], scene.mic[span])
-    assert (
-        scene.erle_db(output, 2, 7.5) > scene.erle_db(streamed(scene.mic, scene.reference, RATE), 2, 7.5) - 1
-    )
+    assert ratio_db(output[scene.span(2, 7.5)], scene.noise[scene.span(2, 7.5)]) < 1
 
 
-def test_room_tone_comes_back_without_a_step():
+def test_room_tone_that_a_high_strength_has_lowered_comes_back_without_a_step():
     scene = make_scene(0, seconds=11, far_talk=((0, 7),), noise_dbfs=-50)
-    output = cancelled(scene)
+    output = cancelled(scene, strength=0.75)
+    assert ratio_db(scene.noise[scene.span(4, 7)], output[scene.span(4, 7)]) > 10
     gains_db = [-scene.erle_db(output, start_s, start_s + 0.1) for start_s in np.arange(8, 10.5, 0.1)]
     assert np.abs(np.diff(gains_db)).max() < 3
     assert gains_db[-1] == 0
@@ -83,7 +84,7 @@ def test_an_echo_that_a_stream_removes_is_removed(settings):
     output, stream = cancelled(scene), streamed(scene.mic, scene.reference, RATE)
     for span in (scene.span(start_s, start_s + 1) for start_s in range(12)):
         if ratio_db(scene.echo[span], (scene.near + scene.noise)[span]) > 0:
-            assert ratio_db(stream[span], output[span]) > -2
+            assert min(ratio_db(output[span], left[span]) for left in (stream, scene.noise)) < 2
     assert max(scene.erle_db(output, 10), scene.erle_db(output, 1, 9)) > 10
 
 
@@ -123,11 +124,10 @@ def test_local_bass_stays_just_after_playback():
 @pytest.mark.parametrize("suppress", [True, False])
 def test_the_echo_of_bass_does_not_come_back(suppress):
     scene = scene_with(1, seconds=8)
-    bass = below(np.random.default_rng(0).standard_normal(len(scene.mic)), 60).astype(np.float32) / 2
+    woofer = signal.butter(4, (35, 60), "band", fs=RATE, output="sos")
+    bass = signal.sosfiltfilt(woofer, np.random.default_rng(0).standard_normal(len(scene.mic))) / 2
     mic, reference = scene.mic + np.pad(bass, (960, 0))[:-960], scene.reference + bass
     output, span = echocfb.cancel(mic, reference, RATE, suppress=suppress), scene.span(3, 7.5)
-    stream = streamed(mic, reference, RATE, suppress=suppress)
-    assert level_dbfs(below(output, 72)[span]) < level_dbfs(below(stream, 72)[span]) + 1
     assert ratio_db(below(mic, 72)[span], below(output, 72)[span]) > 20
 
 
@@ -149,14 +149,54 @@ def test_at_96_khz_all_of_the_band_stays_where_there_is_no_echo():
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_double_talk_at_the_opening_is_as_clean_as_later(seed):
+@pytest.mark.parametrize("drift_ppm", [0, 100, -100])
+def test_double_talk_at_the_opening_is_as_clean_as_later(seed, drift_ppm):
     scene = make_scene(seed, near_talk=((0, 4),))
     reference, near, noise = (
         np.concatenate([part, part[: 5 * RATE]]) for part in (scene.reference, scene.near, scene.noise)
     )
-    mic = signal.oaconvolve(reference, scene.echo_path)[: len(near)] + near + noise
+    played = soxr.resample(reference, RATE, RATE * (1 + drift_ppm / 1e6), "VHQ") if drift_ppm else reference
+    mic = signal.oaconvolve(played, scene.echo_path)[: len(near)] + near + noise
     output = echocfb.cancel(mic, reference, RATE)
     opening_db, later_db = (
         -difference_db(output[start : start + 4 * RATE], near[: 4 * RATE]) for start in (0, 12 * RATE)
     )
     assert opening_db > max(later_db - 3, 18)
+
+
+@pytest.mark.parametrize(("seed", "sample_rate"), [(0, 16000), (1, 16000), (2, 48000)])
+def test_room_tone_keeps_its_level_during_playback(seed, sample_rate):
+    scene = make_scene(seed, sample_rate=sample_rate, seconds=10, far_talk=((2, 8),), noise_dbfs=-50)
+    output = cancelled(scene)
+    for span in (scene.span(start_s, start_s + 1) for start_s in range(10)):
+        levels_db = (octave_levels_db(side[span], sample_rate) for side in (output, scene.noise))
+        assert np.abs(np.subtract(*levels_db)).max() < 3
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_headphones_that_are_plugged_in_end_the_echo_until_they_come_out(seed):
+    scene = make_scene(seed, seconds=34, near_talk=((10, 16),))
+    mic = scene.mic.copy()
+    mic[scene.span(6, 30)] -= scene.echo[scene.span(6, 30)]
+    output = echocfb.cancel(mic, scene.reference, RATE)
+    np.testing.assert_array_equal(output[scene.span(11, 16)], mic[scene.span(11, 16)])
+    assert min(scene.erle_db(output, 1, 6), scene.erle_db(output, 31)) > 30
+
+
+def test_a_loudspeaker_that_is_only_turned_down_is_still_cancelled():
+    scene = make_scene(0, seconds=26, noise_dbfs=-85)
+    mic = scene.mic.copy()
+    mic[scene.span(6)] -= 0.97 * scene.echo[scene.span(6)]
+    output = echocfb.cancel(mic, scene.reference, RATE)
+    assert ratio_db(mic[scene.span(8)], output[scene.span(8)]) > 20
+
+
+def test_hindsight_holds_no_more_after_ten_minutes_than_after_one():
+    times, sound, sizes = EchoTimes(0.1, 0.02), np.ones((300, 1), np.float32), []
+    stats = [[echocfb.EchoCanceller(RATE).stats]] * 10
+    for second in range(600):
+        times.add(sound, sound, sound, stats)
+        if second >= HINDSIGHT_S:
+            times.decide(10 * (second - HINDSIGHT_S + 1), [])
+        sizes.append(len(pickle.dumps(times)))
+    assert sizes[-1] <= sizes[60] + 8

@@ -4,30 +4,35 @@ Each other microphone is muted unless its owner is heard to talk, so that the re
 that is to be kept.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import tee
 from typing import Any
 
 import numpy as np
+from scipy import ndimage
 
-from echocfb.canceller import EchoCanceller
+from echocfb.canceller import EchoCanceller, filter_lead_ms, view_of
 from echocfb.errors import EchoCfbError
-from echocfb.files.debleed.engines import DELAY_S, Engines
 from echocfb.files.debleed.links import Fingerprint
 from echocfb.files.debleed.report import Report
 from echocfb.files.debleed.spectra import FRAME_S, widened
 from echocfb.files.debleed.talkers import HANGOVER_FRAMES, LEAD_FRAMES, Talker, find_talkers
-from echocfb.files.debleed.voices import Voice, at_times
-from echocfb.files.rehearsal import ended_softly
+from echocfb.files.debleed.voices import DELAY_S, Voice, at_times
+from echocfb.files.low_band import without_high_pass
+from echocfb.files.priming import keep_room_tone, prime
 from echocfb.files.sanitising import sanitised
 from echocfb.files.source import Blocks, Source
 from echocfb.files.summary import rounded
+from echocfb.files.tape import Tape
 from echocfb.files.working_copy import WorkingCopy
 from echocfb.limits import MAX_MIC_CHANNELS
+from echocfb.outputs import Outputs
 
 MAX_MICS = 8
 FIXED_OPTIONS = ("mic_channels", "reference_channels", "delay_ms", "mic_delay_ms")
-REHEARSED_S, REHEARSED_WITHIN_S = 5, 120  # of each other voice
+PRIMED_S, PRIMED_WITHIN_S = 5, 120  # of each other voice
+FADE_FRAMES, TAIL_FRAMES = round(0.25 / FRAME_S), round(1.5 / FRAME_S)  # around bleed
 
 
 @dataclass(frozen=True)
@@ -69,25 +74,28 @@ class Cleaning:
         self, index: int, mics: Sequence[Source], talker: Talker, options: Mapping[str, Any]
     ) -> None:
         self.mic = mics[index]
-        self._index, self._mics, self._talker, self._options = index, mics, talker, options
-        self._is_talking = self._talker.is_talking
+        self._index, self._mics, self.talker, self._options = index, mics, talker, options
+        self._is_talking = self.talker.is_talking
         self._is_in_speech = ~widened(~self._is_talking, HANGOVER_FRAMES // 2, LEAD_FRAMES)
         self._working = WorkingCopy(self.mic)
         self._rate = self._working.sample_rate
-        self._report = Report(self._talker)
+        self._report = Report(self.talker)
+        near_bleed = widened(self._report.is_bleed, 2 * FADE_FRAMES, TAIL_FRAMES)
+        self._cleaned_share = ndimage.uniform_filter1d(1.0 * near_bleed, 2 * FADE_FRAMES).round(6)
 
     def blocks(self) -> Blocks:
         voices = self._voices()
-        engines = Engines(self._rate, self.mic.channels, len(voices) or 1, self._options)
-        self._rehearse(engines)
+        options = {**self._options, "mic_channels": self.mic.channels, "reference_channels": len(voices) or 1}
+        lead_ms = filter_lead_ms(self._rate, options.get("components", "kalman"), options.get("tail_ms"))
+        canceller = EchoCanceller(self._rate, delay_ms=1000 * DELAY_S + lead_ms, **options)
+        keep_room_tone(canceller)
+        prime(canceller, self._opening())
         # The reference is fed early, so the engine has to begin before the microphone does.
-        early = round(2 * DELAY_S * self._rate)
-        yield from self._working.restored(
-            self._cancelled(engines, voices, -early), engines.latency_samples + early
-        )
+        late = round(2 * DELAY_S * self._rate) + canceller.latency_samples
+        yield from self._working.restored(self._cleaned(canceller, voices, late), late)
 
     def summary(self) -> MicSummary:
-        name, talker = self.mic.name, self._talker
+        name, talker = self.mic.name, self.talker
         removed_db, findings = self._report.findings(name)
         warnings = list(self.mic.warnings)
         warnings += [
@@ -110,12 +118,12 @@ class Cleaning:
         )
 
     def _started_s(self) -> float | None:
-        if first := self._talker.links.get(0):
+        if first := self.talker.links.get(0):
             return round(-first.pieces[0].shift_s, 2) + 0.0
         return None if self._index else 0.0
 
     def _voices(self) -> list[Voice]:
-        others = ((self._mics[index], bleed) for index, bleed in self._talker.bleeds.items())
+        others = ((self._mics[index], bleed) for index, bleed in self.talker.bleeds.items())
         return [
             Voice(bleed, sanitised(other, _reading(other)), other.sample_rate, self._rate)
             for other, bleed in others
@@ -126,33 +134,51 @@ class Cleaning:
             [voice.read(start, frames) for voice in voices] or [np.zeros(frames, np.float32)]
         )
 
-    def _rehearse(self, engines: Engines) -> None:
-        """Lets the engines hear each other voice beforehand, so that its first words are removed too."""
+    def _opening(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """The microphone and the reference, until each other voice has been heard alone."""
         voices, tape, rate = self._voices(), WorkingCopy(self.mic).tape(_reading(self.mic)), self._rate
-        heard_s, bleeds = np.zeros(len(voices)), self._talker.bleeds.values()
-        seconds = min(len(self._is_talking) * FRAME_S, REHEARSED_WITHIN_S) if voices else 0
-        for second in range(int(seconds)):
+        heard_s, bleeds = np.zeros(len(voices)), self.talker.bleeds.values()
+        for second in range(int(min(len(self._is_talking) * FRAME_S, PRIMED_WITHIN_S))):
+            if np.all(heard_s >= PRIMED_S):
+                return
             times_s = np.arange(second, second + 1, FRAME_S)
             is_silent = 1 - at_times(self._is_talking, times_s)
             heard_s += [np.mean(at_times(bleed.is_on, times_s) * is_silent) for bleed in bleeds]
             tape.forget_before(second * rate)
-            mic, reference = tape.read(second * rate, rate), self._reference(voices, second * rate, rate)
-            if is_last := np.all(heard_s >= REHEARSED_S) or second + 2 > seconds:
-                mic, reference = ended_softly(mic, rate), ended_softly(reference, rate)
-            engines.process(mic, reference, np.zeros(len(mic)))
-            if is_last:
-                return
+            frames = tape.frames_from(second * rate, rate)
+            if frames:
+                yield tape.read(second * rate, frames), self._reference(voices, second * rate, frames)
 
-    def _cancelled(self, engines: Engines, voices: list[Voice], position: int) -> Blocks:
-        tape, latency = self._working.tape(self.mic.blocks()), engines.latency_samples
-        while frames := tape.frames_from(position - latency, self._rate):
-            tape.forget_before(position - latency)
-            mic, reference = (
-                tape.read(position - latency, frames + latency),
-                self._reference(voices, position, frames),
-            )
-            times_s = np.arange(position - latency, position - latency + frames) / self._rate
-            clean = engines.process(mic[latency:], reference, at_times(self._is_in_speech, times_s))
-            self._report.add(mic[:frames], clean, times_s)
+    def _cleaned(self, canceller: EchoCanceller, voices: list[Voice], late: int) -> Blocks:
+        """That many frames behind the microphone. It is the linear output while the owner talks.
+
+        What the filters leave of bleed lies far under a voice, so there the suppressor could only do harm.
+        """
+        tape, settings = self._working.tape(self.mic.blocks()), view_of(canceller).settings
+
+        def outputs() -> Iterator[Outputs]:
+            position = canceller.latency_samples - late
+            while frames := tape.frames_from(position - canceller.latency_samples, self._rate):
+                yield canceller.process_all(
+                    tape.read(position, frames), self._reference(voices, position, frames)
+                )
+                position += frames
+
+        ones, others = tee(outputs())
+        linear, position = Tape((output.linear for output in others), self.mic.channels), 0
+        if settings.components == "kalman":
+            linear = Tape(without_high_pass(tape, linear, self._rate, late), self.mic.channels)
+        for output in ones:
+            clean, frames = output.clean, len(output.clean)
+            mic, spared = tape.read(position - late, frames), linear.read(position, frames)
+            times_s = np.arange(position - late, position - late + frames) / self._rate
+            if not settings.denoise:  # noise has to go from under the voice too
+                talking = at_times(self._is_in_speech, times_s)[:, None] if settings.suppress else 1
+                clean += talking * (spared - clean)
+                shares = at_times(self._cleaned_share, times_s.clip(0, (len(self._is_talking) - 1) * FRAME_S))
+                clean = mic + shares.astype(np.float32)[:, None] * (clean - mic)
+            self._report.add(mic, clean, times_s)
             position += frames
+            linear.forget_before(position)
+            tape.forget_before(position - late - self._rate)
             yield clean

@@ -11,7 +11,8 @@ import numpy as np
 
 from echocfb.errors import EchoCfbError
 from echocfb.files.atomic import scratch_folder_beside
-from echocfb.files.debleed.cleaning import MAX_MICS, Cleaning, MicSummary, plan_cleanings
+from echocfb.files.debleed.cleaning import MAX_MICS, MicSummary, plan_cleanings
+from echocfb.files.debleed.mix import write_mix
 from echocfb.files.formats.reader import open_recording
 from echocfb.files.formats.writer import CONTAINERS, MUXERS, create_output, stored_subtype
 from echocfb.files.outputs import writing_outputs
@@ -21,6 +22,7 @@ from echocfb.files.removed import create_removed
 from echocfb.files.sides.channels import select_channels, with_audio
 from echocfb.files.sides.tracks import listed
 from echocfb.files.source import BLOCK_FRAMES, Blocks, Recording, Source
+from echocfb.files.spool import Spool
 from echocfb.files.tape import Tape
 
 
@@ -32,10 +34,14 @@ def debleed_files(
     tracks: Sequence[int] = (),
     channels: Sequence[int] = (),
     removed_folder: AnyPath | None = None,
+    mix: bool = False,
     force: bool = False,
     on_progress: Progress | None = None,
-) -> list[tuple[Path, MicSummary]]:
-    """Each file is a microphone. Of a single file, its tracks are, or else the channels of its one track."""
+) -> tuple[list[tuple[Path, MicSummary]], Path | None]:
+    """Each file is a microphone. Of a single file, its tracks are, or else the channels of its one track.
+
+    Returns each microphone's output and summary, and where the mix is.
+    """
     folders = [folder, *filter(None, [removed_folder])]
     if STANDARD_STREAM in [os.fspath(path) for path in (*paths, *folders)]:
         raise EchoCfbError("debleed takes files and a folder, not '-'")
@@ -52,7 +58,9 @@ def debleed_files(
         outputs = _name_outputs(list(map(Path, paths)), Path(folder), [len(its) > 1 for its in by_file])
         mics = [source for its in by_file for source in its]
         removed = _name_removed(outputs, mics, Path(removed_folder)) if removed_folder else []
-        stack.enter_context(writing_outputs(chosen=[*outputs, *removed], inputs=paths, force=force))
+        mix_path = _name_mix(outputs, Path(folder)) if mix else None
+        written = [*outputs, *removed, *filter(None, [mix_path])]
+        stack.enter_context(writing_outputs(chosen=written, inputs=paths, force=force))
         is_divided = len(mics) == 1
         if channels and not is_divided:
             raise EchoCfbError("--channel needs a single track: choose it with --track")
@@ -61,16 +69,18 @@ def debleed_files(
         for place in folders:
             os.makedirs(place, exist_ok=True)
         writing = _Writing(mics, removed, on_progress)
+        spools = [Spool(cleaning.blocks(), cleaning.mic.channels) for cleaning in cleanings if mix]
+        cleaned = [spool.blocks() for spool in spools] or [cleaning.blocks() for cleaning in cleanings]
         if is_divided:
-            writing.write(
-                outputs[0], mics[0], _interleaved(mics[0], dict(zip(chosen, cleanings, strict=True)))
-            )
+            writing.write(outputs[0], mics[0], _interleaved(mics[0], dict(zip(chosen, cleaned, strict=True))))
         elif len(paths) == 1:
-            writing.write_tracks(outputs[0], cleanings)
+            writing.write_tracks(outputs[0], mics, cleaned)
         else:
-            for output, cleaning in zip(outputs, cleanings, strict=True):
-                writing.write(output, cleaning.mic, cleaning.blocks())
-    return [(outputs[index % len(outputs)], cleaning.summary()) for index, cleaning in enumerate(cleanings)]
+            for output, mic, blocks in zip(outputs, mics, cleaned, strict=True):
+                writing.write(output, mic, blocks)
+        if mix_path:
+            write_mix(mix_path, cleanings, spools)
+    return [(outputs[index % len(outputs)], its.summary()) for index, its in enumerate(cleanings)], mix_path
 
 
 def _open_tracks(recording: Recording, numbers: Sequence[int], *, is_alone: bool) -> list[Source]:
@@ -107,9 +117,9 @@ def _channel(source: Source, number: int) -> Source:
     return select_channels(replace(source, blocks=source.again or source.blocks), [number], 1, "--channel")
 
 
-def _interleaved(source: Source, cleanings: Mapping[int, Cleaning]) -> Blocks:
+def _interleaved(source: Source, cleaned: Mapping[int, Blocks]) -> Blocks:
     """The source, with these channels cleaned and the others as they are."""
-    tapes = {number: Tape(cleaning.blocks(), 1) for number, cleaning in cleanings.items()}
+    tapes = {number: Tape(blocks, 1) for number, blocks in cleaned.items()}
     position = 0
     for block in source.blocks():
         block = np.array(block)
@@ -138,6 +148,13 @@ def _name_outputs(paths: list[Path], folder: Path, has_tracks: list[bool]) -> li
         if len({name.casefold() for name in told_apart}) == len(names):
             return [folder / name for name in told_apart]
     return [folder / f"{number}-{name}" for number, name in enumerate(names, 1)]
+
+
+def _name_mix(outputs: list[Path], folder: Path) -> Path:
+    name = "mix.wav"
+    while name in (output.name.casefold() for output in outputs):
+        name = f"mix-{name}"
+    return folder / name
 
 
 def _name_removed(outputs: list[Path], mics: list[Source], folder: Path) -> list[Path]:
@@ -173,19 +190,18 @@ class _Writing:
                 if self._on_progress:
                     self._on_progress(self._done_s, self._total_s)
 
-    def write_tracks(self, output: Path, cleanings: Sequence[Cleaning]) -> None:
+    def write_tracks(self, output: Path, sources: Sequence[Source], cleaned: Sequence[Blocks]) -> None:
         """One track is replaced at a time, each in a copy that has the earlier ones."""
         with scratch_folder_beside(output) as scratch:
             earlier: Path | None = None
-            for index, cleaning in enumerate(cleanings):
-                source = cleaning.mic
+            for index, source in enumerate(sources):
                 if earlier and source.origin:
                     with open_recording(earlier) as copy:  # whose clock may start elsewhere
                         placed = copy.open_tracks([source.origin.track.number])[0].origin
                     assert placed is not None
                     source = replace(source, origin=replace(placed, creep=source.origin.creep))
-                target = output if cleaning is cleanings[-1] else Path(scratch, f"{index}{output.suffix}")
-                self.write(target, source, cleaning.blocks())
+                target = output if index == len(sources) - 1 else Path(scratch, f"{index}{output.suffix}")
+                self.write(target, source, cleaned[index])
                 if earlier:
                     earlier.unlink()
                 earlier = target

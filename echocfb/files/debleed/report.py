@@ -18,10 +18,10 @@ GONE_DB = 18.0  # a frame that fell so far held no word of the owner's, however 
 
 class Report:
     def __init__(self, talker: Talker) -> None:
-        self._talker, self._is_bleed = talker, np.zeros_like(talker.is_talking)
+        self._talker, self.is_bleed = talker, np.zeros_like(talker.is_talking)
         for bleed in talker.bleeds.values():
-            self._is_bleed |= bleed.is_on
-        self._before, self._after = np.zeros((2, len(self._is_bleed)), np.float32)
+            self.is_bleed |= bleed.is_on
+        self._before, self._after = np.zeros((2, len(self.is_bleed)), np.float32)
 
     def add(self, mic: np.ndarray, clean: np.ndarray, times_s: np.ndarray) -> None:
         frames = (times_s / FRAME_S).round().astype(int)
@@ -33,7 +33,7 @@ class Report:
 
     def findings(self, name: str) -> tuple[float | None, list[str]]:
         """The bleed removed in dB, and warnings. One of them says why, if there is no figure."""
-        is_talking, is_bleed, warnings = self._talker.is_talking, self._is_bleed, []
+        is_talking, is_bleed, warnings = self._talker.is_talking, self.is_bleed, []
         is_own = self._talker.is_confirmed | (
             is_talking & self._talker.is_unheard & self._is_as_loud_as_own()
         )
@@ -69,7 +69,7 @@ class Report:
     def _is_as_loud_as_own(self) -> np.ndarray:
         """Before another recorder starts, only this can say that a voice is the owner's."""
         talker, around = self._talker, _around(self._before)
-        is_own, is_bleed = talker.is_talking & talker.is_confirmed, self._is_bleed & ~talker.is_talking
+        is_own, is_bleed = talker.is_talking & talker.is_confirmed, self.is_bleed & ~talker.is_talking
         if not (is_own.any() and is_bleed.any()):
             return is_own
         margin = 10 ** (CLEAR_DB / 10)

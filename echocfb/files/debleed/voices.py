@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from echocfb.files.debleed.engines import DELAY_S
 from echocfb.files.debleed.owners import OTHER, OWN, SAME_LAG_S
 from echocfb.files.debleed.pairs import Pair
 from echocfb.files.debleed.places import NOWHERE, SAME_LEVEL_DB
@@ -12,6 +11,8 @@ from echocfb.files.resampling import resampled
 from echocfb.files.source import Blocks
 from echocfb.files.tape import Tape
 
+# The filters start this late, or the engine would meet one's own voice as crosstalk and gate the reference.
+DELAY_S = 0.04
 LEAD_S = 0.015  # a voice may begin this long before its strongest peak
 
 

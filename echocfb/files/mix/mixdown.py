@@ -2,7 +2,7 @@
 
 import math
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -40,30 +40,21 @@ class Mixdown:
         self.reference = replace(reference, blocks=lambda: blocks)
 
     def take(self, cleaned: Blocks) -> None:
-        if self._mic.channels > 2:  # not left and right, and each may have a talker of its own
-            cleaned = (block.sum(axis=1, keepdims=True) / math.sqrt(block.shape[1]) for block in cleaned)
-        self._cleaned = Spool(cleaned, 2 if self._mic.channels == 2 else 1)
+        self._cleaned = Spool(map(as_one_side, cleaned), 2 if self._mic.channels == 2 else 1)
         self.frames = self._cleaned.rows_from(0, sys.maxsize)
 
     def write(self, timing: Timing, write: Write) -> None:
         """Any warnings join the microphone's."""
         if (true_rate := timing.reference_rate) != self._rate:
             self._played = Spool(
-                resampled(_blocks_of(self._played), true_rate, self._rate), self._played.columns
+                resampled(self._played.blocks(), true_rate, self._rate), self._played.columns
             )
         tolerance_s = ONE_FILE_TOLERANCE_S if self._is_one_file else TOLERANCE_S
         cuts = place_reference(timing.pieces, timing.segments, tolerance_s, self._pause_near)
         if self._is_one_file:  # the microphone's track may end before the recording does
             self.frames = max(self.frames, self._played.rows_from(0, sys.maxsize))
         spans = list(self._spans(cuts))
-        peak = max(float(np.abs(block).max()) for block in self._summed(spans))
-        gain = CEILING / max(peak, CEILING)
-        for block in self._summed(spans):
-            write(block * np.float32(gain))
-        if (loss_db := -20 * math.log10(gain)) > USUAL_LOSS_DB:
-            self._mic.warnings.append(
-                f"the mix was turned down by {loss_db:.0f} dB, to keep its peak from clipping"
-            )
+        write_unclipped(lambda: self._summed(spans), write, self._mic.warnings)
         if (left_out_s := self._left_out_s(spans)) > LEFT_OUT_S:
             self._mic.warnings.append(
                 f"at least {left_out_s:.0f} s of sound in {self.reference.name} is not in the mix, "
@@ -118,11 +109,17 @@ def _keeping_up(blocks: Blocks, spool: Spool) -> Blocks:
         yield block
 
 
-def _blocks_of(spool: Spool) -> Blocks:
-    start = 0
-    while frames := spool.rows_from(start, BLOCK_FRAMES):
-        yield spool.read(start, frames)
-        start += frames
+def as_one_side(block: np.ndarray) -> np.ndarray:
+    """Over two channels of a microphone are not left and right, and each may have a talker of its own."""
+    return block if block.shape[1] <= 2 else block.sum(axis=1, keepdims=True) / math.sqrt(block.shape[1])
+
+
+def write_unclipped(summed: Callable[[], Blocks], write: Write, warnings: list[str]) -> None:
+    gain = CEILING / max([CEILING, *(float(np.abs(block).max()) for block in summed())])
+    for block in summed():
+        write(block * np.float32(gain))
+    if (loss_db := -20 * math.log10(gain)) > USUAL_LOSS_DB:
+        warnings.append(f"the mix was turned down by {loss_db:.0f} dB, to keep its peak from clipping")
 
 
 def _at_most_stereo(block: np.ndarray) -> np.ndarray:
