@@ -79,7 +79,7 @@ def command(
         unwinding_on_termination(),
         writing_outputs(given=outputs, inputs=[mic, reference or mic, *(study.inputs if study else [])]),
         _advising_with_command(mic, output, mix),
-        study.recording() if study else nullcontext() as tap,
+        study.recording() if study else nullcontext((None, None)) as (tap, watch),
         showing_progress("Cancelling", "s", quiet=quiet) as report,
     ):
         summary = cancel_files(
@@ -95,6 +95,7 @@ def command(
             removed_path=removed,
             on_progress=report,
             tap=tap,
+            watch=watch,
         )
     for warning in summary.warnings:
         click.echo(f"Warning: {warning}", err=True)

@@ -1,7 +1,5 @@
 """The four signals that the plot opens with: microphone, reference, output and what was removed."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from echocfb.study.overview import Overview
@@ -15,19 +13,16 @@ REVERBERATION_S = 0.4
 
 
 class Lanes:
-    """Its `process` stands in for the one given. It follows the microphone's first channel."""
+    """It follows the microphone's first channel."""
 
-    def __init__(
-        self, process: Callable[[np.ndarray, np.ndarray], np.ndarray], sample_rate: int, latency_samples: int
-    ) -> None:
+    def __init__(self, sample_rate: int, latency_samples: int) -> None:
         self.mic, self.reference, self.output = (Overview(sample_rate) for _ in range(3))
         self.removed = Overview(sample_rate, is_difference=True)
         self.delay_s = 0.0  # the longest, from the lined-up reference to its echo
-        self._process, self._frames_to_skip = process, latency_samples
+        self._frames_to_skip = latency_samples
         self._waiting = np.zeros((0, 2), np.float32)  # the inputs whose output is still to come
 
-    def process(self, mic: np.ndarray, reference: np.ndarray) -> np.ndarray:
-        output = self._process(mic, reference)
+    def add(self, mic: np.ndarray, reference: np.ndarray, output: np.ndarray) -> None:
         played = reference[:, np.abs(reference).sum(axis=0).argmax()]
         clean = output[self._frames_to_skip :, 0]
         self._frames_to_skip -= len(output) - len(clean)
@@ -37,7 +32,6 @@ class Lanes:
         self.reference.add(played)
         self.output.add(clean)
         self.removed.add(np.column_stack([heard, clean]))
-        return output
 
     def finish(self, delay_s: float) -> None:
         self.delay_s = delay_s

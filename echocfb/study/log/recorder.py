@@ -40,6 +40,10 @@ class Recorder:
         self._rings: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(self._ring_samples))
         self._rows: dict[str, array[float]] = defaultdict(lambda: array("d"))
         self._fed = self._closed = 0
+        self._written = np.zeros(
+            -canceller.latency_samples % self.row_samples
+        )  # What does not yet fill a row.
+        self._rows_replaced = -math.ceil(canceller.latency_samples / self.row_samples)
 
     def process(self, mic: np.ndarray, reference: np.ndarray) -> np.ndarray:
         canceller = self.canceller
@@ -62,6 +66,15 @@ class Recorder:
             if self._fed == row_due:
                 self._close_row()
         return output
+
+    def replace_output(self, output: np.ndarray) -> None:
+        """With what a file gets, in the same order. That is settled only after its rows are closed."""
+        written = np.concatenate([self._written, output[:, 0]])
+        whole, self._written = np.split(written, [len(written) // self.row_samples * self.row_samples])
+        for row in whole.reshape(-1, self.row_samples):
+            if 0 <= self._rows_replaced < len(self._rows["output"]):
+                self._rows["output"][self._rows_replaced] = np.mean(row**2)
+            self._rows_replaced += 1
 
     def fill_first_row(self) -> None:
         """With silence, after a recording that was too short for it."""

@@ -10,8 +10,10 @@ from typing import TYPE_CHECKING, Any
 from echocfb.errors import EchoCfbError
 
 if TYPE_CHECKING:
+    import numpy as np
+
     from echocfb.canceller import EchoCanceller
-    from echocfb.files.aligned import Process
+    from echocfb.files.aligned import Process, Tap, Watch
     from echocfb.study.log.log import Log
 
 IMAGE_FORMATS = ("png", "svg", "pdf")
@@ -20,7 +22,7 @@ PLOTTED_FORECAST_S = 120  # Of the Kalman prediction, when only a plot is asked 
 
 @dataclass
 class Study:
-    """Cancel the files inside `with study.recording() as tap`, then ask for the summary."""
+    """Cancel the files inside `with study.recording() as (tap, watch)`, then ask for the summary."""
 
     log: Path | None = None
     plot: Path | None = None
@@ -45,7 +47,7 @@ class Study:
         return [path for path in (self.log, self.plot) if path]
 
     @contextmanager
-    def recording(self) -> Iterator[Callable[..., "Process"]]:
+    def recording(self) -> Iterator[tuple["Tap", "Watch"]]:
         from echocfb.files.atomic import replacing
         from echocfb.files.formats.reader import open_audio
         from echocfb.study.log.lanes import Lanes
@@ -60,16 +62,20 @@ class Study:
             truth = (RecordedEcho if self.echo else EchoPath)(sources[0], canceller) if sources else None
             forecast_s = math.inf if self.log or truth else PLOTTED_FORECAST_S
             recorders.append(Recorder(canceller, shift_samples, truth, forecast_s))
-            if not self.plot:
-                return recorders[0].process
-            lanes.append(Lanes(recorders[0].process, canceller.sample_rate, canceller.latency_samples))
-            return lanes[0].process
+            if self.plot:
+                lanes.append(Lanes(canceller.sample_rate, canceller.latency_samples))
+            return recorders[0].process
+
+        def watch(mic: "np.ndarray", reference: "np.ndarray", output: "np.ndarray") -> None:
+            recorders[0].replace_output(output)
+            if lanes:
+                lanes[0].add(mic, reference, output)
 
         # Everything is opened first, so that a wrong name does not cost a long run.
         with ExitStack() as stack:
             sources = [stack.enter_context(open_audio(path)) for path in self.inputs]
             files = {path: stack.enter_context(replacing(path)) for path in self.outputs}
-            yield tap
+            yield tap, watch
             self._result = make_log(recorders[0])
             if self.log:
                 files[self.log].write(self._result.as_csv())

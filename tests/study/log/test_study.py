@@ -144,11 +144,20 @@ def test_the_plot_shows_the_signals_in_step_and_cuts_the_prediction_short(monkey
 
 def test_the_plot_marks_a_voice_that_went_while_nothing_played():
     scene = make_scene(3, seconds=4, far_talk=[(0, 2)], near_talk=[(3, 4)])
-    lanes = Lanes(lambda mic, _reference: 0.01 * mic, 16000, 0)
-    lanes.process(scene.mic[:, None], scene.reference[:, None])
+    lanes = Lanes(16000, 0)
+    lanes.add(scene.mic[:, None], scene.reference[:, None], 0.01 * scene.mic[:, None])
     lanes.finish(0.06)
     marked_s = lanes.mic.edges_s[:-1][lanes.unexplained()]
     assert marked_s.min() > 2.9 and len(marked_s) * lanes.mic.edges_s[1] > 0.4
+
+
+def test_the_log_is_of_the_output_that_is_written():
+    scene = make_scene(3, seconds=7, far_talk=[(0, 2)], near_talk=[(3, 7)])
+    log, _ = study(*write(mic=scene.mic, reference=scene.reference))
+    mic, output = (
+        np.sum(soundfile.read(name)[0].reshape(70, -1) ** 2, axis=1) for name in ("mic.wav", "out.wav")
+    )
+    assert log["erle_db"] == pytest.approx(10 * np.log10(mic / output), abs=0.01)
 
 
 def test_a_recording_shorter_than_a_row_is_drawn():
