@@ -6,14 +6,19 @@ import numpy as np
 
 from echocfb.canceller import EchoCanceller, kernel_of, restart
 
+# Comfort noise comes out from 0 to 4 dB too loud, the more so the fewer pauses it is learned from.
+COMFORT_SHARE = 0.7
+
 
 def keep_room_tone(canceller: EchoCanceller) -> None:
     """With its bass. It is held lower under an echo only if more than the default strength is asked for."""
     _, stream = kernel_of(canceller)
     for engine in stream.engines:
         if engine.suppress:
-            engine.suppressor.unfiltered.is_always = True
-            engine.suppressor.background.strength = max(2 * engine.suppressor.strength - 1, 0.0)
+            suppressor = engine.suppressor
+            suppressor.unfiltered.is_always = True
+            suppressor.background.noise_loss = COMFORT_SHARE * suppressor.synthesis.noise_loss
+            suppressor.background.strength = max(2 * suppressor.strength - 1, 0.0)
 
 
 def prime(

@@ -159,9 +159,10 @@ class Cleaning:
         def outputs() -> Iterator[Outputs]:
             position = canceller.latency_samples - late
             while frames := tape.frames_from(position - canceller.latency_samples, self._rate):
-                yield canceller.process_all(
-                    tape.read(position, frames), self._reference(voices, position, frames)
-                )
+                mic = tape.read(position, frames)
+                if position < 0:  # mirrored, since a silence would undo what was learned of the room tone
+                    mic[:-position] = tape.read(0, -position)[::-1][:frames]
+                yield canceller.process_all(mic, self._reference(voices, position, frames))
                 position += frames
 
         ones, others = tee(outputs())
