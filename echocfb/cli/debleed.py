@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from echocfb.cli.options import canceller_options, force_option, parse_numbers
+from echocfb.cli.options import canceller_options, force_option, hiding, parse_numbers
 from echocfb.cli.progress import showing_progress
 from echocfb.files.signals import unwinding_on_termination
 
@@ -18,6 +18,7 @@ ANY_PATH = click.Path(readable=False)  # checked on opening, where an error is o
 STARTED_APART_S = 0.05  # less is the sound's way across the room
 
 
+@hiding("--delay-ms")
 @click.command("debleed", short_help="Take the other talkers out of each microphone.")
 @click.argument("mics", type=ANY_PATH, nargs=-1, required=True)
 @click.option("-o", "--output", "folder", type=ANY_PATH, required=True, help="The folder for the outputs.")

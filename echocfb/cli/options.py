@@ -68,6 +68,18 @@ _FLAGS = {
 }
 
 
+def hiding(flag: str) -> Callable[[click.Command], click.Command]:
+    """Leaves a shared flag out of a command's help. The command refuses it, and says why."""
+
+    def hide(command: click.Command) -> click.Command:
+        for option in command.params:
+            if isinstance(option, click.Option) and flag in option.opts:
+                option.hidden = True
+        return command
+
+    return hide
+
+
 def canceller_options(command: Callable[..., Any]) -> Callable[..., Any]:
     """Add the flags. The command receives `options`: EchoCanceller keywords for the flags given."""
 

@@ -306,3 +306,7 @@ def test_a_refusal_is_one_line_and_writes_nothing(arguments, cause):
     result = run(arguments)
     assert result.exit_code == 1 and result.stderr.count("\n") == 1 and cause in result.stderr
     assert sorted(os.listdir()) == ["a.wav", "b.wav"]
+
+
+def test_the_help_leaves_out_the_flag_that_is_refused():
+    assert "--tail-ms" in (text := run("--help").stdout) and "--delay-ms" not in text

@@ -79,6 +79,9 @@ class Cleaning:
         self._is_in_speech = ~widened(~self._is_talking, HANGOVER_FRAMES // 2, LEAD_FRAMES)
         self._working = WorkingCopy(self.mic)
         self._rate = self._working.sample_rate
+        # The reference is fed early, so the engine has to begin before the microphone does. It gets the
+        # opening's quietest moment, since a silence would undo what it has learned of the room tone.
+        self._lead_in = np.zeros((round(2 * DELAY_S * self._rate), self.mic.channels), np.float32)
         self._report = Report(self.talker)
         near_bleed = widened(self._report.is_bleed, 2 * FADE_FRAMES, TAIL_FRAMES)
         self._cleaned_share = ndimage.uniform_filter1d(1.0 * near_bleed, 2 * FADE_FRAMES).round(6)
@@ -90,8 +93,7 @@ class Cleaning:
         canceller = EchoCanceller(self._rate, delay_ms=1000 * DELAY_S + lead_ms, **options)
         keep_room_tone(canceller)
         prime(canceller, self._opening())
-        # The reference is fed early, so the engine has to begin before the microphone does.
-        late = round(2 * DELAY_S * self._rate) + canceller.latency_samples
+        late = len(self._lead_in) + canceller.latency_samples
         yield from self._working.restored(self._cleaned(canceller, voices, late), late)
 
     def summary(self) -> MicSummary:
@@ -147,7 +149,10 @@ class Cleaning:
             tape.forget_before(second * rate)
             frames = tape.frames_from(second * rate, rate)
             if frames:
-                yield tape.read(second * rate, frames), self._reference(voices, second * rate, frames)
+                mic, size = tape.read(second * rate, frames), len(self._lead_in)
+                moments = mic[: frames // size * size].reshape(-1, *self._lead_in.shape)
+                self._lead_in = min([self._lead_in, *moments], key=lambda its: np.sum(its**2) or np.inf)
+                yield mic, self._reference(voices, second * rate, frames)
 
     def _cleaned(self, canceller: EchoCanceller, voices: list[Voice], late: int) -> Blocks:
         """That many frames behind the microphone. It is the linear output while the owner talks.
@@ -160,8 +165,8 @@ class Cleaning:
             position = canceller.latency_samples - late
             while frames := tape.frames_from(position - canceller.latency_samples, self._rate):
                 mic = tape.read(position, frames)
-                if position < 0:  # mirrored, since a silence would undo what was learned of the room tone
-                    mic[:-position] = tape.read(0, -position)[::-1][:frames]
+                if position < 0:
+                    mic[:-position] = self._lead_in[position:][:frames]
                 yield canceller.process_all(mic, self._reference(voices, position, frames))
                 position += frames
 
