@@ -19,6 +19,7 @@ from echocfb.engine.observers.predictor import Predictor
 from echocfb.engine.sample_engine import SampleEngine
 from echocfb.engine.signals import Signals
 from echocfb.engine.subtraction import Subtraction
+from echocfb.suppression.background import Background
 from echocfb.suppression.powers import Powers
 from echocfb.suppression.synthesis import Synthesis
 
@@ -39,6 +40,7 @@ SOUND: dict[type[State], tuple[str, ...]] = {
     DelayLine: ("values", "overlaps", "energy"),
     FilterBank: ("gains", "ahead"),
     Powers: ("mic_frame", "error_frame", "reference_history"),
+    Background: ("mic_blocks",),
     Synthesis: ("carried",),
     BlockEngine: ("output",),
     SampleEngine: ("errors", "output", "late_linear"),

@@ -2,39 +2,52 @@
 
 import numpy as np
 
-from echocfb.dsp.high_pass import high_pass_coefficients
+from echocfb.dsp.high_pass import CORNER_HZ, high_pass_response
+from echocfb.dsp.vectors import TINY_POWER
 from echocfb.files.source import Blocks
 from echocfb.files.tape import Tape
-from echocfb.suppression.unfiltered import OFFSET_CORNER_HZ
+from echocfb.suppression.unfiltered import KEPT_SHARE, OFFSET_CORNER_HZ
 
 CROSSOVER_HZ = 22.0  # below it the filters hear too little to cancel, and the microphone's own sound is taken
 MARGINS, LEAST_MARGIN_S = 16, 0.2  # in a transform; and how far the undoing reaches
+MOMENTS_PER_MARGIN = 4
 
 
 def without_high_pass(mic: Tape, linear: Tape, sample_rate: int, latency_samples: int) -> Blocks:
-    """`linear` is that much behind `mic`, and is used up. An offset goes as in the suppressor's output."""
+    """`linear` is that much behind `mic`, and is used up. Offsets and bass fare as in the suppressor."""
     margin = 1 << int(LEAST_MARGIN_S * sample_rate).bit_length()
     size = MARGINS * margin
     frequency_hz = np.maximum(np.fft.rfftfreq(size, 1 / sample_rate), 0.001)[:, None]
-    delay = np.exp(-2j * np.pi * frequency_hz / sample_rate)
-    numerator, denominator = (np.polyval(part[::-1], delay) for part in high_pass_coefficients(sample_rate))
-    low, passed = (
-        np.exp(-((frequency_hz / CROSSOVER_HZ) ** 4)),
-        1 - np.exp(-((frequency_hz / OFFSET_CORNER_HZ) ** 2)),
+    response = high_pass_response(frequency_hz, sample_rate)
+    low, bass = (np.exp(-((frequency_hz / corner_hz) ** 4)) for corner_hz in (CROSSOVER_HZ, CORNER_HZ))
+    passed = 1 - np.exp(-((frequency_hz / OFFSET_CORNER_HZ) ** 2))
+    undoing = passed * (1 - low) / response
+    of_mic, of_linear, without_bass, bass_of_mic = (
+        part.astype(np.complex64)
+        for part in (passed * low, undoing, undoing * np.minimum(abs(response), 1), bass * response)
     )
-    of_mic, of_linear = (
-        (passed * part).astype(np.complex64) for part in (low, (1 - low) * denominator / numerator)
-    )
-    position = 0
+    position, moments = 0, MARGINS * MOMENTS_PER_MARGIN
     while frames := linear.frames_from(position, size - 2 * margin):
         heard, left = (
             mic.read(position - margin - latency_samples, size),
             linear.read(position - margin, size),
         )
-        restored = np.fft.irfft(
-            np.fft.rfft(heard, axis=0) * of_mic + np.fft.rfft(left, axis=0) * of_linear, axis=0
+        is_muted = (heard == 0) & (left == 0)
+        heard, left = np.fft.rfft(heard, axis=0), np.fft.rfft(left, axis=0)
+        whole, thin = (
+            np.fft.irfft(part, axis=0) for part in (heard * of_mic + left * of_linear, left * without_bass)
         )
-        restored[(heard == 0) & (left == 0)] = 0  # a muted microphone stays silent
+        shares = _energies(left * bass, moments) / _energies(heard * bass_of_mic, moments) / KEPT_SHARE
+        places = np.linspace(-0.5, moments - 0.5, size)
+        kept = np.column_stack([np.interp(places, range(moments), its) for its in shares.clip(0, 1).T])
+        restored = np.where(is_muted, 0, thin + kept * (whole - thin))
         position += frames
         linear.forget_before(position - margin)
         yield restored[margin : margin + frames].astype(np.float32)
+
+
+def _energies(bass_spectrum: np.ndarray, moments: int) -> np.ndarray:
+    """(moment, channel), from samples at a low rate, over each moment and its neighbours."""
+    samples = np.fft.irfft(bass_spectrum, 64 * moments, axis=0)
+    energies = np.sum(samples.reshape(moments, -1, samples.shape[1]) ** 2, axis=1)
+    return energies + np.roll(energies, 1, axis=0) + np.roll(energies, -1, axis=0) + TINY_POWER

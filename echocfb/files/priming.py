@@ -6,18 +6,21 @@ import numpy as np
 
 from echocfb.canceller import EchoCanceller, kernel_of, restart
 
+PRIMED_S = 12
+SAME_PATH_S = 0.02  # a lag that is further from the last is another device's
 # Comfort noise comes out from 0 to 4 dB too loud, the more so the fewer pauses it is learned from.
 COMFORT_SHARE = 0.7
 
 
 def keep_room_tone(canceller: EchoCanceller) -> None:
-    """With its bass. It is held lower under an echo only if more than the default strength is asked for."""
+    """With its bass. It is held lower only above the default strength, or until it has been heard alone."""
     _, stream = kernel_of(canceller)
     for engine in stream.engines:
         if engine.suppress:
             suppressor = engine.suppressor
             suppressor.unfiltered.is_always = True
             suppressor.background.noise_loss = COMFORT_SHARE * suppressor.synthesis.noise_loss
+            suppressor.background.doubted_strength = suppressor.strength
             suppressor.background.strength = max(2 * suppressor.strength - 1, 0.0)
 
 

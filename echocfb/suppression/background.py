@@ -28,7 +28,7 @@ from echocfb.dsp.framing import BLOCK_S
 from echocfb.dsp.noise_floor import SETTLING_BLOCKS, NoiseFloor, follow_noise
 from echocfb.dsp.vectors import TINY_POWER, dot
 from echocfb.suppression.echo_gate import EchoGate
-from echocfb.suppression.powers import ERROR, Powers
+from echocfb.suppression.powers import ERROR, MIC, Powers
 
 SMOOTHING, WINDOW_BLOCKS = 0.1, 192
 MEAN_OVER_LEAST = 2.3  # Of white noise, with that smoothing and window.
@@ -44,6 +44,10 @@ DOUBTED_SHARE = 0.03
 # Echo and voices raise the estimate, which is heard if the background is never lowered. So once comfort
 # noise has had the time to swell, it does so again only while the background is heard alone.
 SWOLLEN_BLOCKS, ALONE_S, ALONE_VOICE = round(8 / BLOCK_S), 0.75, 0.2
+# Under unbroken playback the floor is what the filters leave of it. It counts as the room's only within this
+# of the microphone's quietest moment: comfort noise sinks to that, and a floor further under it is doubted.
+# The lowest bins are left out, since rumble has quiet moments by chance.
+HEARD_POWER, MIC_SMOOTHING = 2.0, BLOCK_S / 0.025
 NOISE_TABLE_BINS = 4096
 # Powers up to this many times the background count as background; comfort noise stays within as
 # many times of what is there.
@@ -75,9 +79,14 @@ class Background(State):
     comfort_powers: Floats1  # Before lowering.
     noise_loss: float
     strength: float
+    doubted_strength: float  # If more. For files, which keep only a background that is surely the room's.
+    mic_blocks: int  # Since the last restart, whose empty frames are no quiet moment.
+    mic_level: float  # A logarithm, which falls into short pauses too.
+    quietest_power: float
     echo_energy: float
     echo_weight: float  # Of all that `echo_energy` has averaged so far.
     quiet_s: float
+    alone_s: float
     lowered_db: float
     kept: float  # The same as a gain.
     phasors: Floats2  # Random phases, read from a new place in every block.
@@ -87,8 +96,34 @@ class Background(State):
         self.noise = NoiseFloor(bins, SMOOTHING, WINDOW_BLOCKS)
         self.comfort_powers = zeros(bins)
         self.strength, self.noise_loss = strength, noise_loss
-        self.kept = 1.0
+        self.kept, self.quietest_power = 1.0, math.inf
         self.phasors = _phasors(bins)
+
+
+@routine
+def _sum(powers: Floats1, start: int, stop: int) -> float:
+    sums = splat(TINY_POWER)
+    for k in range(start, stop, LANES):
+        sums += load(powers, k)
+    return total(sums)
+
+
+@routine
+def _follow_mic(state: Background, power: float, least_power: float) -> float:
+    """Returns the smoothed power. The quietest so far is raised to `least_power`."""
+    state.mic_blocks += 1
+    is_open = min(state.open_blocks, state.sounding_blocks, state.mic_blocks) > FADE_IN_BLOCKS
+    state.mic_level += (MIC_SMOOTHING if is_open else 1.0) * (math.log(power) - state.mic_level)
+    power = math.exp(state.mic_level)
+    if is_open:
+        state.quietest_power = min(max(state.quietest_power, least_power), power)
+    return power
+
+
+@routine
+def _wanted_db(strength: float, under_echo_db: float) -> float:
+    wanted_db = min(UNDER_ECHO_DB * strength - under_echo_db, MOST_LOWERED_DB * strength)
+    return max(min(wanted_db, LOWERED_PER_DB * (under_echo_db + HIDDEN_ECHO_DB)), 0.0)
 
 
 @routine
@@ -122,23 +157,33 @@ def follow_background(
     echo_power: float,
     voice: float,
 ) -> None:
-    is_alone = state.quiet_s > ALONE_S and voice < ALONE_VOICE
+    state.alone_s = 0.0 if playing or voice > ALONE_VOICE else state.alone_s + BLOCK_S
+    is_alone = state.alone_s > ALONE_S
     is_covered = state.strength == 0 and state.sounding_blocks > SWOLLEN_BLOCKS and not is_alone
-    is_held = is_covered or (gate.echo_free > 0 and state.lowered_db > 0)
-    _follow_noise(state, mic, powers.bins[ERROR], playing, HELD_SWELL if is_held else SWELL)
+    swell = HELD_SWELL if is_covered or (gate.echo_free > 0 and state.lowered_db > 0) else SWELL
+    bins = powers.spectrum.shape[1]
+    if state.strength == 0 and _sum(state.comfort_powers, LANES, bins) > HEARD_POWER * state.quietest_power:
+        swell = 1 / SWELL
+    _follow_noise(state, mic, powers.bins[ERROR], playing, swell)
+    floor = MEAN_OVER_LEAST * _sum(state.noise.least, LANES, bins)
+    mic_power = _follow_mic(state, _sum(powers.bins[MIC], LANES, bins), floor if is_alone else 0.0)
     state.quiet_s = 0.0 if playing else state.quiet_s + BLOCK_S
     if playing:
-        noise = splat(TINY_POWER)
-        for k in range(0, len(state.noise.least), LANES):
-            noise += load(state.noise.least, k) * MEAN_OVER_LEAST
+        noise = MEAN_OVER_LEAST * _sum(state.noise.least, 0, len(state.noise.least))
         state.echo_weight += ECHO_SMOOTHING * (1 - state.echo_weight)
         state.echo_energy += ECHO_SMOOTHING / state.echo_weight * (echo_power - state.echo_energy)
-        under_echo_db = 10 * math.log10(state.echo_energy / total(noise))
-        wanted_db = min(UNDER_ECHO_DB * state.strength - under_echo_db, MOST_LOWERED_DB * state.strength)
-        wanted_db = max(min(wanted_db, LOWERED_PER_DB * (under_echo_db + HIDDEN_ECHO_DB)), 0.0)
-        state.lowered_db = min(max(wanted_db, state.lowered_db - RISE_DB), state.lowered_db + FALL_DB)
-    elif not gate.echo_expected or state.quiet_s > HOLD_S:
-        state.lowered_db = max(state.lowered_db - (RISE_DB if gate.echo_expected else RETURN_DB), 0.0)
+        under_echo_db = 10 * math.log10(state.echo_energy / noise)
+        wanted_db, rise_db = _wanted_db(state.strength, under_echo_db), RISE_DB
+        if state.doubted_strength > state.strength:
+            unheard_db = 10 * math.log10(min(state.quietest_power, mic_power) / (HEARD_POWER * floor))
+            doubt_db = LOWERED_PER_DB * unheard_db
+            wanted_db = max(wanted_db, min(doubt_db, _wanted_db(state.doubted_strength, under_echo_db)))
+            rise_db = RETURN_DB if doubt_db < state.lowered_db else RISE_DB
+        state.lowered_db = min(max(wanted_db, state.lowered_db - rise_db), state.lowered_db + FALL_DB)
+    elif not gate.echo_expected or state.strength == 0:
+        state.lowered_db = max(state.lowered_db - RETURN_DB, 0.0)
+    elif state.quiet_s > HOLD_S:
+        state.lowered_db = max(state.lowered_db - RISE_DB, 0.0)
     state.kept = math.exp(-state.lowered_db * math.log(10) / 20)
 
 

@@ -30,6 +30,8 @@ from echocfb.suppression.powers import ERROR, ESTIMATE, MIC, Powers
 
 SMOOTHING = BLOCK_S / 0.5
 PROVING_SHARE = 0.5  # Filters that leave less than this of the microphone's power are on the path.
+# The force outlasts a sound. Filters that now leave less than this took only echo, and give less of it back.
+ONLY_ECHO_SHARE = 0.05
 RELEASE = BLOCK_S / 1.0  # While something plays.
 UNPROVEN_RISE = 10 ** (0.5 * BLOCK_S / 10)  # 0.5 dB a second, so that no ceiling stays wrong for ever.
 SPREAD_SHARE = 0.2  # Of the bands' mean. Distortion puts echo where the filters expect none.
@@ -108,6 +110,8 @@ def limit_removal(state: EchoCeiling, powers: Powers, band_gains: Floats1) -> No
     if state.force == 0:
         return
     spread = SPREAD_SHARE * mean_power(state.peaks)
+    only_echo = ONLY_ECHO_SHARE * mean_power(powers.bands[MIC]) + TINY_POWER
+    giving = state.force * min(mean_power(powers.bands[ERROR]) / only_echo, 1.0)
     gain_share = 1 - (1 - MUSIC_SHARE) * state.sounding_music
     for b in range(0, BANDS, LANES):
         peak, gain = load(state.peaks, b), load(band_gains, b)
@@ -116,7 +120,7 @@ def limit_removal(state: EchoCeiling, powers: Powers, band_gains: Floats1) -> No
         store(band_gains, b, gain + maximum(least_gain - gain, 0) * state.force)
         allowed = (peak + spread) * ESTIMATE_SHARE
         subtracted = sqrt(allowed / maximum(load(powers.bands, (ESTIMATE, b)), allowed))
-        store(state.given_back, b, (1 - subtracted) * state.force)
+        store(state.given_back, b, (1 - subtracted) * giving)
     to_bins(state.given_back, state.given_back_by_bin)
     for k in range(0, powers.spectrum.shape[1], LANES):
         left = load_complex(powers.error, k)

@@ -8,9 +8,21 @@ A voice in a call is better off without the thumps and rumble, so a stream does 
 
 import math
 
-from echocfb.compiled import Floats1, Floats2, State, routine, zeros
-from echocfb.compiled.lanes import LANES, conjugate, load_complex, maximum, power, store_complex
+import numpy as np
+
+from echocfb.compiled import Floats1, Floats2, State, aligned, routine, zeros
+from echocfb.compiled.lanes import (
+    LANES,
+    conjugate,
+    load,
+    load_complex,
+    maximum,
+    minimum,
+    power,
+    store_complex,
+)
 from echocfb.dsp.framing import Framing
+from echocfb.dsp.high_pass import high_pass_response
 from echocfb.dsp.history import History, append, recent
 from echocfb.dsp.recursion import Recursion, run_recursion
 from echocfb.dsp.vectors import TINY_POWER
@@ -18,6 +30,9 @@ from echocfb.dsp.windows import LONG_FRAME_BLOCKS, analyse
 from echocfb.suppression.powers import Powers
 
 OFFSET_CORNER_HZ = 5.0  # An offset that came and went with the gains would thump.
+# The filters hardly hear bass, so where they remove some, most of what they leave is echo too. A bin's level
+# is given back in full only if it keeps this much of its power. Its phase always is.
+KEPT_SHARE = 0.5
 
 
 class Unfiltered(State):
@@ -28,11 +43,14 @@ class Unfiltered(State):
     is_heard: bool  # An engine with no high-pass needs none of this.
     is_always: bool  # For files.
     spectrum: Floats2
+    passed: Floats1  # The high-pass's gain in the lowest bins.
 
     def __init__(self, framing: Framing, bins: int) -> None:
         pole = math.exp(-2 * math.pi * OFFSET_CORNER_HZ / framing.sample_rate)
         self.offset_blocker = Recursion([(1 + pole) / 2, -(1 + pole) / 2], [1.0, -pole])
         self.block, self.spectrum = zeros(1, framing.block_samples), zeros(2, bins)
+        bin_hz = framing.sample_rate / (LONG_FRAME_BLOCKS * framing.block_samples)
+        self.passed = aligned(abs(high_pass_response((np.arange(LANES) + 0.5) * bin_hz, framing.sample_rate)))
         self.lookahead_samples = framing.lookahead_samples
         held_blocks = -(-self.lookahead_samples // framing.block_samples)
         self.mic = History(1, LONG_FRAME_BLOCKS + held_blocks, LONG_FRAME_BLOCKS, framing.block_samples)
@@ -56,5 +74,8 @@ def undo_high_pass(state: Unfiltered, powers: Powers, music: float) -> None:
     analyse(powers.window, frame, state.spectrum)
     for k in range(0, state.spectrum.shape[1], LANES):
         heard, left = load_complex(powers.spectrum, k), load_complex(powers.error, k)
-        share = left * (conjugate(heard) * (given_back / (maximum(power(heard), power(left)) + TINY_POWER)))
-        store_complex(powers.error, k, left + (load_complex(state.spectrum, k) - heard) * share)
+        share = left * (conjugate(heard) * (1 / (maximum(power(heard), power(left)) + TINY_POWER)))
+        undone = left + (load_complex(state.spectrum, k) - heard) * share
+        if k == 0:
+            undone *= minimum(maximum(load(state.passed, 0), power(share) * (1 / KEPT_SHARE)), 1)
+        store_complex(powers.error, k, left + (undone - left) * given_back)

@@ -120,3 +120,12 @@ def test_comfort_noise_is_not_learned_from_an_echo_that_ends_a_silent_opening(se
     scene = make_scene(seed, seconds=3, far_talk=[(0.5, 3)], noise_dbfs=-75)
     scene.mic[scene.span(0, 0.5)] = 0
     assert scene.erle_db(cancelled(scene), 0.75, 1.5) > 40
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_no_echo_is_given_back_once_a_loud_voice_has_ended(seed):
+    scene = make_scene(
+        seed, seconds=6, near_talk=[(2, 4)], echo_dbfs=-48, noise_dbfs=-80, dry=("near", "echo")
+    )
+    output, linear = cancelled(scene, strength=0), cancelled(scene, suppress=False)
+    assert ratio_db(output[scene.span(4.2, 5.5)], linear[scene.span(4.2, 5.5)]) < 1
