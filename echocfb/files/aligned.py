@@ -18,11 +18,12 @@ from echocfb.files.alignment.lined_up import LinedUp
 from echocfb.files.alignment.segments import Segment
 from echocfb.files.alignment.time_map import Piece
 from echocfb.files.alignment.wrong_rate import likeliest_factor, rate_warning
+from echocfb.files.changes import Changes
 from echocfb.files.doubts import doubt_about, doubt_about_reference
 from echocfb.files.echo_times import HINDSIGHT_S, EchoTimes
 from echocfb.files.gaps import ReferenceGaps, gap_warning
 from echocfb.files.low_band import without_high_pass
-from echocfb.files.priming import keep_room_tone, prime
+from echocfb.files.priming import PRIMED_S, SAME_PATH_S, keep_room_tone, prime
 from echocfb.files.resampling import resampled
 from echocfb.files.sanitising import sanitised
 from echocfb.files.source import Blocks, Source, with_second_reading
@@ -42,8 +43,7 @@ Watch = Callable[[np.ndarray, np.ndarray, np.ndarray], None]
 REPLAY_S = 20
 KEPT_S = REPLAY_S + 8  # a new piece may also go back a little in the reference
 CROSSTALK_MARGIN_S = 2
-PRIMED_S, PRIMED_WITHIN_S = 12, 20
-SAME_PATH_S = 0.02  # a lag that is further from the first is another device's
+PRIMED_WITHIN_S = 20
 
 
 class Timing(NamedTuple):
@@ -76,9 +76,14 @@ class AlignedCancellation:
         self._mic, self._reference, self._tap, self._watch = mic, reference, tap, watch
         self._working = WorkingCopy(mic)
         self._rate = self._working.sample_rate
-        self._canceller = EchoCanceller(
-            self._rate, mic_channels=mic.channels, reference_channels=reference.channels, **options
+        self._new_canceller = partial(
+            EchoCanceller,
+            self._rate,
+            mic_channels=mic.channels,
+            reference_channels=reference.channels,
+            **options,
         )
+        self._canceller = self._new_canceller()
         self._fixed_delay_ms = options.get("delay_ms")
         self._piece_number = 0
         self._tally = Tally(self._rate, self._canceller.latency_samples)
@@ -169,6 +174,9 @@ class AlignedCancellation:
         """The engine's output where there can be echo, and the microphone elsewhere. As late as the first."""
         latency, channels = self._canceller.latency_samples, self._mic.channels
         output = Tape(self._cancelled(), channels)
+        if self._settings.components == "kalman" and self._fixed_delay_ms is None:
+            changes = Changes(self._new_canceller, self._mic_tape, self._lined_up, self._aligner)
+            output = Tape(changes.patched(output, self._rate), channels)
         if self._settings.components == "kalman" and not self._settings.suppress:
             output = Tape(without_high_pass(self._mic_tape, output, self._rate, latency), channels)
         position, second_frames = 0, CALLS_PER_S * self._call_frames

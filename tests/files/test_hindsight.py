@@ -200,3 +200,64 @@ def test_hindsight_holds_no_more_after_ten_minutes_than_after_one():
             times.decide(10 * (second - HINDSIGHT_S + 1), [])
         sizes.append(len(pickle.dumps(times)))
     assert sizes[-1] <= sizes[60] + 8
+
+
+def unbroken_playback(lead_s=0.0, saturation=np.inf):
+    """Of noise, whose echo has a steady floor and bass down to 0 Hz."""
+    scene = scene_with(0, seconds=10)
+    played = signal.lfilter([0.02], [1, -0.9], np.random.default_rng(0).standard_normal(len(scene.mic)))
+    played[: round(lead_s * RATE)] = 0
+    echo = signal.oaconvolve(played - played**3 / (3 * saturation**2), scene.echo_path)[: len(played)]
+    return (0.05 * echo / echo.std() + scene.noise).astype(np.float32), played.astype(np.float32), scene
+
+
+@pytest.mark.parametrize("lead_s", [0, 1])
+def test_what_a_distorting_loudspeaker_leaves_of_unbroken_playback_is_not_kept_as_room_tone(lead_s):
+    mic, reference, scene = unbroken_playback(lead_s, saturation=0.15)
+    output, span = echocfb.cancel(mic, reference, RATE), scene.span(4, 9.5)
+    if lead_s:
+        assert ratio_db(output[span], scene.noise[span]) == pytest.approx(0, abs=3)
+    else:  # the room is never heard alone
+        assert ratio_db(output[span], streamed(mic, reference, RATE)[span]) < 1
+
+
+def test_an_echo_of_the_lowest_bass_is_no_louder_than_in_a_streams_linear_output():
+    mic, reference, scene = unbroken_playback()
+    output, stream = (cancel(mic, reference, RATE, suppress=False) for cancel in (echocfb.cancel, streamed))
+    assert ratio_db(output[scene.span(4, 9.5)], stream[scene.span(4, 9.5)]) < 1
+
+
+@pytest.mark.parametrize("sample_rate", [8000, 16000])
+def test_room_tone_keeps_its_level_when_playback_fills_the_file(sample_rate):
+    scene = scene_with(1, sample_rate=sample_rate, seconds=7)
+    output = cancelled(scene)
+    for span in map(scene.span, range(7), range(1, 8)):
+        assert ratio_db(output[span], scene.noise[span]) == pytest.approx(0, abs=3)
+
+
+def with_another_device(seed, jump_s, delay_ms, **settings):
+    scene, other = (
+        make_scene(seed, seconds=14, **settings),
+        make_scene(seed + 9, seconds=1, delay_ms=delay_ms),
+    )
+    echo = signal.oaconvolve(scene.reference, other.echo_path)[: len(scene.mic)]
+    scene.mic[scene.span(jump_s)] += (echo * scene.echo.std() / echo.std() - scene.echo)[scene.span(jump_s)]
+    return scene
+
+
+@pytest.mark.parametrize(("seed", "jump_s", "delay_ms"), [(0, 5.0, 160), (1, 5.4, 300), (2, 5.8, 700)])
+def test_the_echo_of_another_device_goes_from_its_first_moment(seed, jump_s, delay_ms):
+    scene = with_another_device(seed, jump_s, delay_ms)
+    assert scene.erle_db(cancelled(scene), jump_s - 1, jump_s + 3) > 25
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_voice_is_kept_across_a_change_of_device(seed, monkeypatch):
+    scene = with_another_device(seed, 5.5, 300, near_talk=((4, 9),))
+    output, span = cancelled(scene), scene.span(5, 8)
+    assert scene.voice_loss_db(output, 5, 8) < 1.5
+    monkeypatch.setattr("echocfb.files.changes.LEAST_STRETCH_S", np.inf)
+    relearning = cancelled(scene)
+    assert (
+        difference_db(output[span], scene.near[span]) < difference_db(relearning[span], scene.near[span]) - 2
+    )
