@@ -20,7 +20,7 @@ SEARCHED_S = 1.25  # to either side of where the aligner puts the jump
 HISTORY_S = 1.75  # of the reference, which the stand-in needs beforehand
 PATCHED_S, FADE_S = 2.5, 0.01
 LEAST_STRETCH_S = 4  # a shorter one teaches too little, and many would be slow
-BETTER_SHARE = 0.95  # of the energy that the first canceller leaves
+LOUDEST_SHARE = 1.5  # of the energy that the first canceller leaves, which may have cut into a voice
 FRAME_S, EARLY_S, LEAST_SHARE = 0.512, 0.02, 1e-4  # of the Wiener filter, which starts before the lag
 
 
@@ -88,7 +88,7 @@ class Changes:
         part = slice(jump - history, jump + output.frames_from(start + jump, round(PATCHED_S * rate)))
         ours = canceller.process(mic[part], reference[part])[history:]
         theirs = output.read(start + jump, len(ours))
-        if np.sum(ours**2) > BETTER_SHARE * np.sum(theirs**2):
+        if np.sum(ours**2) > LOUDEST_SHARE * np.sum(theirs**2):
             return []
         share = np.minimum(np.minimum(np.arange(len(ours)), np.arange(len(ours))[::-1]) / fade, 1)
         return [(start + jump, (share[:, None] * (ours - theirs)).astype(np.float32))]
