@@ -128,7 +128,7 @@ def _wanted_db(strength: float, under_echo_db: float) -> float:
 
 @routine
 def _follow_noise(
-    state: Background, mic: Floats1, error_powers: Floats1, playing: bool, swell: float
+    state: Background, mic: Floats1, powers: Powers, playing: bool, swell: float, is_covered: bool
 ) -> None:
     state.blocks += 1
     energy = dot(mic, mic)
@@ -137,13 +137,18 @@ def _follow_noise(
     state.open_blocks = 0 if is_opening else state.open_blocks + 1
     if state.open_blocks <= FADE_IN_BLOCKS:
         state.noise.blocks = 0
-    follow_noise(state.noise, error_powers, TINY_POWER)
+    follow_noise(state.noise, powers.bins[ERROR], TINY_POWER)
     is_new = state.noise.blocks <= SETTLING_BLOCKS
     doubted_share = DOUBTED_SHARE if state.open_blocks + SETTLING_BLOCKS > state.blocks else SWELL_FROM_SHARE
     for k in range(0, len(state.comfort_powers), LANES):
         background = load(state.noise.least, k) * MEAN_OVER_LEAST
         first = background * (doubted_share if playing else 1.0)
-        swollen = maximum(load(state.comfort_powers, k) * swell, background * SWELL_FROM_SHARE)
+        comfort = load(state.comfort_powers, k)
+        swollen = comfort * swell
+        if is_covered and swell > 1:  # Only the bins in which little else is heard.
+            heard = maximum(load(powers.bins, (MIC, k)), comfort) + TINY_POWER
+            swollen = comfort + (swollen - comfort) * (comfort / heard)
+        swollen = maximum(swollen, background * SWELL_FROM_SHARE)
         store(state.comfort_powers, k, first if is_new else minimum(background, swollen))
 
 
@@ -164,7 +169,7 @@ def follow_background(
     bins = powers.spectrum.shape[1]
     if state.strength == 0 and _sum(state.comfort_powers, LANES, bins) > HEARD_POWER * state.quietest_power:
         swell = 1 / SWELL
-    _follow_noise(state, mic, powers.bins[ERROR], playing, swell)
+    _follow_noise(state, mic, powers, playing, swell, is_covered)
     floor = MEAN_OVER_LEAST * _sum(state.noise.least, LANES, bins)
     mic_power = _follow_mic(state, _sum(powers.bins[MIC], LANES, bins), floor if is_alone else 0.0)
     state.quiet_s = 0.0 if playing else state.quiet_s + BLOCK_S
