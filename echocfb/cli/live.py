@@ -68,6 +68,10 @@ MAX_LATENCY_MS = 400  # playback and capture buffers together must stay inside t
     help="With --keep-running: open the devices only while a program records from the virtual microphone.",
 )
 @click.option(
+    "--plugin/--no-plugin",
+    help="With --keep-running, on PipeWire: cancel in its own graph, with less lag and load.",
+)
+@click.option(
     "--record",
     type=click.Path(file_okay=False, path_type=Path),
     metavar="DIR",
@@ -119,6 +123,8 @@ def command(context: click.Context, /, as_json: bool, mic_delay_ms: float | None
       echocfb live --play far.wav -o out.wav --duration 15 --record DIR
     """
     settings = checked_settings(context, as_json, mic_delay_ms, flags)
+    if settings.plugin:
+        context.exit(_run_plugin(settings))
 
     from echocfb.canceller import EchoCanceller
     from echocfb.cli.live_report import RunReport, last_line, say, summary
@@ -143,6 +149,21 @@ def command(context: click.Context, /, as_json: bool, mic_delay_ms: float | None
     context.exit(outcome.reason.exit_code)
 
 
+def _run_plugin(settings: Settings) -> int:
+    """Returns the exit code."""
+    from echocfb.canceller import EchoCanceller
+    from echocfb.cli.live_report import PluginReport, say
+    from echocfb.live.plugin.choice import require_plugin
+    from echocfb.live.plugin.session import run_plugin
+
+    require_plugin(settings)
+    EchoCanceller(settings.sample_rate or MAX_SAMPLE_RATE, **settings.options)  # only it can check them all
+    with closing(PluginReport()) as report:
+        reason = run_plugin(settings, report.show)
+    say(f"{reason.text.capitalize()}.")
+    return reason.exit_code
+
+
 def checked_settings(
     context: click.Context, as_json: bool, mic_delay_ms: float | None, flags: dict[str, Any]
 ) -> Settings:
@@ -152,6 +173,7 @@ def checked_settings(
     raw_layout = (context.get_parameter_source(name) for name in ("play_rate", "play_channels"))
     numbers = (settings.duration_s or 0, settings.block_ms or 0, settings.latency_ms or 0)
     timed = (settings.output, settings.output_device, settings.record, settings.play, settings.duration_s)
+    only_offers_mic = settings.virtual_mic and settings.keep_running and not any(timed)
     mistakes = {
         "say where the result goes: --virtual-mic, -o FILE, --output-device DEVICE or --record DIR": not (
             settings.output or settings.output_device or settings.virtual_mic or settings.record
@@ -164,7 +186,10 @@ def checked_settings(
         "--play-rate and --play-channels describe raw PCM, so they need --play -": settings.play != "-"
         and ParameterSource.COMMANDLINE in raw_layout,
         "--on-demand needs --virtual-mic and --keep-running, with no other output, --play or --duration": (
-            settings.on_demand and (not (settings.virtual_mic and settings.keep_running) or any(timed))
+            settings.on_demand and not only_offers_mic
+        ),
+        "--plugin needs --virtual-mic and --keep-running, and no other output, --play or --duration": (
+            settings.plugin and (as_json or not only_offers_mic)
         ),
         "--json and -o - cannot share standard output": as_json and settings.output == "-",
         "--duration, --block-ms and --latency-ms must be finite": not all(map(math.isfinite, numbers)),

@@ -133,6 +133,34 @@ class RunReport:
             say(devices)
 
 
+class PluginReport:
+    """Logs the devices and the state whenever they change, and keeps `echocfb service status` up to date."""
+
+    def __init__(self) -> None:
+        self._status_file, self._devices, self._state = StatusFile(), "", ""
+        self._advice = dict(ADVICE)  # each is given once
+        say(f"Select '{SOURCE_DESCRIPTION}' in your call program.")
+
+    def show(self, wiring: Wiring | None, line: str) -> None:
+        devices = (
+            f"Microphone '{wiring.mic.device.name}', in PipeWire's graph at {wiring.sample_rate} Hz."
+            if wiring
+            else ""
+        )
+        if devices not in ("", self._devices):
+            say(devices)
+        state = line.partition(" | ")[0] if wiring else line
+        if state != self._state:
+            say(line)
+        if advice := self._advice.pop(state, None):
+            say(f"{state.capitalize()}: {advice}.")
+        self._devices, self._state = devices, state
+        self._status_file.write([devices, line] if wiring else [line])
+
+    def close(self) -> None:
+        self._status_file.close()
+
+
 def last_line(outcome: Outcome) -> str:
     status, text = outcome.status, outcome.reason.text
     return (

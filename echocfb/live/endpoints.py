@@ -2,6 +2,7 @@
 
 from echocfb.live.connection import Connection
 from echocfb.live.counters import Dropouts
+from echocfb.live.devices import portaudio
 from echocfb.live.devices.buffering import Buffering
 from echocfb.live.devices.wiring import Wiring
 from echocfb.live.ending import Reason
@@ -23,6 +24,14 @@ class Endpoints:
         self._earlier_busy_s = 0.0
 
     @property
+    def wiring(self) -> Wiring | None:
+        return self.connection.wiring if self.connection else None
+
+    @property
+    def offers_mic(self) -> bool:
+        return self.offered_mic is not None
+
+    @property
     def failure(self) -> Reason | None:
         reasons = (part.ending.reason for part in (self.connection, self.offered_mic) if part)
         return next(filter(None, reasons), None)
@@ -42,6 +51,18 @@ class Endpoints:
         assert self.connection
         self.connection.start(self.offered_mic.device_names if self.offered_mic else ())
 
+    def resume(self, wiring: Wiring, *, knows_echo: bool) -> None:
+        if knows_echo:
+            self.path.canceller.expect_delay_change()
+        else:
+            self.path.canceller.reset()
+        self.connect(wiring)
+        self.start()
+
+    def rescan_devices(self) -> None:
+        if not self.has_stuck_streams:
+            portaudio.rescan_devices()
+
     def disconnect(self) -> None:
         if self.connection:
             self.has_stuck_streams |= not self.connection.close()
@@ -52,6 +73,13 @@ class Endpoints:
             layout = self.path.sample_rate, self.path.output.channels
             self.offered_mic = OfferedMic(*layout, Buffering.of(self._settings, wiring), self._dropouts)
             self.path.offered_mic = self.offered_mic
+
+    def mic_works(self) -> bool:
+        return self.offered_mic is not None and self.offered_mic.works()
+
+    def rest_mic(self) -> None:
+        if self.offered_mic:
+            self.offered_mic.rest()
 
     def withdraw_mic(self) -> None:
         offered_mic, self.offered_mic, self.path.offered_mic = self.offered_mic, None, None

@@ -3,14 +3,13 @@
 import math
 import time
 from contextlib import suppress
+from typing import Protocol
 
 from echocfb.errors import EchoCfbError
 from echocfb.live.devices.listing import DeviceMissingError
 from echocfb.live.devices.planner import Planner
-from echocfb.live.devices.portaudio import rescan_devices
 from echocfb.live.devices.wiring import Wiring
-from echocfb.live.ending import Ending, ExitCode
-from echocfb.live.endpoints import Endpoints
+from echocfb.live.ending import Ending, ExitCode, Reason
 from echocfb.live.pulse import pactl, virtual_mic
 from echocfb.live.pulse.listeners import Listeners
 from echocfb.live.pulse.server_events import ABSENT_POLL_S, ServerEvents
@@ -22,10 +21,30 @@ MOVED_S = 0.1  # PipeWire forgets some moves, and sends no event for them
 WAITING, IDLE = "waiting", "idle"
 
 
+class Reconnectable(Protocol):
+    """The real devices and the virtual microphone, which open and close apart from each other."""
+
+    @property
+    def wiring(self) -> Wiring | None: ...  # of the devices that are open
+    @property
+    def failure(self) -> Reason | None: ...
+    @property
+    def offers_mic(self) -> bool: ...
+    def mic_works(self) -> bool: ...
+    def offer_mic(self, wiring: Wiring | None) -> None: ...
+    def rest_mic(self) -> None: ...
+    def withdraw_mic(self) -> None: ...
+    def rescan_devices(self) -> None: ...
+    def resume(self, wiring: Wiring, *, knows_echo: bool) -> None: ...
+    def disconnect(self) -> None: ...
+
+
 class Reconnector:
     """`absence` is None while the devices are open, and otherwise the state and its cause."""
 
-    def __init__(self, settings: Settings, planner: Planner, endpoints: Endpoints, ending: Ending) -> None:
+    def __init__(
+        self, settings: Settings, planner: Planner, endpoints: Reconnectable, ending: Ending
+    ) -> None:
         self.absence: tuple[str, str] | None = (WAITING, "starting")
         self._settings, self._planner, self._endpoints, self._ending = settings, planner, endpoints, ending
         self._events, self._listeners = ServerEvents(), Listeners()
@@ -46,7 +65,7 @@ class Reconnector:
                 return
             self._wait(failure.text)
             self._events.look_again_in(0)
-        if endpoints.connection and time.monotonic() >= self._needed_until_s:
+        if endpoints.wiring and time.monotonic() >= self._needed_until_s:
             self._rest()
         if time.monotonic() >= self._looks_from_s and self._events.take_news():
             try:
@@ -73,12 +92,12 @@ class Reconnector:
             self._needed_until_s = (
                 math.inf if has_listener else min(self._needed_until_s, time.monotonic() + LINGER_S)
             )
-        if endpoints.connection and not self._planner.is_on_pulse:
+        if endpoints.wiring and not self._planner.is_on_pulse:
             return  # PortAudio sees no change while it has streams open
         wiring = self._plan()
-        if endpoints.connection and _names(endpoints.connection.wiring)[0] != _names(wiring)[0]:
+        if endpoints.wiring and _names(endpoints.wiring)[0] != _names(wiring)[0]:
             self._wait("the default microphone has changed")
-        if endpoints.connection:
+        if endpoints.wiring:
             return
         if time.monotonic() >= self._needed_until_s:
             self._rest()
@@ -89,14 +108,12 @@ class Reconnector:
 
     def _keep_mic_offered(self) -> None:
         endpoints = self._endpoints
-        if endpoints.offered_mic and self._events.has_server:
-            endpoints.offered_mic.check()
-        if endpoints.offered_mic and (endpoints.offered_mic.ending.reason or not self._events.has_server):
+        if endpoints.offers_mic and not (self._events.has_server and endpoints.mic_works()):
             self._wait("the virtual microphone has gone")
             endpoints.withdraw_mic()
         if not self._events.has_server:
             raise pactl.PulseError("the audio server does not answer")
-        if endpoints.offered_mic is None:
+        if not endpoints.offers_mic:
             self._listeners = Listeners()  # a new server gives out the same indices
             virtual_mic.remove_leftovers()
             with suppress(EchoCfbError):
@@ -104,20 +121,13 @@ class Reconnector:
             endpoints.offer_mic(self._planner.latest)
 
     def _plan(self) -> Wiring:
-        endpoints = self._endpoints
-        if not (endpoints.connection or endpoints.has_stuck_streams or self._planner.is_all_on_pulse):
-            rescan_devices()
+        if not (self._endpoints.wiring or self._planner.is_all_on_pulse):
+            self._endpoints.rescan_devices()
         return self._planner.plan()
 
     def _connect(self, wiring: Wiring) -> None:
         self._connects_from_s = time.monotonic() + RETRY_S
-        canceller = self._endpoints.path.canceller
-        if self._learned == _names(wiring):
-            canceller.expect_delay_change()
-        else:
-            canceller.reset()
-        self._endpoints.connect(wiring)
-        self._endpoints.start()
+        self._endpoints.resume(wiring, knows_echo=self._learned == _names(wiring))
         self.absence, self._learned = None, _names(wiring)
 
     def _wait(self, cause: str) -> None:
@@ -129,8 +139,7 @@ class Reconnector:
 
     def _rest(self) -> None:
         self._endpoints.disconnect()
-        if offered_mic := self._endpoints.offered_mic:
-            offered_mic.rest()
+        self._endpoints.rest_mic()
         self.absence = IDLE, "no program records from the virtual microphone"
 
 

@@ -24,6 +24,7 @@ class Settings:
     virtual_mic: bool = False
     keep_running: bool = False
     on_demand: bool = False
+    plugin: bool = False
     record: Path | None = None
     force: bool = False
     duration_s: float | None = None

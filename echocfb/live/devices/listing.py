@@ -67,6 +67,13 @@ def list_devices() -> list[Device]:
     return devices
 
 
+def list_server_devices() -> list[Device]:
+    """For a run that opens none through PortAudio."""
+    if devices := _pulse_devices(0, -1):
+        return devices
+    raise DeviceMissingError("the audio server has no devices")
+
+
 def _gateway(devices: list[Device]) -> Device | None:
     return next((device for device in devices if (device.host, device.name) == ("ALSA", "pulse")), None)
 

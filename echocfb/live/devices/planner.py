@@ -1,6 +1,7 @@
 """Chooses the devices of a run that keeps running, again and again as they come and go."""
 
 import os
+from collections.abc import Callable
 from dataclasses import replace
 
 from echocfb.live.devices.listing import Device, DeviceMissingError, Direction, find_device, list_devices
@@ -18,10 +19,10 @@ NAMED_DEVICES: dict[str, Direction] = {  # fields of `Settings`
 
 
 class Planner:
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, lister: Callable[[], list[Device]] = list_devices) -> None:
         self.latest: Wiring | None = None
         self.is_on_pulse = False  # whether a Pulse server's devices were listed last time
-        self._settings = settings
+        self._settings, self._list_devices = settings, lister
         self._found: dict[str, Device] = {}  # for each of `NAMED_DEVICES`
         self._default_mic: str | None = None  # the last real one
         self._default_sink: str | None = None
@@ -34,7 +35,7 @@ class Planner:
 
     def plan(self) -> Wiring:
         """Raises `DeviceMissingError` while a device is away."""
-        devices = list_devices()
+        devices = self._list_devices()
         self.is_on_pulse = any(device.on_pulse for device in devices)
         if self._settings.virtual_mic:
             devices = [device for device in devices if device.name not in OWN_DEVICE_NAMES]

@@ -7,8 +7,8 @@ import numpy as np
 from echocfb.live.clocks.jitter_buffer import JitterBuffer
 from echocfb.live.counters import Dropouts
 from echocfb.live.devices.buffering import Buffering
-from echocfb.live.ending import Ending, ExitCode
-from echocfb.live.pulse import pactl, virtual_mic
+from echocfb.live.ending import Ending
+from echocfb.live.pulse import virtual_mic
 from echocfb.live.pulse.pipe_source import PipeFeed
 from echocfb.live.pulse.sink_feed import SinkFeed
 
@@ -50,14 +50,8 @@ class OfferedMic:
         """Nothing will be written for a while."""
         self._feed.rest()
 
-    def check(self) -> None:
-        """End it if the server, or one of our devices on it, has gone."""
-        try:
-            present = {fields[1] for kind in ("sources", "sinks") for fields in pactl.short_listing(kind)}
-        except pactl.PulseError:
-            present = set()
-        if not present.issuperset(self.device_names):
-            self.ending.end("the virtual microphone has gone", ExitCode.DEVICE_LOST)
+    def works(self) -> bool:
+        return self.ending.reason is None and virtual_mic.are_present(self.device_names)
 
     def close(self) -> None:
         self._resources.close()

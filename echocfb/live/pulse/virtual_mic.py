@@ -2,20 +2,20 @@
 
 On PulseAudio it is a pipe source, if that can carry the channels. Otherwise we play into a null sink, whose
 monitor is offered as a source. PipeWire's pipe source keeps a buffer that we could neither see nor size.
+The plug-in needs neither, since it is linked to a source within PipeWire's graph.
 """
 
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 
 from echocfb.errors import EchoCfbError
+from echocfb.export.pipewire.configuration import SOURCE_DESCRIPTION, SOURCE_NAME
 from echocfb.live.pulse import pactl, pipe_source
 from echocfb.live.pulse.pipe_source import PipeFeed
 
 SINK_NAME = "echocfb_feed"
-SOURCE_NAME = "echocfb_mic"
-SOURCE_DESCRIPTION = "Echo-free microphone (echocfb)"
 SINK_DESCRIPTION = "echocfb internal (do not select)"
 STREAM_ROLE = "virtual-mic"
 OWN_DEVICE_NAMES = (SINK_NAME, f"{SINK_NAME}.monitor", SOURCE_NAME)
@@ -30,26 +30,53 @@ def channel_map(channels: int) -> str:
     return ",".join([*named, *(f"aux{number}" for number in range(channels - len(named)))])
 
 
+def are_present(names: Iterable[str]) -> bool:
+    """Not if the server has gone."""
+    try:
+        present = {fields[1] for kind in ("sources", "sinks") for fields in pactl.short_listing(kind)}
+    except pactl.PulseError:
+        return False
+    return present.issuperset(names)
+
+
 def remove_leftovers() -> None:
     """Remove the devices of a run that was killed. Those of a run that still feeds them are refused."""
-    piped = {
-        Path(source["device.string"]): source
-        for source in pactl.listing("sources")
-        if pactl.STREAM_TAG in source and "device.string" in source
-    }
+    sources = [source for source in pactl.listing("sources") if source.get("Name") == SOURCE_NAME]
+    tagged = [source for source in sources if pactl.STREAM_TAG in source]
+    piped = {Path(source["device.string"]): source for source in tagged if "device.string" in source}
     fed = [source for path, source in piped.items() if pipe_source.is_fed(path)]
+    fed += [source for source in tagged if "device.string" not in source and _has_live_owner(source)]
     for feeder in fed + pactl.listing("sink-inputs"):
         process_id, _, role = feeder.get(pactl.STREAM_TAG, "").partition("-")
         if role == STREAM_ROLE:
             raise EchoCfbError(f"process {process_id} already offers the virtual microphone; stop it first")
     modules = pactl.short_listing("modules")
-    for marker in (f"source_name={SOURCE_NAME}", f"sink_name={SINK_NAME}"):
-        for index, _name, arguments, *_ in modules:
-            if marker in arguments.split():
-                pactl.pactl("unload-module", index)
+    markers = (f"source_name={SOURCE_NAME}", f"sink_name={SOURCE_NAME}", f"sink_name={SINK_NAME}")
+    leftovers = [fields[0] for marker in markers for fields in modules if marker in fields[2].split()]
+    if sources and not leftovers:
+        raise EchoCfbError("an exported plug-in already offers the virtual microphone; stop it first")
+    for index in leftovers:
+        pactl.pactl("unload-module", index)
     for path in piped:
         with suppress(OSError):
             path.parent.rmdir()  # the server has removed its pipe
+
+
+def _has_live_owner(source: dict[str, str]) -> bool:
+    """A process's number is given out again, so its command must fit too."""
+    with suppress(OSError):
+        process_id = source[pactl.STREAM_TAG].partition("-")[0]
+        return b"--plugin" in Path("/proc", process_id, "cmdline").read_bytes().split(b"\0")
+    return False
+
+
+@contextmanager
+def linked_source(sample_rate: int) -> Iterator[None]:
+    """On PipeWire alone: a mono source that gives whatever is linked to its input."""
+    tag = f"{pactl.STREAM_TAG}={pactl.stream_tag(STREAM_ROLE)}"
+    source = (f"sink_name={SOURCE_NAME}", "media.class=Audio/Source/Virtual", *_layout(sample_rate, 1))
+    with _module("module-null-sink", *source, _described("sink", SOURCE_DESCRIPTION, tag)):
+        yield
 
 
 @contextmanager
