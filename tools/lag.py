@@ -108,7 +108,9 @@ def _record(room: PulseRoom, sources: tuple[str, ...], player: subprocess.Popen[
 
 
 def start_virtual_mic(room: PulseRoom, flags: tuple[str, ...]) -> subprocess.Popen[bytes]:
-    command = [sys.executable, "-m", "echocfb", "live", "--virtual-mic", "--json", *flags]
+    """With --plugin there is no summary, and so no count of dropouts."""
+    command = [sys.executable, "-m", "echocfb", "live", "--virtual-mic", *flags]
+    command.append("--keep-running" if "--plugin" in flags else "--json")
     live = room.start(command, stdout=subprocess.PIPE)
     while SOURCE_NAME not in room.pactl("list", "short", "sources"):
         if live.poll() is not None:
@@ -129,7 +131,7 @@ def main(server: str, bursts: int, flags: tuple[str, ...]) -> None:
         live = start_virtual_mic(room, flags)
         lags_ms = measure_lags_ms(room, bursts)
         live.terminate()
-        dropouts = json.loads(live.communicate()[0])["dropouts"]
+        dropouts = json.loads(live.communicate()[0] or "{}").get("dropouts")
     lost = int(np.isnan(lags_ms).sum())
     if lost == bursts:
         raise click.ClickException("no burst came through")
@@ -137,7 +139,7 @@ def main(server: str, bursts: int, flags: tuple[str, ...]) -> None:
     print(
         f"lag: median {median:.1f} ms, lowest {lowest:.1f}, 95th percentile {high:.1f}, highest {highest:.1f}"
     )
-    print(f"bursts lost: {lost} of {bursts}; dropouts: {dropouts}")
+    print(f"bursts lost: {lost} of {bursts}" + ("" if dropouts is None else f"; dropouts: {dropouts}"))
     print(steal)
     sys.exit(0 if median <= MAX_MEDIAN_MS and not lost and not dropouts else 1)
 

@@ -1,14 +1,12 @@
 """Measure the service's command: its share of a core in each state, and how soon a voice comes through.
 
-python -m tools.standby --server pipewire
+python -m tools.standby --server pipewire --plugin
 """
 
-import os
 import subprocess
 import sys
 import time
 from collections.abc import Callable
-from pathlib import Path
 
 import click
 import numpy as np
@@ -18,15 +16,10 @@ from echocfb.live.pulse.virtual_mic import SOURCE_NAME
 from echocfb.live.service.unit import LIVE_FLAGS
 from tools.lag import recorder_command
 from tools.servers.pulse_room import SAMPLE_RATE, SERVERS, PulseRoom, pulse_room
+from tools.timing.processes import cpu_s
 
 PATIENCE_S = 120.0
 SETTLING_S = 1.0
-
-
-def cpu_s(process_id: int) -> float:
-    """With that of its children that have ended, such as `pactl`."""
-    fields = Path(f"/proc/{process_id}/stat").read_text().rpartition(")")[2].split()
-    return sum(map(int, fields[11:15])) / os.sysconf("SC_CLK_TCK")
 
 
 def seconds_until(is_true: Callable[[], bool]) -> float:
@@ -53,12 +46,16 @@ class Listener:
         )
 
 
-@click.command()
+@click.command(context_settings={"ignore_unknown_options": True})
 @click.option("--server", type=click.Choice(SERVERS), default=SERVERS[0], show_default=True)
 @click.option("--seconds", default=15.0, show_default=True, help="Of each state.")
-def main(server: str, seconds: float) -> None:
+@click.argument("flags", nargs=-1, type=click.UNPROCESSED)
+def main(server: str, seconds: float, flags: tuple[str, ...]) -> None:
+    """Other FLAGS go to `echocfb live`."""
     with pulse_room(server=server) as room:
-        run = room.start([sys.executable, "-m", "echocfb", "live", *LIVE_FLAGS], stderr=subprocess.DEVNULL)
+        run = room.start(
+            [sys.executable, "-m", "echocfb", "live", *LIVE_FLAGS, *flags], stderr=subprocess.DEVNULL
+        )
         status = room.folder / "echocfb.status"
 
         def measure(state: str, words: str) -> None:

@@ -79,4 +79,4 @@ def _hide_hardware(folder: Path) -> None:
 
 def _write(path: Path, settings: dict[str, object]) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
-    path.write_text(json.dumps(settings))
+    path.write_text(json.dumps(settings, indent=1))

@@ -18,7 +18,7 @@ from echocfb.live.pulse import pactl, virtual_mic
 from echocfb.live.reconnector import Reconnector
 from echocfb.live.settings import Settings
 
-TICK_S = 0.05
+TICK_S = 0.1
 
 
 def build_plugin(settings: Settings) -> dict[str, bytes]:
