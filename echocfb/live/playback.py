@@ -15,10 +15,10 @@ from echocfb.files.paths import STANDARD_STREAM
 from echocfb.files.resampling import resampled
 from echocfb.files.source import Blocks, Source
 from echocfb.limits import MAX_REFERENCE_CHANNELS
+from echocfb.live.clocks.sample_queue import SampleQueue
 from echocfb.live.devices.listing import Device
 from echocfb.live.piped_pcm import PipedPcm
 from echocfb.live.settings import Settings
-from echocfb.push_canceller.sample_queue import SampleQueue
 
 AHEAD_S = 2.0
 PIECE_S = 0.25  # the queue is topped up by this much, so that it is never nearly empty

@@ -3,7 +3,7 @@
 import numpy as np
 
 from echocfb.live.clocks.jitter_buffer import JitterBuffer
-from echocfb.push_canceller.sample_queue import SampleQueue
+from echocfb.live.clocks.sample_queue import SampleQueue
 
 
 class Playout:
