@@ -7,6 +7,8 @@ import re
 import shutil
 import string
 import subprocess
+import time
+from functools import partial
 
 import pytest
 from click.testing import CliRunner
@@ -14,6 +16,7 @@ from click.testing import CliRunner
 from echocfb.cli.main import main
 from echocfb.live.service import unit
 from echocfb.live.service.status_file import StatusFile
+from tests.live.plugin import require_plugin_tools
 
 SYSTEMCTL = """#!/bin/sh
 echo "$@" >> "$XDG_RUNTIME_DIR/calls"
@@ -30,6 +33,7 @@ def service(tmp_path, monkeypatch):
     monkeypatch.setenv("PATH", f"{tmp_path}:{os.environ['PATH']}")
     for name in ("XDG_CONFIG_HOME", "XDG_RUNTIME_DIR"):
         monkeypatch.setenv(name, str(tmp_path))
+    monkeypatch.setenv("PULSE_SERVER", f"unix:{tmp_path}/no-server")
     monkeypatch.setattr("echocfb.live.devices.portaudio.load_sounddevice", lambda: None)
     return lambda *arguments: CliRunner().invoke(main, ["service", *arguments])
 
@@ -53,6 +57,49 @@ def test_it_is_installed_shown_and_removed(service, tmp_path, monkeypatch):
     assert "not installed" in service("remove").output
     calls = (tmp_path / "calls").read_text().splitlines()
     assert {f"--user {verb} echocfb.service" for verb in ("enable", "restart", "disable --now")} < set(calls)
+
+
+def install_on(room, service, monkeypatch, *flags):
+    """What it says, and the flags that the unit has besides the usual ones."""
+    monkeypatch.setenv("PULSE_SERVER", room.environment["PULSE_SERVER"])
+    monkeypatch.setenv("PULSE_COOKIE", room.environment["PULSE_COOKIE"])
+    result = service("install", *flags)
+    assert result.exit_code == 0, result.output
+    return result.output, re.search(r"--on-demand ?(.*)", unit.unit_path().read_text())[1]
+
+
+def test_on_pipewire_it_runs_the_plugin_unless_that_would_lose_something(open_lab, service, monkeypatch):
+    require_plugin_tools()
+    room = open_lab("pipewire").room
+    install = partial(install_on, room, service, monkeypatch)
+    said, flags = install("--mic", "micro", "--denoise")
+    assert flags == "--plugin --mic micro --denoise" and "Warning" not in said
+    said, flags = install("--no-plugin")
+    assert flags == "--no-plugin" and "Warning" not in said
+
+    def check_falls_back(cause, *given):
+        said, flags = install(*given)
+        assert flags == " ".join(given) and re.search(f"Warning: .*{cause}", said)
+
+    check_falls_back("takes no --mic-channel", "--mic-channel", "1")
+    check_falls_back("no input device matches", "--mic", "hw:1")
+    with monkeypatch.context() as hiding:
+        hiding.delenv("CPATH", raising=False)
+        hiding.setattr("echocfb.export.pipewire.INCLUDE_FOLDERS", ())
+        check_falls_back("apt-get install libspa-0.2-dev")
+        before = unit.unit_path().read_text()
+        assert service("install", "--plugin").exit_code == 1 and unit.unit_path().read_text() == before
+    room.pactl("load-module", "module-null-sink", "sink_name=cinema channels=6")
+    room.pactl("set-default-sink", "cinema")
+    while "Sink: cinema" not in room.pactl("info"):
+        time.sleep(0.05)
+    check_falls_back("'cinema' has more channels")
+
+
+def test_on_pulseaudio_it_runs_without_the_plugin(lab, service, monkeypatch):
+    said, flags = install_on(lab.room, service, monkeypatch)
+    assert flags == "" and "Warning" not in said
+    assert "needs PipeWire" in service("install", "--plugin").output
 
 
 def command_as_systemd_reads_it():
@@ -90,6 +137,7 @@ def test_systemd_runs_the_command_whatever_python_and_a_device_are_called(servic
         ("-o out.wav", "takes no --output"),
         ("--mic 3", "give --mic a name"),
         ("--strength 7", "strength"),
+        ("--plugin --rate 16000", "the plug-in takes no --rate 16000"),
     ],
 )
 def test_flags_that_cannot_work_install_nothing(service, flags, message):
