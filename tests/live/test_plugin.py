@@ -1,6 +1,7 @@
 """The plug-in on a real PipeWire: as it is exported, and as `live --plugin` runs it."""
 
 import json
+import re
 import subprocess
 import time
 
@@ -26,7 +27,7 @@ def lab(open_lab):
 
 
 def graph(lab):
-    """The nodes' states by name, and the pairs of names that are linked."""
+    """The names of the nodes, and the pairs of them that are linked."""
     dump = subprocess.check_output(["pw-dump"], env=lab.room.environment, text=True)
     objects, _ = json.JSONDecoder().raw_decode(dump)  # what changed meanwhile follows
     nodes, links = (
@@ -35,7 +36,7 @@ def graph(lab):
     )
     names = {number: node["props"]["node.name"] for number, node in nodes.items()}
     pairs = {(names.get(link["output-node-id"]), names.get(link["input-node-id"])) for link in links.values()}
-    return {names[number]: node["state"] for number, node in nodes.items()}, pairs
+    return set(names.values()), pairs
 
 
 def inputs_of(lab, name):
@@ -71,7 +72,10 @@ def test_an_export_cancels_from_any_folder_and_ends_with_the_server(lab):
     repeat_if_stalled(lambda: check_call(lab))
     assert "already offers" in lab.finish(lab.live("--virtual-mic --keep-running"), 1)[1][-1]
     lab.room.kill_server()
-    assert b"cancelling | ERLE" in lab.finish(run)[0]
+    shown = np.array(
+        re.findall(r"cancelling \| ERLE (\d+) dB, delay (\d+) ms", lab.finish(run)[0].decode()), int
+    )
+    assert shown[:, 0].max() > 20 and shown[:, 1].min() >= 10  # the sound's flight alone takes 10 ms
 
 
 def test_a_configuration_that_cannot_work_ends_the_process_with_the_cause(lab):

@@ -28,7 +28,9 @@ struct status {
 static void note_status(struct status *self, const echocfb *canceller, uint32_t frames) {
     echocfb_stats stats;
     echocfb_get_stats(canceller, &stats);
-    self->status = stats.status, self->erle_db = (float)stats.erle_db, self->delay_ms = (float)stats.delay_ms;
+    self->status = stats.status;
+    self->erle_db = (float)stats.erle_db;
+    self->delay_ms = (float)stats.delay_ms;
     self->quantum_frames = frames;
     self->frames += frames;
 }
@@ -37,7 +39,7 @@ static void show_status(void *data, uint64_t seconds) {
     struct status *self = data;
     const uint32_t frames = atomic_exchange(&self->frames, 0);
     const bool is_short = frames && frames < WHOLE_SHARE * self->sample_rate * (double)seconds;
-    const float delay_ms = self->delay_ms;
+    const float erle_db = self->erle_db, delay_ms = self->delay_ms; /* Clang passes printf an atomic unwidened. */
     char line[sizeof self->line], delay[16] = "?";
     self->short_seconds = is_short ? self->short_seconds + 1 : 0;
     if (!isnan(delay_ms)) snprintf(delay, sizeof delay, "%.0f", delay_ms);
@@ -46,10 +48,10 @@ static void show_status(void *data, uint64_t seconds) {
     else if (self->short_seconds >= SHORT_SECONDS)
         snprintf(line, sizeof line,
                  "losing audio | the machine is too busy, or PipeWire's quantum has been forced above %u frames",
-                 self->quantum_frames);
+                 atomic_load(&self->quantum_frames));
     else
         snprintf(line, sizeof line, "%s | ERLE %.0f dB, delay %s ms", echocfb_status_name(self->status),
-                 self->erle_db, delay);
+                 erle_db, delay);
     if (self->short_seconds == SHORT_SECONDS) spa_log_warn(self->log, "echocfb: %s", line);
     if (!self->prints || !strcmp(line, self->line)) return;
     puts(strcpy(self->line, line));
