@@ -46,7 +46,7 @@ def play(seconds, *, stalls=(), lost=(), talk=(), ppm=0.0, jitter_s=0.004, fixed
     for now_s, block in zip(np.maximum.accumulate(arrivals_s), blocks, strict=True):
         while cycle_s < now_s:
             if len(queue) < cycle:
-                jitter_buffer.note_dry(now_s)
+                jitter_buffer.note_underrun(now_s)
             else:
                 times_s.append(cycle_s + np.arange(cycle) / RATE)
                 played.append(queue[:cycle, 1] / FAINT)

@@ -48,13 +48,13 @@ class JitterBuffer:
         """For a reader that counts how often it has found the queue empty."""
         if total > self._underruns:
             self._underruns = total
-            self.note_dry(now_s)
+            self.note_underrun(now_s)
 
     def rest(self) -> None:
         """The audio stops on purpose, so an empty queue is no dropout."""
         self._held = []
 
-    def note_dry(self, now_s: float) -> None:
+    def note_underrun(self, now_s: float) -> None:
         """The server found the queue empty, and played silence."""
         if self._held is not None:
             return
