@@ -185,7 +185,7 @@ def main(minutes: int, server: str, flags: tuple[str, ...]) -> None:
             moves = int(
                 np.sum(np.abs(np.diff([period.offset_frames for period in periods])) > ROUNDING_FRAMES)
             )
-            checks[f"periods in which the call's audio slipped: {moves} (none allowed)"] = moves == 0
+            checks[f"periods in which either recording slipped: {moves} (none allowed)"] = moves == 0
         else:
             checks |= check_summary(json.loads(summary)) | (check_heard(folder, output) if is_call else {})
 
