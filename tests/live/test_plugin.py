@@ -91,7 +91,7 @@ def test_live_cancels_with_little_lag_and_outlasts_the_microphone_and_the_server
     assert "already offers" in lab.finish(lab.live(PLUGIN), 1)[1][-1]
 
     def check_lag():
-        assert 20 < np.median(measure_lags_ms(room, 3)) < 32
+        assert 20 < np.median(measure_lags_ms(room, 3)) < 38
 
     repeat_if_stalled(check_lag)
     lab.record("lasting.raw", "echocfb_mic", RATE)

@@ -5,7 +5,8 @@ from typing import Any
 
 LIBRARY_NAME = "libspa-aec-echocfb"
 SOURCE_NAME, SOURCE_DESCRIPTION = "echocfb_mic", "Echo-free microphone (echocfb)"
-QUANTUM_FRAMES = 256
+# PipeWire loses each cycle that it cannot finish in time, which lets echo through. At 256 that is frequent.
+QUANTUM_FRAMES = 512
 LOUDSPEAKERS = {  # by their count
     2: "FL FR",
     3: "FL FR LFE",

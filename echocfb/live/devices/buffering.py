@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from echocfb.export.pipewire.configuration import QUANTUM_FRAMES
 from echocfb.live.devices.listing import Device
 from echocfb.live.devices.wiring import Wiring
 from echocfb.live.settings import Settings
@@ -10,9 +11,6 @@ USUAL_BLOCK_MS, SMALL_BLOCK_MS = 10.0, 5.0
 USUAL_LATENCY_MS = 60.0
 SMALL_CAPTURE_S = 0.01
 SHORT_WAIT_S = 0.005  # a loopback is nearly always ahead of the echo by itself
-# PipeWire rounds our block down to a power of two, and runs the devices in such cycles. It loses each one
-# that it cannot finish in time, which at 256 frames happens whenever a program starts to play.
-PIPEWIRE_CYCLE_FRAMES = 512
 PIPEWIRE_RATE = 48_000  # unless it is configured otherwise
 
 
@@ -29,7 +27,7 @@ class Buffering:
             block_s, wait_s = SMALL_BLOCK_MS / 1000, SHORT_WAIT_S
             if wiring and wiring.is_on_pipewire:  # its monitors are a cycle ahead of the loudspeaker
                 server_rate = 44_100 if wiring.mic.device.sample_rate % 11_025 == 0 else PIPEWIRE_RATE
-                block_s, wait_s = PIPEWIRE_CYCLE_FRAMES / server_rate, 0.0
+                block_s, wait_s = QUANTUM_FRAMES / server_rate, 0.0
         if settings.block_ms:
             block_s = settings.block_ms / 1000
         return cls(block_s, (settings.latency_ms or USUAL_LATENCY_MS) / 1000, wait_s)
@@ -45,9 +43,9 @@ class Buffering:
 
     @property
     def cycle_frames(self) -> int:
-        """For the virtual microphone's sink on PipeWire: the longest cycle that fits in a block."""
+        """For the virtual microphone's sink on PipeWire: the longest power of two that fits in a block."""
         block_frames = round(self.block_s * PIPEWIRE_RATE)
-        return max(PIPEWIRE_CYCLE_FRAMES, 1 << (block_frames.bit_length() - 1))
+        return max(QUANTUM_FRAMES, 1 << (block_frames.bit_length() - 1))
 
     def capture_s(self, device: Device) -> float:
         """A Pulse server keeps what we are late to read, so there a small buffer risks nothing."""
