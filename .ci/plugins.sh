@@ -10,4 +10,5 @@ exports_from_wheel() (
     export PYTHONPATH=$folder/site
     "$checkout/.venv/bin/python" -c 'import echocfb, os; assert echocfb.__file__.startswith(os.environ["PYTHONPATH"])'
     "$checkout/.venv/bin/pytest" -q -k "manuals or cmake or pkg_config" tests/export/test_{ladspa,build_systems}.py
+    "$checkout/.venv/bin/pytest" -q -k gives_pythons tests/export/test_pipewire.py
 )

@@ -44,13 +44,13 @@ SLOW = (
 # By words in the reason for a skip: what is missing, and how to get it on Debian or Ubuntu.
 APT, PIP = "sudo apt-get install", ".venv/bin/pip install"
 REMEDIES = {
-    "pipewire|wireplumber": ("PipeWire", f"{APT} pipewire pipewire-pulse wireplumber"),
+    "pipewire|wireplumber": ("PipeWire", f"{APT} libspa-0.2-dev pipewire pipewire-pulse wireplumber"),
     "pulseaudio|pactl|portaudio": (
         "PortAudio and PulseAudio",
         f"{APT} libportaudio2 libasound2-plugins pulseaudio pulseaudio-utils",
     ),
     "analyseplugin|ladspa": ("LADSPA's tools and a host", f"{APT} ladspa-sdk ffmpeg"),
-    "ziglang": ("the linker", f'{PIP} -e ".[export]"'),
+    "ziglang|linker": ("the linker", f'{PIP} -e ".[export]"'),
     "^(cmake|make|pkg-config|readelf) ": ("build tools", f"{APT} cmake make pkg-config binutils"),
     "systemd": ("systemd", f"{APT} systemd"),
     "ffmpeg": ("the FFmpeg program", f'{PIP} -e ".[test]"'),

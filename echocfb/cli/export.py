@@ -72,7 +72,7 @@ def command(
         target = target or own_target()
     if chosen.needs_linker:
         require_linker()
-    arguments = {"folder": folder, "rates": rates, "target": target, "cpus": cpus}
+    arguments = {"rates": rates, "target": target, "cpus": cpus}
     with unwinding_on_termination(), making_folder(folder):
         files = chosen.files(arguments | {"options": channels | options})
         write_folder(folder, files, force=force)

@@ -20,6 +20,6 @@ class Host:
 HOSTS = {
     "c": Host("library", ("rates", "target", "cpus", "options"), needs_linker=False),
     "web": Host("web", ("rates", "options")),
-    "pipewire": Host("pipewire", ("folder", "rates", "cpus", "options")),
+    "pipewire": Host("pipewire", ("rates", "cpus", "options")),
     "ladspa": Host("ladspa", ("rates", "target", "cpus", "options")),
 }

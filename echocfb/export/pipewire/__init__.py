@@ -18,9 +18,7 @@ INCLUDE_FOLDERS = ("/usr/local/include", "/usr/include")
 RATES = (48_000, 44_100)
 
 
-def pipewire_files(
-    _folder: Path, rates: Sequence[int], cpus: Sequence[str], options: dict[str, Any]
-) -> dict[str, bytes]:
+def pipewire_files(rates: Sequence[int], cpus: Sequence[str], options: dict[str, Any]) -> dict[str, bytes]:
     """By name. They work in any folder. The configuration has the first of `rates`."""
     from echocfb.export.library import library_files
 

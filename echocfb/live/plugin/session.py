@@ -24,7 +24,7 @@ TICK_S = 0.1
 def build_plugin(settings: Settings) -> dict[str, bytes]:
     """At each start, so that it is never older than echocfb. Only the first compiles the kernel."""
     options = {name: value for name, value in settings.options.items() if name != "mic_delay_ms"}
-    return pipewire_files(Path(), [settings.sample_rate or RATES[0]], [best_cpu()], options)
+    return pipewire_files([settings.sample_rate or RATES[0]], [best_cpu()], options)
 
 
 def run_plugin(settings: Settings, report: Callable[[Wiring | None, str], None]) -> Reason:
