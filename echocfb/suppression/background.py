@@ -48,6 +48,7 @@ SWOLLEN_BLOCKS, ALONE_S, ALONE_VOICE = round(8 / BLOCK_S), 0.75, 0.2
 # of the microphone's quietest moment: comfort noise sinks to that, and a floor further under it is doubted.
 # The lowest bins are left out, since rumble has quiet moments by chance.
 HEARD_POWER, MIC_SMOOTHING = 2.0, BLOCK_S / 0.025
+UNHEARD_POWER = 1e30  # Over any microphone's.
 NOISE_TABLE_BINS = 4096
 # Powers up to this many times the background count as background; comfort noise stays within as
 # many times of what is there.
@@ -96,7 +97,7 @@ class Background(State):
         self.noise = NoiseFloor(bins, SMOOTHING, WINDOW_BLOCKS)
         self.comfort_powers = zeros(bins)
         self.strength, self.noise_loss = strength, noise_loss
-        self.kept, self.quietest_power = 1.0, math.inf
+        self.kept, self.quietest_power = 1.0, UNHEARD_POWER
         self.phasors = _phasors(bins)
 
 
