@@ -13,7 +13,7 @@ COMFORT_SHARE = 0.7
 
 
 def keep_room_tone(canceller: EchoCanceller) -> None:
-    """With its bass. It is held lower only above the default strength, or until it has been heard alone."""
+    """With its bass. At the default strength it is lowered only until heard alone, or under a faint voice."""
     _, stream = kernel_of(canceller)
     for engine in stream.engines:
         if engine.suppress:

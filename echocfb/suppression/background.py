@@ -29,6 +29,7 @@ from echocfb.dsp.noise_floor import SETTLING_BLOCKS, NoiseFloor, follow_noise
 from echocfb.dsp.vectors import TINY_POWER, dot
 from echocfb.suppression.echo_gate import EchoGate
 from echocfb.suppression.powers import ERROR, MIC, Powers
+from echocfb.suppression.voice import Voice
 
 SMOOTHING, WINDOW_BLOCKS = 0.1, 192
 MEAN_OVER_LEAST = 2.3  # Of white noise, with that smoothing and window.
@@ -89,7 +90,8 @@ class Background(State):
     quiet_s: float
     alone_s: float
     lowered_db: float
-    kept: float  # The same as a gain.
+    doubted_db: float  # How far a background in doubt is lowered.
+    kept: float  # A gain.
     phasors: Floats2  # Random phases, read from a new place in every block.
     random: int
 
@@ -161,9 +163,9 @@ def follow_background(
     gate: EchoGate,
     playing: bool,
     echo_power: float,
-    voice: float,
+    voice: Voice,
 ) -> None:
-    state.alone_s = 0.0 if playing or voice > ALONE_VOICE else state.alone_s + BLOCK_S
+    state.alone_s = 0.0 if playing or voice.presence > ALONE_VOICE else state.alone_s + BLOCK_S
     is_alone = state.alone_s > ALONE_S
     is_covered = state.strength == 0 and state.sounding_blocks > SWOLLEN_BLOCKS and not is_alone
     swell = HELD_SWELL if is_covered or (gate.echo_free > 0 and state.lowered_db > 0) else SWELL
@@ -181,16 +183,19 @@ def follow_background(
         under_echo_db = 10 * math.log10(state.echo_energy / noise)
         wanted_db, rise_db = _wanted_db(state.strength, under_echo_db), RISE_DB
         if state.doubted_strength > state.strength:
+            state.doubted_db = _wanted_db(state.doubted_strength, under_echo_db)
             unheard_db = 10 * math.log10(min(state.quietest_power, mic_power) / (HEARD_POWER * floor))
             doubt_db = LOWERED_PER_DB * unheard_db
-            wanted_db = max(wanted_db, min(doubt_db, _wanted_db(state.doubted_strength, under_echo_db)))
+            wanted_db = max(wanted_db, min(doubt_db, state.doubted_db))
             rise_db = RETURN_DB if doubt_db < state.lowered_db else RISE_DB
         state.lowered_db = min(max(wanted_db, state.lowered_db - rise_db), state.lowered_db + FALL_DB)
     elif not gate.echo_expected or state.strength == 0:
         state.lowered_db = max(state.lowered_db - RETURN_DB, 0.0)
     elif state.quiet_s > HOLD_S:
         state.lowered_db = max(state.lowered_db - RISE_DB, 0.0)
-    state.kept = math.exp(-state.lowered_db * math.log(10) / 20)
+    # Under a faint voice it is in doubt too: the echo that would pass for it costs words.
+    faint_db = state.doubted_db * min(2 * voice.faintness, 1.0) * (1 - gate.echo_free)
+    state.kept = math.exp(-max(state.lowered_db, faint_db) * math.log(10) / 20)
 
 
 @routine

@@ -83,7 +83,7 @@ def suppress(state: Suppressor, mic: Floats1, error: Floats1, output: Floats1) -
         playing = features.playing * gate.echo_expected
         ceiling, voice = state.ceiling, state.voice.presence
         follow_echo(ceiling, powers, state.network.logits, playing, voice)
-        follow_background(state.background, mic, powers, gate, playing > 0.5, ceiling.echo_power, voice)
+        follow_background(state.background, mic, powers, gate, playing > 0.5, ceiling.echo_power, state.voice)
         shift = CLEAR_SHIFT + (FAINT_SHIFT - CLEAR_SHIFT) * state.voice.faintness
         _find_gains(state, shift, 1.0, state.background.kept)
         limit_removal(ceiling, powers, state.band_gains)

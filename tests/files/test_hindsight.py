@@ -261,3 +261,19 @@ def test_a_voice_is_kept_across_a_change_of_device(seed, monkeypatch):
     assert (
         difference_db(output[span], scene.near[span]) < difference_db(relearning[span], scene.near[span]) - 2
     )
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_room_tone_gives_way_to_a_faint_voice_as_in_a_stream_but_not_to_a_clear_one(seed):
+    def noise_lost_db(near_dbfs):
+        scene = make_scene(seed, near_talk=[(5, 12)], near_dbfs=near_dbfs, noise_dbfs=-48)
+        noise, outputs = (
+            scene.noise[scene.span(6)],
+            (cancelled(scene), streamed(scene.mic, scene.reference, RATE)),
+        )
+        return [-20 * np.log10(output[scene.span(6)] @ noise / (noise @ noise)) for output in outputs]
+
+    in_file, in_stream = noise_lost_db(-44)
+    assert in_file > in_stream - 1
+    in_file, in_stream = noise_lost_db(-20)
+    assert in_file < in_stream - 2
