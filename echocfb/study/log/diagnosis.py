@@ -7,6 +7,7 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from echocfb.limits import MAX_TAIL_MS
+from echocfb.settings import Settings
 from echocfb.study.log.forecast import Forecast
 from echocfb.study.log.recorder import ROW_S, Rows
 
@@ -36,8 +37,7 @@ TINY_POWER = 1e-20
 _SUGGESTIONS = {
     ROOM_CHANGES: "the room is changing: something moved, or the delay or the volume changed",
     DISTORTION: "the loudspeaker distorts: the excess grows with the level, so try a lower volume",
-    SHORT_TAIL: "the tail is too short: the excess does not follow the level, like a very late echo; "
-    "try a longer --tail-ms",
+    SHORT_TAIL: "the tail is too short: the excess does not follow the level, like a very late echo",
     UNKNOWN: "no fault of the room: one fixed, linear path explains the echo",
 }
 
@@ -48,7 +48,7 @@ class Finding:
     text: str
 
 
-def explain_gap(rows: Rows, predicted: Rows) -> list[Finding]:
+def explain_gap(rows: Rows, predicted: Rows, fixed_tail_ms: float | None) -> list[Finding]:
     """From the rows in which the true echo is known."""
     known = ~np.isnan(rows["emse"] + predicted["combined"])
     emse, time_s = rows["emse"][known], rows["time_s"][known]
@@ -59,12 +59,13 @@ def explain_gap(rows: Rows, predicted: Rows) -> list[Finding]:
     if wide.sum() < LASTING_ROWS:
         return []
     cause = _cause(emse[wide].sum(), misfit[wide].sum(), misfit, echo)
+    advice = _tail_advice(fixed_tail_ms, MAX_TAIL_MS) if cause == SHORT_TAIL else ""
     return [
         Finding(
             cause,
             f"The EMSE is {_ratio_db(emse[wide].sum(), expected[wide].sum()):.0f} dB above the prediction "
             f"for {wide.sum() * ROW_S:.0f} s, between {time_s[wide][0]:.0f} and {time_s[wide][-1]:.0f} s. "
-            f"That suggests {'' if cause == UNKNOWN else 'that '}{_SUGGESTIONS[cause]}.",
+            f"That suggests {'' if cause == UNKNOWN else 'that '}{_SUGGESTIONS[cause]}.{advice}",
         )
     ]
 
@@ -109,7 +110,7 @@ def check_tail(
     emse: np.ndarray,
     floor: np.ndarray,
     last: np.ndarray,
-    sample_rate: int,
+    settings: Settings,
 ) -> list[Finding]:
     """Echo beyond the tail is part of the prediction, so it opens no gap."""
     known = ~np.isnan(predicted["combined"][last])
@@ -121,9 +122,10 @@ def check_tail(
     least = max(TAIL_SHARE_OF_EMSE * left, TAIL_SHARE_OF_ECHO * echo, noise)
     if not least < beyond < TAIL_MOST_OF_EMSE * left:
         return []
-    tail_ms, wanted_ms = (1000 * samples / sample_rate for samples in forecast.tails_samples(ADVISED_SHARE))
+    tails_samples = forecast.tails_samples(ADVISED_SHARE)
+    tail_ms, wanted_ms = (1000 * samples / settings.sample_rate for samples in tails_samples)
     advised_ms = min(ADVICE_STEP_MS * math.ceil(wanted_ms / ADVICE_STEP_MS), MAX_TAIL_MS)
-    advice = f" Try --tail-ms {advised_ms}." if advised_ms > tail_ms else ""
+    advice = _tail_advice(settings.tail_ms, advised_ms) if advised_ms > tail_ms else ""
     return [
         Finding(
             SHORT_TAIL,
@@ -131,6 +133,16 @@ def check_tail(
             f"dBFS, which is most of the EMSE.{advice}",
         )
     ]
+
+
+def _tail_advice(fixed_ms: float | None, advised_ms: float) -> str:
+    """A length stops the tail from lengthening itself, so it is the second choice."""
+    longer = f"try --tail-ms {advised_ms:g}."
+    if fixed_ms is None:
+        return f" It did not lengthen itself enough, so {longer}"
+    if fixed_ms >= advised_ms:
+        return ""
+    return f" Leave --tail-ms unset, so that the tail lengthens itself. If that is not enough, {longer}"
 
 
 def _smoothed(power: np.ndarray) -> np.ndarray:

@@ -125,8 +125,12 @@ def _diagnose(
     recorder: Recorder, rows: Rows, forecast: Rows, emse: np.ndarray, last: np.ndarray
 ) -> list[Finding]:
     floor = _noise_floor(np.where(np.isnan(rows["local"]), rows["linear"], rows["local"]))
-    gap = explain_gap(rows, forecast) if recorder.truth else explain_estimated_gap(rows, forecast, floor)
-    return gap + check_tail(recorder.forecast, forecast, emse, floor, last, recorder.canceller.sample_rate)
+    settings = recorder.probe.view.settings
+    if recorder.truth:
+        gap = explain_gap(rows, forecast, settings.tail_ms)
+    else:
+        gap = explain_estimated_gap(rows, forecast, floor)
+    return gap + check_tail(recorder.forecast, forecast, emse, floor, last, settings)
 
 
 def _kalman_notes(recorder: Recorder, forecast: Rows) -> list[str]:

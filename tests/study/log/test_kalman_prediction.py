@@ -156,10 +156,13 @@ def test_a_lasting_gap_is_explained(settings, cause, words):
     assert any(words in line for line in log.summary_lines())
 
 
-def test_an_echo_later_than_the_fitted_path_is_put_down_to_the_tail():
+@pytest.mark.parametrize("tail_ms", [256, None])
+def test_an_echo_later_than_the_fitted_path_is_put_down_to_the_tail(tail_ms):
     scene = make_scene(11, seconds=10)
     late = np.pad(scene.echo, (24000, 0))[: len(scene.echo)]
-    assert logged(with_echo(scene, scene.echo + 0.2 * late), tail_ms=256).causes == ["short tail"]
+    log = logged(with_echo(scene, scene.echo + 0.2 * late), tail_ms=tail_ms)
+    assert log.causes == ["short tail"]
+    assert ("unset" in log.notes[0]) == (tail_ms is not None) and "try --tail-ms" in log.notes[0]
 
 
 def test_a_short_tail_is_predicted_and_the_advice_mends_it():
@@ -167,8 +170,10 @@ def test_a_short_tail_is_predicted_and_the_advice_mends_it():
     short = logged(scene, tail_ms=64)
     assert abs(settled_gap_db(short)) < 1
     assert short.causes == ["short tail"]
-    advised_ms = int(short.notes[0].split("--tail-ms ")[1].rstrip("."))
-    assert logged(scene, tail_ms=advised_ms).summary()["emse_db"] < short.summary()["emse_db"] - 6
+    advised_ms = int(short.notes[0].split("--tail-ms ")[-1].rstrip("."))
+    assert "Leave --tail-ms unset" in short.notes[0]
+    for tail_ms in (None, advised_ms):
+        assert logged(scene, tail_ms=tail_ms).summary()["emse_db"] < short.summary()["emse_db"] - 6
 
 
 def test_without_the_true_echo_a_gap_is_reported_but_not_explained():
