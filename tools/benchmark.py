@@ -9,18 +9,14 @@ import click
 
 from echocfb import EchoCfbError
 from tools.common.material import FOLDER
-from tools.timing import c_library, resources, speed, stages, start, webassembly
+from tools.timing import c_library, resources, speed, start, webassembly
 from tools.timing.clock import Effort
 
 SECTIONS = {
     "speed": speed.against_peers,
-    "stages": stages.stages,
     "microphones": speed.microphones,
-    "tail": speed.tails,
-    "nlms": speed.against_padasip,
     "memory": resources.memory,
     "streams": resources.streams_per_core,
-    "scaling": resources.scaling,
     "c-library": c_library.c_library,
     "webassembly": webassembly.webassembly,
     "warm-start": start.warm_start,

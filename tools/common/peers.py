@@ -55,14 +55,15 @@ class Aec3:
 class Speex:
     """The system's libspeexdsp with 10 ms frames. Takes whole frames of float32 or int16."""
 
+    TAIL_MS = 256
     ECHO_SET_SAMPLING_RATE = 24
     PREPROCESS_SET_ECHO_STATE = 24
 
-    def __init__(self, sample_rate: int, *, preprocess: bool = True, tail_ms: float = 256.0) -> None:
+    def __init__(self, sample_rate: int, *, preprocess: bool = True) -> None:
         self._library = library = _speexdsp()
         self._frame = sample_rate // 100
         self.latency_samples = self._frame if preprocess else 0
-        self._echo = library.speex_echo_state_init(self._frame, round(tail_ms * sample_rate / 1000))
+        self._echo = library.speex_echo_state_init(self._frame, round(self.TAIL_MS * sample_rate / 1000))
         weakref.finalize(self, library.speex_echo_state_destroy, self._echo)
         rate = ctypes.c_int(sample_rate)
         library.speex_echo_ctl(self._echo, self.ECHO_SET_SAMPLING_RATE, ctypes.addressof(rate))

@@ -2,12 +2,10 @@
 
 import ctypes
 import subprocess
-import time
 import weakref
 from collections.abc import Callable, Mapping
 from concurrent.futures import ProcessPoolExecutor
 from functools import cache, partial
-from importlib import import_module
 from pathlib import Path
 from statistics import median
 from tempfile import TemporaryDirectory
@@ -19,13 +17,11 @@ from echocfb.compiled.targets import best_cpu
 from echocfb.export.folder import write_folder
 from echocfb.export.library import library_files
 from echocfb.export.platforms import own_target
-from tools.common.peers import _speexdsp
 from tools.common.tables import print_table
 from tools.timing.clock import ENTRANTS, RATES, Effort, Entrant, frame_us, one_core, time_in_turns
 from tools.timing.resources import MANY_STREAMS_LONGEST_S, RATE_COLUMNS, SPAWN, carried_streams, stream_mb
 
 EXAMPLE = Path(__file__).parents[2] / "examples/c/clean.c"
-FURTHER_INSTANCES = 20
 
 
 class Exported:
@@ -58,7 +54,6 @@ def c_library(effort: Effort) -> None:
         _sizes(folder)
         shared = _build(folder, RATES, (), "-shared", "-fPIC")
         entrants = ENTRANTS | {"echocfb": Entrant(partial(Exported, shared))}
-        _start(entrants, shared, effort)
         _speed(entrants, effort)
         rows = [
             [name, *(f"{_fresh(stream_mb, one, rate):.2f}" for rate in RATES)]
@@ -89,27 +84,6 @@ def _sizes(folder: Path) -> None:
         for name, flags in exports.items()
     ]
     print_table("C library: the example program, stripped", ["Exported", "MB"], rows)
-
-
-def _start(entrants: Mapping[str, Entrant], shared: Path, effort: Effort) -> None:
-    rows = []
-    for name, entrant in entrants.items():
-        runs = ([_fresh(_start_us, entrant, rate, shared) for _ in range(effort.rounds)] for rate in RATES)
-        rows.append([name, *(f"{time_us:.0f}" for run in runs for time_us in np.median(run, axis=0))])
-    columns = [f"{rate}, {which}" for rate in RATE_COLUMNS for which in ("first instance", "each further")]
-    print_table("C library: creating and the first frame (µs)", ["System", *columns], rows)
-
-
-def _start_us(entrant: Entrant, sample_rate: int, shared: Path) -> tuple[float, float]:
-    _load(shared), import_module("pywebrtc_audio"), _speexdsp()  # A C program has them when it starts.
-    call, streams, times_us = entrant.calls(sample_rate, 1)[50], [], []
-    with one_core():
-        for _ in range(1 + FURTHER_INSTANCES):
-            started = time.perf_counter()
-            streams.append(entrant.system(sample_rate))
-            streams[-1].process(*call)
-            times_us.append(1e6 * (time.perf_counter() - started))
-    return times_us[0], median(times_us[1:])
 
 
 def _speed(entrants: Mapping[str, Entrant], effort: Effort) -> None:

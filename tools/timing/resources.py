@@ -2,12 +2,9 @@
 
 import multiprocessing
 import os
-import threading
 import time
-from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
-from statistics import median
-from typing import Any
 
 from tools.common.tables import print_table
 from tools.timing.clock import ENTRANTS, RATES, Effort, Entrant, one_core
@@ -15,7 +12,6 @@ from tools.timing.clock import ENTRANTS, RATES, Effort, Entrant, one_core
 MANY_STREAMS = 32  # their state does not fit in a core's own cache
 MANY_STREAMS_LONGEST_S = 5
 MEMORY_CALL_S = 6  # long enough to touch every buffer
-SCALING_PASSES = 4  # over the audio, so that a worker's turn is long against the time to wake it
 SPAWN = multiprocessing.get_context("spawn")
 RATE_COLUMNS = [f"{rate // 1000} kHz" for rate in RATES]
 
@@ -60,40 +56,3 @@ def carried_streams(entrant: Entrant, sample_rate: int, seconds: int) -> float:
         for stream in streams:
             stream.process(*call)
     return MANY_STREAMS * seconds / (time.perf_counter() - started)
-
-
-def scaling(effort: Effort) -> None:
-    with (
-        SPAWN.Manager() as manager,
-        ThreadPoolExecutor(2) as threads,
-        ProcessPoolExecutor(2, SPAWN) as processes,
-    ):
-        pools: dict[str, tuple[Executor, Any]] = {
-            "Threads": (threads, threading.Barrier),
-            "Processes": (processes, manager.Barrier),
-        }
-        rows = [
-            [name, *(f"{_speed_up(*pool, effort, one_call):.2f}" for one_call in (False, True))]
-            for name, pool in pools.items()
-        ]
-    print_table("Throughput of two streams at once, over one", ["Workers", "10 ms calls", "One call"], rows)
-
-
-def _speed_up(pool: Executor, make_barrier: Any, effort: Effort, one_call: bool) -> float:
-    def elapsed_s(workers: int) -> float:
-        barrier = make_barrier(workers)
-        jobs = [pool.submit(_work, barrier, effort.seconds, one_call) for _ in range(workers)]
-        starts, ends = zip(*(job.result() for job in jobs), strict=True)
-        return max(ends) - min(starts)
-
-    return median(2 * elapsed_s(1) / elapsed_s(2) for _ in range(effort.rounds))
-
-
-def _work(barrier: Any, seconds: int, one_call: bool) -> tuple[float, float]:
-    canceller = ENTRANTS["echocfb"].system(RATES[0])
-    calls = SCALING_PASSES * ENTRANTS["echocfb"].calls(RATES[0], seconds, one_call=one_call)
-    barrier.wait(timeout=300)
-    started = time.monotonic()  # one clock for all processes
-    for call in calls:
-        canceller.process(*call)
-    return started, time.monotonic()
