@@ -171,12 +171,14 @@ def run_wiring(wiring: Wiring, seed: int, material: Material | None = None) -> t
     return (
         None
         if wiring.passes_for_an_echo(in_stream=True)
-        else _outcome(wiring, scene, streamed, first_turn=1),
-        None if wiring.passes_for_an_echo(in_stream=False) else _outcome(wiring, scene, filed, first_turn=0),
+        else outcome_of(wiring, scene, streamed, first_turn=1),
+        None
+        if wiring.passes_for_an_echo(in_stream=False)
+        else outcome_of(wiring, scene, filed, first_turn=0),
     )
 
 
-def _outcome(wiring: Wiring, scene: Scene, output: np.ndarray, first_turn: int) -> Outcome:
+def outcome_of(wiring: Wiring, scene: Scene, output: np.ndarray, first_turn: int) -> Outcome:
     losses_db = [scene.voice_loss_db(output, *turn) for turn in wiring.turns_of("near")]
     removed_db = None
     if wiring.echo:

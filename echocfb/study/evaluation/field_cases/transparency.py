@@ -21,18 +21,20 @@ START_S, END_S = 3, 9
 SINGER_BEHIND_S, SINGER_LOUDER_DB = 0.1, 6.0  # than the echo
 
 
-def sdr_under_mic(limit_db: float, start_s: float, end_s: float) -> Check:
+def sdr_over_mic_db(scene: Scene, output: np.ndarray, start_s: float, end_s: float) -> float:
     """Of the local sound, in magnitudes. The microphone's counts as `CLEAN_SDR_DB` at most."""
 
+    def magnitudes(samples: np.ndarray) -> np.ndarray:
+        hz, spectra = levels.spectra(samples[scene.span(start_s, end_s)], scene.sample_rate, SDR_WINDOW_S)
+        return np.abs(spectra[:, hz >= SDR_FROM_HZ])
+
+    near, mic, output = map(magnitudes, (scene.near, scene.mic, output))
+    return levels.ratio_db(near, output - near) - min(levels.ratio_db(near, mic - near), CLEAN_SDR_DB)
+
+
+def sdr_under_mic(limit_db: float, start_s: float, end_s: float) -> Check:
     def shortfall(trial: Trial) -> float:
-        scene = trial.scene
-
-        def magnitudes(samples: np.ndarray) -> np.ndarray:
-            hz, spectra = levels.spectra(samples[scene.span(start_s, end_s)], scene.sample_rate, SDR_WINDOW_S)
-            return np.abs(spectra[:, hz >= SDR_FROM_HZ])
-
-        near, mic, output = map(magnitudes, (scene.near, scene.mic, trial.output))
-        return min(levels.ratio_db(near, mic - near), CLEAN_SDR_DB) - levels.ratio_db(near, output - near)
+        return -sdr_over_mic_db(trial.scene, trial.output, start_s, end_s)
 
     return Check("SDR under the microphone's", shortfall, "at most", limit_db)
 
