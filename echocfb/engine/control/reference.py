@@ -13,9 +13,10 @@ from echocfb.engine.control.states import (
     Controller,
     has_crosstalk,
 )
-from echocfb.engine.control.suspects import count_unheard_turns, weigh_peak
+from echocfb.engine.control.suspects import count_unheard_turns, weigh_first_arrival, weigh_peak
 from echocfb.engine.models.echo_model import EchoModel
 from echocfb.engine.observers.crosstalk import TURN_S, crosstalk_gain, forget_evidence, is_related
+from echocfb.engine.observers.first_arrival import forget_changes
 from echocfb.engine.observers.judge import (
     ECHO,
     LOCAL_VOICE,
@@ -50,6 +51,7 @@ def judge_reference(controller: Controller, observers: Observers, signals: Signa
         forget_lags(estimator.correlation, zero_lag - NEAR_BLOCKS, zero_lag + NEAR_BLOCKS + 1)
     weigh_peak(controller, observers, signals)
     count_unheard_turns(controller, observers)
+    weigh_first_arrival(controller, observers, signals)
     if not controller.knows_verdict:
         controller.verdict = verdict(evidence, controller.echo_s > PROVING_S)
     is_echo = controller.verdict == ECHO and evidence.related_s > 0
@@ -133,6 +135,7 @@ def follow_skip(controller: Controller, observers: Observers) -> None:
     if _weighs_early_peak(controller, observers):
         controller.reference = FAR_END_ONLY
         forget_evidence(observers.crosstalk)
+    forget_changes(observers.first_arrival)
     forget_signal(observers.delay.correlation.reference)
     controller.expects_step = True
 

@@ -12,7 +12,7 @@ from echocfb.engine.control.states import (
     has_true_echo,
 )
 from echocfb.engine.observers.crosstalk import WEIGHING_S, fills_mic, is_related
-from echocfb.engine.observers.judge import ECHO
+from echocfb.engine.observers.judge import ECHO, LOCAL_VOICE
 from echocfb.engine.observers.observers import Observers, may_loop
 
 CONFIRMATIONS_OUT_OF_REACH = 3
@@ -42,6 +42,16 @@ def is_undecided(controller: Controller, observers: Observers) -> bool:
         and (is_only_path or (evidence.related_s > 0 and is_related(observers.crosstalk)))
         and not may_loop(observers)
     )
+
+
+@routine
+def hears_hidden_voice(controller: Controller, observers: Observers) -> bool:
+    """Whether the local voice is first in the microphone, and the filters may take it with its echo."""
+    first = observers.first_arrival
+    if has_crosstalk(controller):  # The detector is the quicker to hear the far end begin.
+        return first.takes_turns and fills_mic(observers.crosstalk)
+    is_told = controller.knows_verdict and controller.verdict == LOCAL_VOICE
+    return first.takes_turns or (is_told and first.is_sounding)
 
 
 @routine
@@ -75,6 +85,7 @@ def decide_to_spare(
     controller.spares_voice = is_undecided(controller, observers) or (
         is_only_tie and controller.echo != TRACKING
     )
+    controller.spares_voice |= hears_hidden_voice(controller, observers)
 
 
 @routine

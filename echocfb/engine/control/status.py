@@ -4,7 +4,7 @@ from typing import get_args
 
 from echocfb.compiled import routine
 from echocfb.dsp.framing import BLOCK_S
-from echocfb.engine.control.sparing import is_same_signal, is_undecided
+from echocfb.engine.control.sparing import hears_hidden_voice, is_same_signal, is_undecided
 from echocfb.engine.control.states import TRACKING, Controller, has_crosstalk
 from echocfb.engine.observers.judge import has_no_lag
 from echocfb.engine.observers.meters import erle_db
@@ -81,7 +81,7 @@ def _hears_same_signal(controller: Controller, observers: Observers) -> bool:
 @routine
 def _hears_crosstalk(controller: Controller, observers: Observers) -> bool:
     was_heard = has_crosstalk(controller) and controller.unheard_s < CROSSTALK_SHOWN_S
-    return was_heard or is_undecided(controller, observers)
+    return was_heard or is_undecided(controller, observers) or hears_hidden_voice(controller, observers)
 
 
 @routine

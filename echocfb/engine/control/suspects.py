@@ -25,6 +25,7 @@ from echocfb.engine.observers.crosstalk import (
     recall_reference,
     run_predictors,
 )
+from echocfb.engine.observers.first_arrival import REACH_BLOCKS, forget_changes, is_heard, watch_first_arrival
 from echocfb.engine.observers.judge import ECHO, NEIGHBOUR_DB, has_no_lag
 from echocfb.engine.observers.observers import Observers
 from echocfb.engine.observers.playback_record import (
@@ -133,6 +134,19 @@ def count_unheard_turns(controller: Controller, observers: Observers) -> None:
     suspect_samples = detector.lookahead_samples - detector.lag_samples
     is_elsewhere = controller.echo_samples > max(suspect_samples + 2 * estimator.same_peak_samples, 0)
     count_unheard(detector, is_too_faint + is_elsewhere)
+
+
+@routine
+def weigh_first_arrival(controller: Controller, observers: Observers, signals: Signals) -> None:
+    """The detector weighs the strongest peak, and a leak that is played can lie under its own echo."""
+    detector, estimator, first = observers.crosstalk, observers.delay, observers.first_arrival
+    ungated = signals.reference if controller.reference == FAR_END_ONLY else detector.reference
+    reach_samples = controller.mic_first_samples + REACH_BLOCKS * estimator.correlation.block_samples
+    is_in_reach = estimator.clear_searches > 0 and estimator.delay_samples < reach_samples
+    watch_first_arrival(first, signals.mic_block, ungated, is_in_reach)
+    is_missing = detector.missing_s > TURN_S and controller.reference != FAR_END_ONLY
+    if is_missing and not is_heard(first):  # A leak would carry that local sound too.
+        forget_changes(first)
 
 
 @routine

@@ -4,6 +4,7 @@ from echocfb.alignment.delay_estimator import NEAR_BLOCKS, DelayEstimator, follo
 from echocfb.compiled import State, routine
 from echocfb.dsp.framing import Framing
 from echocfb.engine.observers.crosstalk import CrosstalkDetector
+from echocfb.engine.observers.first_arrival import FirstArrival
 from echocfb.engine.observers.judge import SAME_TIME_S
 from echocfb.engine.observers.meters import Meters
 from echocfb.engine.observers.playback_record import PlaybackRecord, note_playback
@@ -18,6 +19,7 @@ class Observers(State):
     same_signal: SameSignalTest
     gain_fit: GainFit
     crosstalk: CrosstalkDetector
+    first_arrival: FirstArrival
     content: ReferenceContent
     meters: Meters
 
@@ -30,6 +32,7 @@ class Observers(State):
         self.gain_fit = GainFit(channels)
         self.crosstalk = CrosstalkDetector(framing, signals.mic, channels, signals.window.transform)
         self.crosstalk.lookahead_samples = signals.lookahead_samples
+        self.first_arrival = FirstArrival(framing)
         self.content = ReferenceContent(framing)
         self.meters = Meters()
 

@@ -2,10 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import groupby, pairwise
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from echocfb.engine.observers.judge import SAME_TIME_S
 from echocfb.files.alignment.fingerprint import HOP_S, SOUND_RATE, Fingerprint
 from echocfb.files.alignment.likeness import WINDOW_S
 from echocfb.files.alignment.search import Match
@@ -15,10 +17,14 @@ STEP_S = STEP_SAMPLES / SOUND_RATE
 BINS = slice(128, 1664)  # 250 to 3,250 Hz
 CURVE_RATE, REACH_STEPS = 2 * SOUND_RATE, 1600  # 0.1 s to either side of the coarse lag
 CONTEXT_S = 8  # before and after the matches, for the turns around them
-CLEAR_PEAK, LEAST_PEAKS, MOST_ARRIVALS = 6.0, 3, 4  # the first in deviations of chance
+CLEAR_PEAK, PRESENT_PEAK = 6.0, 4.0  # in deviations of chance
+LEAST_PEAKS, MOST_ARRIVALS = 3, 4
 SAME_PATH_FRAMES = 2
 SAME_LAG_S, WANDER = 0.0005, 1e-4  # between two peaks; and more for each second between them
+GONE_SHARE = 1 / 3
+TURN_FRAMES = 4  # the least that counts as a turn
 
+_LAGS_S = np.arange(-REACH_STEPS, REACH_STEPS + 1) / CURVE_RATE
 _TAPER = np.hanning(FRAME_SAMPLES).astype(np.float32)
 
 
@@ -63,17 +69,40 @@ class SoundPath:
         self.mic_powers, self.reference_powers = _powers(heard)[self._mic_channel], _powers(played)
         self._curves = _correlations(heard[self._mic_channel], played)  # (channel, frame, lag)
         channels = self._curves.max(axis=2).argmax(axis=0)
-        self.peaks, self.peak_lags_s = self._peaks(self._curves[channels, np.arange(count)])
-        self.arrivals = self._arrivals(channels)  # the most often seen first
+        curves = self._curves[channels, np.arange(count)]
+        self.peaks, self._peak_lags_s = self._peaks(curves)
+        self.arrivals = self._arrivals(channels, self.peaks, self._peak_lags_s)  # the most often seen first
+        # Crosstalk that the loudspeaker plays can be weaker than its own echo. A side lobe takes no turns.
+        if self.arrivals:
+            first = min(self.arrivals, key=lambda arrival: arrival.lag_s)
+            is_before = self._lags_of(first)[:, None] - SAME_TIME_S > _LAGS_S
+            for hidden in self._arrivals(channels, *self._peaks(curves * is_before))[:1]:
+                if changes_of_turn(self.strength_of(hidden) > CLEAR_PEAK, self.gives_way(hidden)) > 1:
+                    self.arrivals.append(hidden)
 
     def strength_of(self, arrival: Arrival) -> np.ndarray:
         """In each frame, even where another peak is stronger."""
-        lags_s = np.interp(self.times_s, arrival.times_s, arrival.lags_s) - self.lag_s
+        lags_s = self._lags_of(arrival)
         near = np.arange(-round(SAME_LAG_S * CURVE_RATE), round(SAME_LAG_S * CURVE_RATE) + 1)
         places = np.clip(REACH_STEPS + np.rint(lags_s * CURVE_RATE)[:, None] + near, 0, 2 * REACH_STEPS)
         return np.take_along_axis(self._curves[arrival.reference_channel], places.astype(int), axis=1).max(
             axis=1
         )
+
+    def gives_way(self, arrival: Arrival) -> np.ndarray:
+        """The frames whose sound comes later, with far less of this arrival beside it than is usual."""
+        is_its, strength = np.isin(self.times_s, arrival.times_s), self.strength_of(arrival)
+        is_after = self._lags_of(arrival)[:, None] + SAME_TIME_S < _LAGS_S
+        later = np.max(self._curves[arrival.reference_channel], axis=1, where=is_after, initial=1.0)
+        has_less = strength < GONE_SHARE * np.median((strength / later)[is_its]) * later
+        # Two loudspeakers take turns as the louder one, so on one side of no lag an arrival has to vanish.
+        is_across = (arrival.lag_s <= SAME_TIME_S) & (self._peak_lags_s > SAME_TIME_S)
+        is_no_earlier = self._peak_lags_s > np.median(self._peak_lags_s[is_its]) - SAME_TIME_S
+        return (later > CLEAR_PEAK) & is_no_earlier & has_less & (is_across | (strength < PRESENT_PEAK))
+
+    def _lags_of(self, arrival: Arrival) -> np.ndarray:
+        """In each frame, from the coarse lag."""
+        return np.interp(self.times_s, arrival.times_s, arrival.lags_s) - self.lag_s
 
     def _peaks(self, curves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         places = curves[:, 1:-1].argmax(axis=1) + 1
@@ -81,10 +110,10 @@ class SoundPath:
         fractions = np.clip((after - before) / np.maximum(4 * peaks - 2 * (before + after), 1e-9), -1, 1)
         return peaks, self.lag_s + (places + fractions - REACH_STEPS) / CURVE_RATE
 
-    def _arrivals(self, channels: np.ndarray) -> list[Arrival]:
+    def _arrivals(self, channels: np.ndarray, peaks: np.ndarray, lags_s: np.ndarray) -> list[Arrival]:
         arrivals: list[Arrival] = []
-        for frame in np.flatnonzero(self.is_matched & (self.peaks > CLEAR_PEAK)):
-            time_s, lag_s = float(self.times_s[frame]), float(self.peak_lags_s[frame])
+        for frame in np.flatnonzero(self.is_matched & (peaks > CLEAR_PEAK)):
+            time_s, lag_s = float(self.times_s[frame]), float(lags_s[frame])
             for arrival in arrivals:
                 if abs(arrival.lags_s[-1] - lag_s) <= SAME_LAG_S + WANDER * (time_s - arrival.times_s[-1]):
                     break
@@ -105,6 +134,12 @@ def find_paths(mic: Fingerprint, reference: Fingerprint, matches: Sequence[Match
             groups.append(group := [])
         group.append(match)
     return [path for group in groups if (path := SoundPath(mic, reference, group)).arrivals]
+
+
+def changes_of_turn(is_carried: np.ndarray, is_lacking: np.ndarray) -> int:
+    """How often frames of one kind give way to the other."""
+    runs = groupby(is_lacking[is_carried | is_lacking])
+    return sum(a != b for a, b in pairwise(side for side, run in runs if len(list(run)) >= TURN_FRAMES))
 
 
 def _spectra(fingerprint: Fingerprint, first: int, count: int) -> np.ndarray:

@@ -2,14 +2,22 @@
 
 import math
 from collections.abc import Sequence
-from itertools import groupby, pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from echocfb.engine.observers.judge import LONGEST_DELAY_S, SAME_TIME_S, Evidence
 from echocfb.engine.path_meter import measure_path
-from echocfb.files.alignment.arrivals import CLEAR_PEAK, SAME_PATH_FRAMES, STEP_S, Arrival, SoundPath
+from echocfb.files.alignment.arrivals import (
+    CLEAR_PEAK,
+    PRESENT_PEAK,
+    SAME_PATH_FRAMES,
+    STEP_S,
+    TURN_FRAMES,
+    Arrival,
+    SoundPath,
+    changes_of_turn,
+)
 from echocfb.files.alignment.fingerprint import HOP_S, SOUND_RATE, Fingerprint
 from echocfb.files.alignment.likeness import WINDOW_S
 from echocfb.files.alignment.search import Match
@@ -17,12 +25,11 @@ from echocfb.files.spans import Span, merged
 
 MEASURED_S = 8
 PLACED_SAMPLES = 8  # the reference is put this far behind, so that a lag which is rounded stays in reach
-PRESENT_PEAK = 4.0  # in deviations of chance
 # Of a side's usual power on this path, what is loud; and of what the path would give, what is too faint.
 LOUD_SHARE, FAINT_SHARE = 0.1, 0.1
 LONGEST_ROUND_TRIP_S = 2 * LONGEST_DELAY_S
 MUTED_POWER = 1e-15
-TURN_FRAMES, TURN_SHARE = 4, 0.1  # the least that counts as a turn; the second of all playback
+TURN_SHARE = 0.1  # of all playback, the least that counts as a turn
 
 
 class Turns(NamedTuple):
@@ -74,17 +81,20 @@ def count_turns(path: SoundPath, arrival: Arrival, matches: Sequence[Match]) -> 
         played_s[is_its] = heard_s[is_its] = other.lag_s - arrival.lag_s
     # Sound goes out and comes back in a positive time, so of two talkers the far one has the later lag.
     is_later = is_played & is_absent & (played_s > SAME_TIME_S) & (played_s < LONGEST_ROUND_TRIP_S)
+    is_later |= is_played & path.gives_way(arrival)
     is_earlier = (
         is_heard & (is_absent | has_more) & (heard_s < -SAME_TIME_S) & (heard_s > -LONGEST_ROUND_TRIP_S)
     )
-    is_carried, is_unheard = (strength > CLEAR_PEAK) & ~is_earlier, lacks_playback | is_later
+    is_carried, is_unheard = (strength > CLEAR_PEAK) & ~is_earlier & ~is_later, lacks_playback | is_later
     # Playback that is missing for so long is more than a loudspeaker that was switched on a little late.
     is_long = lacks_playback.sum() > max(is_carried.sum() / 2, TURN_FRAMES)
-    later_turns = _turns(is_carried, is_later)  # a single one is a step of the delay
+    later_turns = changes_of_turn(is_carried, is_later)  # a single one is a step of the delay
     return Turns(
-        unheard=max(_turns(is_carried, lacks_playback), later_turns * (later_turns > 1), 2 * bool(is_long)),
-        own=_turns(is_carried, lacks_voice | is_earlier),
-        has_earlier_path=_turns(is_carried, is_earlier) > 1,
+        unheard=max(
+            changes_of_turn(is_carried, lacks_playback), later_turns * (later_turns > 1), 2 * bool(is_long)
+        ),
+        own=changes_of_turn(is_carried, lacks_voice | is_earlier),
+        has_earlier_path=changes_of_turn(is_carried, is_earlier) > 1,
         carried_frames=int(is_carried.sum()),
         unheard_frames=int(is_unheard.sum()),
     )
@@ -105,9 +115,3 @@ def _other_lags_s(path: SoundPath, matches: Sequence[Match], by_reference: bool)
             middle_s = match.start * HOP_S + WINDOW_S / 2 - gap_s * by_reference
             later_s[np.abs(path.times_s - middle_s) < WINDOW_S] = gap_s
     return later_s
-
-
-def _turns(is_carried: np.ndarray, is_lacking: np.ndarray) -> int:
-    """How often one gives way to the other."""
-    runs = groupby(is_carried[is_carried | is_lacking])
-    return sum(a != b for a, b in pairwise(side for side, run in runs if len(list(run)) >= TURN_FRAMES))
