@@ -26,7 +26,7 @@ def quick_ramp(block_samples: int) -> Floats1:
 
 
 @cache
-def _taper(frame_samples: int, overlap_samples: int) -> Floats1:
+def taper(frame_samples: int, overlap_samples: int) -> Floats1:
     return aligned(np.concatenate([rise(frame_samples - overlap_samples), rise(overlap_samples)[::-1]]))
 
 
@@ -39,7 +39,7 @@ class Window(State):
     def __init__(self, framing: Framing, frame_blocks: int) -> None:
         frame_samples = frame_blocks * framing.block_samples
         self.transform = Transform(frame_samples // 2)
-        self.taper = _taper(frame_samples, framing.overlap_samples)
+        self.taper = taper(frame_samples, framing.overlap_samples)
         self.overlap_samples = framing.overlap_samples
         self.frame = zeros(frame_samples)
 

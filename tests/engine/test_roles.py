@@ -21,7 +21,12 @@ from echocfb.study.evaluation.field_cases.loopbacks import LOOPBACK_RATE, RATE, 
 pytestmark = pytest.mark.slow
 
 ENGINES = ["kalman", "nlms"]
-OBSERVERS = (".observers.", "alignment.correlation", "alignment.delay_estimator")
+OBSERVERS = (
+    ".observers.",
+    "alignment.correlation",
+    "alignment.causal_correlation",
+    "alignment.delay_estimator",
+)
 CONTROLLER = (".engine.control.", ".core.queue_control")
 # Shared, and of no meaning between two calls.
 SCRATCH = {

@@ -1,100 +1,59 @@
 """Notices a sound that the microphone has no later than the reference, even under a louder echo of it.
 
-An echo holds nothing that the reference has yet to play. So both sides are whitened by causal filters, which
-leave what is new in each, and those are correlated (Granger's test). Unlike the delay search's, this
-correlation is empty before the first arrival, whatever follows that and however periodic the sound.
+A loudspeaker's path is there for all playback. So an early arrival that takes turns with playback that only
+comes later is the local voice.
 """
 
-import math
-
-import numpy as np
-from scipy.signal import windows
-
-from echocfb.compiled import Floats1, Floats2, State, routine
-from echocfb.compiled.lanes import (
-    LANES,
-    Lanes,
-    as_complex,
-    conjugate,
-    imaginary,
-    load,
-    load_complex,
-    power,
-    real,
-    splat,
-    sqrt,
-    store,
-    store_complex,
-    total,
+from echocfb.alignment.causal_correlation import (
+    BINS,
+    FRAME_BLOCKS,
+    CausalCorrelation,
+    correlate_causally,
+    flatness_db,
+    remember_response,
+    remembered_share,
 )
+from echocfb.compiled import Floats1, Floats2, State, routine, zeros
 from echocfb.dsp.framing import BLOCK_S, Framing
-from echocfb.dsp.history import History, append, recent
-from echocfb.dsp.reserve import reserved
-from echocfb.dsp.transform import Transform, to_samples, to_spectrum
-from echocfb.dsp.vectors import SILENT_POWER, TINY_POWER, decibels, dot, fill
-from echocfb.dsp.windows import rise
-from echocfb.engine.observers.playback_record import LEVEL_RELEASE
+from echocfb.dsp.history import History, append
+from echocfb.engine.observers.crosstalk import TURN_S
 
-FRAME_BLOCKS, BINS = 16, 512  # To 4 kHz, so the correlation has eight steps to the millisecond.
-REACH_BLOCKS = 6  # A later echo is not seen.
+REACH_BLOCKS = 6  # A later echo hardly shows in a frame.
 HOP_BLOCKS, RESTING_HOP_BLOCKS = 8, 32
-# Cuts through the lags, from -16 to 0.5 ms. Crosstalk that is later still could be the output, coming back.
-CUTS, NO_LAG_CUTS, CUT_STEPS, FIRST_STEP = 33, 2, 4, -127
-MEMORY_S, WHITENING_FLOOR = 0.15, 1e-3
-LEAST_KEPT = 0.3  # After a pause. One frame alone has high peaks by chance.
-PAUSE_SHARE = 3e-4  # Of the reference's level.
-CHANCE_PEAK, CLEAR_PEAK = 0.05, 0.12  # A copy has 1.
-PRESENT_SHARE, ABSENT_SHARE = 0.3, 0.1  # Of the highest peak after a cut, in the highest before it.
-SPEECH_FLATNESS_DB = -8.0  # The mean bin's level against the mean power. Most speech is flatter.
-STAYING_SHARE = 0.15  # An echo that is 10 dB under the voice has about this much.
+# The lags from -16 to 0.5 ms, in the curve's steps. Crosstalk that is later could be the output, coming back.
+FIRST_STEP, SLOT_STEPS, SLOTS, NO_LAG_SLOTS = -127, 4, 33, 2
+CHANCE_PEAK, CLEAR_PEAK = 0.05, 0.12
+PRESENT_SHARE, ABSENT_SHARE = 0.3, 0.1  # Of the highest later peak.
+# In a less flat sound, such as held notes, what leaks from the frame's edges passes for arrivals.
+SPEECH_FLATNESS_DB = -8.0
+STAYING_SHARE = 0.15  # Of an echo's response, while it is about 10 dB under the voice.
 LEAST_TURN_S, CHANGES_TO_PROVE = 0.35, 2  # One change may be a switch.
-
-_FREQUENCIES = np.pi * (np.arange(BINS) + 0.5) / BINS
-_TILT = np.abs(1 - 0.9 * np.exp(-1j * _FREQUENCIES)).astype(np.float32)  # Flattens speech.
-_BAND = (windows.tukey(BINS, 0.3) / 0.85).astype(np.float32)  # Sharp edges would ring before an arrival.
+ABSENT, UNCLEAR, PRESENT = range(-1, 2)
 
 
-class Cut(State):
-    """Between earlier and later lags. What arrives before it takes turns with playback that comes after."""
+class Slot(State):
+    """Half a millisecond of lags, and the turns of a first arrival there."""
 
-    side: int  # 1 in a turn that has an arrival before it, -1 in one that has only later ones.
-    other_side_s: float  # In a row.
+    turn: int
+    other_turn_s: float  # In a row.
     changes: int
 
 
 class FirstArrival(State):
-    heard: History  # The engine's own lacks what extensions remove, and one of them may be on the leak.
-    frame_transform: Transform
-    transform: Transform
-    taper: Floats1
-    tilt: Floats1
-    band: Floats1
-    # Scratch.
-    frame: Floats1
-    mic: Floats2
-    reference: Floats2
-    # Smoothed, by bin.
-    cross: Floats2
-    mic_powers: Floats1
-    reference_powers: Floats1
-    echo: Floats2  # The coherence, when there last were only later arrivals.
-    kept: float  # Of those, at the next frame.
-    reference_level: float
-    cuts: list[Cut]
+    mic: History  # The engine's own lacks what extensions remove, and one of them may be on the leak.
+    correlation: CausalCorrelation
+    slots: list[Slot]
+    peaks: Floats1  # By slot, then the next half millisecond's, then the highest of all the rest.
+    later_peaks: Floats1
     waited_blocks: int
     is_alert: bool
     is_sounding: bool  # An arrival that does not have the reference first.
-    takes_turns: bool  # With playback that lacks it, so it is the local voice.
+    takes_turns: bool  # One that has done so sounds.
 
     def __init__(self, framing: Framing) -> None:
-        half_samples = FRAME_BLOCKS // 2 * framing.block_samples
-        self.heard = History(1, FRAME_BLOCKS, FRAME_BLOCKS // 2, framing.block_samples)
-        self.frame_transform, self.transform = Transform(half_samples), Transform(BINS)
-        self.taper = np.append(rise(half_samples), rise(half_samples)[::-1])
-        self.tilt, self.band, self.frame = _TILT, _BAND, reserved(2 * half_samples)
-        self.mic, self.reference, self.cross, self.echo = reserved(4, 2, BINS)
-        self.mic_powers, self.reference_powers = reserved(2, BINS)
-        self.cuts = [Cut() for _ in range(CUTS)]
+        self.mic = History(1, FRAME_BLOCKS, FRAME_BLOCKS // 2, framing.block_samples)
+        self.correlation, self.slots = CausalCorrelation(framing), [Slot() for _ in range(SLOTS)]
+        self.peaks, self.later_peaks = zeros(SLOTS + 2), zeros(SLOTS + 2)
 
 
 @routine
@@ -102,164 +61,76 @@ def watch_first_arrival(
     state: FirstArrival, mic_block: Floats2, reference: History, is_in_reach: bool
 ) -> None:
     """Call for each block, and say whether the strongest arrival is within `REACH_BLOCKS`."""
-    append(state.heard, mic_block)
+    append(state.mic, mic_block)
     state.waited_blocks += 1
-    state.reference_level *= LEVEL_RELEASE
     if state.waited_blocks < (HOP_BLOCKS if state.is_alert else RESTING_HOP_BLOCKS):
         return
     passed_s, state.waited_blocks = BLOCK_S * state.waited_blocks, 0
-    state.kept *= math.exp(-passed_s / MEMORY_S)
     if not is_in_reach:
         state.is_alert = state.is_sounding = state.takes_turns = False
-    elif _take_frame(state, reference):
-        _correlate(state)
-        _follow_cuts(state, passed_s)
+    elif correlate_causally(state.correlation, state.mic, reference, passed_s):
+        _find_peaks(state)
+        _follow_turns(state, passed_s)
 
 
 @routine
 def is_heard(state: FirstArrival) -> bool:
     """Whether an early arrival sounds now, and did not only before a pause."""
-    return state.is_sounding and state.kept > LEAST_KEPT**3
+    return state.is_sounding and state.correlation.age_s < TURN_S
 
 
 @routine
 def forget_changes(state: FirstArrival) -> None:
-    for index in range(CUTS):
-        state.cuts[index].side = state.cuts[index].changes = 0
+    for index in range(SLOTS):
+        state.slots[index].turn, state.slots[index].changes = UNCLEAR, 0
     state.takes_turns = False
 
 
 @routine
-def _take_frame(state: FirstArrival, reference: History) -> bool:
-    """False if the reference pauses."""
-    _read(state, reference)
-    if dot(state.frame, state.frame) < SILENT_POWER * len(state.frame):
-        return False
-    reference_power = _analyse(state, state.reference)
-    state.reference_level = max(state.reference_level, reference_power)
-    if reference_power < PAUSE_SHARE * state.reference_level:
-        return False
-    _read(state, state.heard)
-    mic_power = _analyse(state, state.mic)
-    weight, state.kept = 1 - max(state.kept, LEAST_KEPT), 1.0
-    mic_gain, reference_gain = math.sqrt(weight / mic_power), math.sqrt(weight / reference_power)
-    for k in range(0, BINS, LANES):
-        heard = load_complex(state.mic, k) * mic_gain
-        played = load_complex(state.reference, k) * reference_gain
-        news = heard * conjugate(played) + TINY_POWER
-        store_complex(state.cross, k, load_complex(state.cross, k) * (1 - weight) + news)
-        floor = weight * WHITENING_FLOOR
-        store(state.mic_powers, k, load(state.mic_powers, k) * (1 - weight) + power(heard) + floor)
-        store(
-            state.reference_powers, k, load(state.reference_powers, k) * (1 - weight) + power(played) + floor
-        )
-    return True
+def _find_peaks(state: FirstArrival) -> None:
+    curve, peaks = state.correlation.curve, state.peaks
+    for index in range(len(peaks)):
+        first, peak = FIRST_STEP + index * SLOT_STEPS, 0.0
+        for step in range(first, first + SLOT_STEPS if index <= SLOTS else BINS):
+            peak = max(peak, abs(curve[step + len(curve) * (step < 0)]))
+        peaks[index] = peak
+    for index in range(SLOTS, -1, -1):
+        state.later_peaks[index] = max(state.later_peaks[index + 1], peaks[index + 1])
 
 
 @routine
-def _read(state: FirstArrival, history: History) -> None:
-    """The sum of its channels, tapered. A history gives only half a frame at a time."""
-    frame, half = state.frame, len(state.frame) // 2
-    fill(frame, 0.0)
-    for channel in range(len(history.samples)):
-        for first in (0, half):
-            samples = recent(history, channel, half, half - first)
-            for n in range(0, half, LANES):
-                at = first + n
-                store(frame, at, load(frame, at) + load(samples, n) * load(state.taper, at))
-
-
-@routine
-def _analyse(state: FirstArrival, spectrum: Floats2) -> float:
-    """Returns the mean power of a bin."""
-    to_spectrum(state.frame_transform, state.frame, 0, spectrum)
-    powers = splat(0)
-    for k in range(0, BINS, LANES):
-        tilted = load_complex(spectrum, k) * load(state.tilt, k)
-        store_complex(spectrum, k, tilted)
-        powers += power(tilted)
-    return total(powers) / BINS + TINY_POWER
-
-
-@routine
-def _correlate(state: FirstArrival) -> None:
-    """Into `frame`. The causal filters' phase comes from the first half of the cepstrum."""
-    spectrum, cepstrum = state.mic, state.frame[:BINS]
-    for k in range(0, BINS, LANES):
-        ratio_db = decibels(load(state.mic_powers, k) / load(state.reference_powers, k))
-        store_complex(spectrum, k, as_complex(ratio_db * (math.log(10) / 10), splat(0)))
-    to_samples(state.transform, spectrum, 0, cepstrum)
-    to_spectrum(state.transform, cepstrum, 0, spectrum)
-    for k in range(0, BINS, LANES):
-        angle = imaginary(load_complex(spectrum, k)) * (-1 / 32)  # Small enough for a short series.
-        turn = as_complex(1 - angle * angle * 0.5, angle - angle * angle * angle * (1 / 6))
-        for _ in range(5):
-            turn = turn * turn
-        store_complex(spectrum, k, load_complex(state.cross, k) * turn * _whitening(state, k))
-    to_samples(state.transform, spectrum, 0, state.frame[: 2 * BINS])
-
-
-@routine
-def _least_peak(state: FirstArrival) -> float:
-    """Held notes have nothing new in them, and what leaks from the frame's edges passes for arrivals."""
-    levels_db = splat(0)
-    for k in range(0, BINS, LANES):
-        levels_db += decibels(load(state.reference_powers, k))
-    return CLEAR_PEAK * 10 ** (max(SPEECH_FLATNESS_DB - total(levels_db) / BINS, 0.0) / 20)
-
-
-@routine
-def _echo_stays(state: FirstArrival, is_alone: bool) -> bool:
-    """Whether the response that was last heard with no early arrival is a part of the present one."""
-    likeness, energy = splat(0), splat(0)
-    for k in range(0, BINS, LANES):
-        coherence = load_complex(state.cross, k) * _whitening(state, k)
-        if is_alone:
-            store_complex(state.echo, k, coherence)
-        echo = load_complex(state.echo, k)
-        likeness += real(coherence * conjugate(echo))
-        energy += power(echo)
-    return total(likeness) > STAYING_SHARE * total(energy)
-
-
-@routine
-def _whitening(state: FirstArrival, k: int) -> Lanes:
-    return load(state.band, k) / sqrt(load(state.mic_powers, k) * load(state.reference_powers, k))
-
-
-@routine
-def _follow_cuts(state: FirstArrival, passed_s: float) -> None:
-    curve, peaks, later_peaks = state.frame[: 2 * BINS], state.mic[0], state.mic[1]
-    fill(peaks, 0.0)
-    for step in range(FIRST_STEP, BINS):
-        index = min((step - FIRST_STEP) // CUT_STEPS, CUTS + 1)
-        peaks[index] = max(peaks[index], abs(curve[step + len(curve) * (step < 0)]))
-    earliest, later_peaks[CUTS] = 0.0, peaks[CUTS + 1]
-    for index in range(CUTS - 1, -1, -1):
-        later_peaks[index] = max(later_peaks[index + 1], peaks[index + 1])
-        earliest = max(earliest, peaks[index])
-    least_peak = _least_peak(state)
-    echo_stays = _echo_stays(state, _is_empty(earliest, later_peaks[CUTS - 1]))
+def _follow_turns(state: FirstArrival, passed_s: float) -> None:
+    least_peak = CLEAR_PEAK * 10 ** (max(SPEECH_FLATNESS_DB - flatness_db(state.correlation), 0.0) / 20)
+    echo_stays = remembered_share(state.correlation) > STAYING_SHARE
     highest, state.is_alert, state.is_sounding, state.takes_turns = 0.0, False, False, False
-    for index in range(CUTS):
-        cut, peak, next_peak, later = state.cuts[index], peaks[index], peaks[index + 1], later_peaks[index]
+    for index in range(SLOTS):
+        slot, peak, later = state.slots[index], state.peaks[index], state.later_peaks[index]
+        next_peak = state.peaks[index + 1]  # The flank of a peak there must take no turns here.
         is_present = peak > max(least_peak, highest, next_peak, PRESENT_SHARE * later)
         highest = max(highest, peak)
-        side = 1 if is_present else -1 if _is_empty(highest, later) and later > next_peak else 0
-        if side:
-            cut.other_side_s = (cut.other_side_s + passed_s) * (side != cut.side)
-        if cut.other_side_s > LEAST_TURN_S:
-            cut.changes += cut.side != 0
-            cut.side, cut.other_side_s = side, 0.0
-        is_proven = cut.changes + (cut.side < 0) >= CHANGES_TO_PROVE  # Once it sounds.
-        is_unsettled = side != cut.side and (side != 0 or (cut.side > 0 and highest < least_peak))
-        state.is_alert |= is_proven or is_unsettled
+        is_absent = _is_empty(highest, later) and later > next_peak
+        turn = PRESENT if is_present else ABSENT if is_absent else UNCLEAR
+        _note_turn(slot, turn, passed_s)
+        is_proven = slot.changes + (slot.turn == ABSENT) >= CHANGES_TO_PROVE  # Once it sounds.
+        has_faded = slot.turn == PRESENT and highest < least_peak
+        state.is_alert |= is_proven or has_faded or (turn != UNCLEAR and turn != slot.turn)
         state.is_sounding |= is_present
         # With no lag, a loudspeaker that was changed for another and back is likelier, unless both sound.
-        is_proven &= index < CUTS - NO_LAG_CUTS or echo_stays
+        is_proven &= index < SLOTS - NO_LAG_SLOTS or echo_stays
         state.takes_turns |= is_proven and highest > max(least_peak, PRESENT_SHARE * later)
+    if _is_empty(highest, state.later_peaks[SLOTS - 1]):
+        remember_response(state.correlation)
 
 
 @routine
 def _is_empty(peak: float, later_peak: float) -> bool:
     return later_peak > 2 * CLEAR_PEAK and peak**2 < (ABSENT_SHARE * later_peak) ** 2 + CHANCE_PEAK**2
+
+
+@routine
+def _note_turn(slot: Slot, turn: int, passed_s: float) -> None:
+    if turn != UNCLEAR:
+        slot.other_turn_s = (slot.other_turn_s + passed_s) * (turn != slot.turn)
+    if slot.other_turn_s > LEAST_TURN_S:
+        slot.changes += slot.turn != UNCLEAR
+        slot.turn, slot.other_turn_s = turn, 0.0

@@ -80,8 +80,8 @@ def count_turns(path: SoundPath, arrival: Arrival, matches: Sequence[Match]) -> 
         is_its = np.isin(path.times_s, other.times_s)
         played_s[is_its] = heard_s[is_its] = other.lag_s - arrival.lag_s
     # Sound goes out and comes back in a positive time, so of two talkers the far one has the later lag.
-    is_later = is_played & is_absent & (played_s > SAME_TIME_S) & (played_s < LONGEST_ROUND_TRIP_S)
-    is_later |= is_played & path.gives_way(arrival)
+    is_later = (is_absent | has_less) & (played_s > SAME_TIME_S) & (played_s < LONGEST_ROUND_TRIP_S)
+    is_later = is_played & (is_later | path.gives_way(arrival))
     is_earlier = (
         is_heard & (is_absent | has_more) & (heard_s < -SAME_TIME_S) & (heard_s > -LONGEST_ROUND_TRIP_S)
     )
