@@ -71,6 +71,8 @@ def count_turns(path: SoundPath, arrival: Arrival, matches: Sequence[Match]) -> 
     gain = np.median(mic[is_peak] / reference[is_peak])
     is_played, is_heard = (side > LOUD_SHARE * np.median(side[is_peak]) for side in (reference, mic))
     has_less, has_more = mic < FAINT_SHARE * gain * reference, gain * reference < FAINT_SHARE * mic
+    gains = mic / path.reference_powers.sum(axis=0)  # of all channels, since talkers may be panned
+    is_fainter = has_less & (gains < FAINT_SHARE * np.median(gains[is_peak]))
     # By how much later another path has each frame of the reference, and of the microphone.
     played_s, heard_s = (_other_lags_s(path, matches, by_reference) for by_reference in (True, False))
     # What a recorder's pause has only moved is not missing, and nor is what a muted microphone missed.
@@ -80,7 +82,7 @@ def count_turns(path: SoundPath, arrival: Arrival, matches: Sequence[Match]) -> 
         is_its = np.isin(path.times_s, other.times_s)
         played_s[is_its] = heard_s[is_its] = other.lag_s - arrival.lag_s
     # Sound goes out and comes back in a positive time, so of two talkers the far one has the later lag.
-    is_later = (is_absent | has_less) & (played_s > SAME_TIME_S) & (played_s < LONGEST_ROUND_TRIP_S)
+    is_later = (is_absent | is_fainter) & (played_s > SAME_TIME_S) & (played_s < LONGEST_ROUND_TRIP_S)
     is_later = is_played & (is_later | path.gives_way(arrival))
     is_earlier = (
         is_heard & (is_absent | has_more) & (heard_s < -SAME_TIME_S) & (heard_s > -LONGEST_ROUND_TRIP_S)
