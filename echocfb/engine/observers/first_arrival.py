@@ -26,7 +26,7 @@ CHANCE_PEAK, CLEAR_PEAK = 0.05, 0.12
 PRESENT_SHARE, ABSENT_SHARE = 0.3, 0.1  # Of the highest later peak.
 # In a less flat sound, such as held notes, what leaks from the frame's edges passes for arrivals.
 SPEECH_FLATNESS_DB = -8.0
-STAYING_SHARE = 0.15  # Of an echo's response, while it is about 10 dB under the voice.
+STAYING_SHARE = 0.22  # Of an echo's response, while it is about 7 dB under the voice. A reflection has less.
 LEAST_TURN_S, CHANGES_TO_PROVE = 0.35, 2  # One change may be a switch.
 ABSENT, UNCLEAR, PRESENT = range(-1, 2)
 

@@ -33,6 +33,7 @@ class Evidence(State):
     unheard_turns: int
     own_turns: int
     has_earlier_path: bool  # By which that local sound did reach the reference.
+    has_later_path: bool  # By which that playback did come, and which sounds along with this one too.
 
 
 @routine
@@ -59,7 +60,7 @@ def is_late_echo(evidence: Evidence, is_expected: bool) -> bool:
 @routine
 def echo_odds_db(evidence: Evidence) -> float:
     unheard_turns = evidence.unheard_turns
-    if has_no_lag(evidence):
+    if has_no_lag(evidence) and not evidence.has_later_path:
         # A loudspeaker that was off for a while is likelier than a voice that reaches both tracks at once.
         unheard_turns = max(unheard_turns - 2, min(unheard_turns, 1))
     odds_db = _sound_odds_db(evidence, unheard_turns <= 1) - _turns_db(unheard_turns)

@@ -72,12 +72,14 @@ class SoundPath:
         curves = self._curves[channels, np.arange(count)]
         self.peaks, self._peak_lags_s = self._peaks(curves)
         self.arrivals = self._arrivals(channels, self.peaks, self._peak_lags_s)  # the most often seen first
-        # Crosstalk that the loudspeaker plays can be weaker than its own echo. A side lobe takes no turns.
+        # Crosstalk that the loudspeaker plays can be weaker than its own echo. So can a side lobe or a mirror
+        # image, but those come and go only with the arrival that they belong to.
         if self.arrivals:
             first = min(self.arrivals, key=lambda arrival: arrival.lag_s)
             is_before = self._lags_of(first)[:, None] - SAME_TIME_S > _LAGS_S
             for hidden in self._arrivals(channels, *self._peaks(curves * is_before))[:1]:
-                if changes_of_turn(self.strength_of(hidden) > CLEAR_PEAK, self.gives_way(hidden)) > 1:
+                is_lacking = self.gives_way(hidden) & (self.strength_of(first) > CLEAR_PEAK)
+                if changes_of_turn(self.strength_of(hidden) > CLEAR_PEAK, is_lacking) > 1:
                     self.arrivals.append(hidden)
 
     def strength_of(self, arrival: Arrival) -> np.ndarray:

@@ -38,6 +38,7 @@ class Turns(NamedTuple):
     unheard: int
     own: int
     has_earlier_path: bool
+    has_later_path: bool
     carried_frames: int
     unheard_frames: int
 
@@ -91,12 +92,17 @@ def count_turns(path: SoundPath, arrival: Arrival, matches: Sequence[Match]) -> 
     # Playback that is missing for so long is more than a loudspeaker that was switched on a little late.
     is_long = lacks_playback.sum() > max(is_carried.sum() / 2, TURN_FRAMES)
     later_turns = changes_of_turn(is_carried, is_later)  # a single one is a step of the delay
+    is_played_too = any(
+        other.lag_s > arrival.lag_s + SAME_TIME_S and np.median(path.strength_of(other)[is_peak]) > CLEAR_PEAK
+        for other in path.arrivals
+    )
     return Turns(
         unheard=max(
             changes_of_turn(is_carried, lacks_playback), later_turns * (later_turns > 1), 2 * bool(is_long)
         ),
         own=changes_of_turn(is_carried, lacks_voice | is_earlier),
         has_earlier_path=changes_of_turn(is_carried, is_earlier) > 1,
+        has_later_path=later_turns > 1 and is_played_too,
         carried_frames=int(is_carried.sum()),
         unheard_frames=int(is_unheard.sum()),
     )
@@ -104,9 +110,9 @@ def count_turns(path: SoundPath, arrival: Arrival, matches: Sequence[Match]) -> 
 
 def pooled(counts: Sequence[Turns]) -> Turns:
     """Of one path in several sections. A few gaps in a long stretch are a muted loudspeaker, and no turns."""
-    unheard, own, has_earlier_path, carried, lacking = zip(*counts, strict=True)
+    unheard, own, earlier, later, carried, lacking = zip(*counts, strict=True)
     most = math.ceil(sum(lacking) / (sum(carried) + sum(lacking) + 1) / TURN_SHARE)
-    return Turns(min(max(unheard), most), max(own), any(has_earlier_path), sum(carried), sum(lacking))
+    return Turns(min(max(unheard), most), max(own), any(earlier), any(later), sum(carried), sum(lacking))
 
 
 def _other_lags_s(path: SoundPath, matches: Sequence[Match], by_reference: bool) -> np.ndarray:

@@ -110,7 +110,7 @@ class SegmentFinder:
             else measure_direction(self._mic, self._reference, arrival)
         )
         evidence.unheard_turns, evidence.own_turns = turns.unheard, turns.own
-        evidence.has_earlier_path = turns.has_earlier_path
+        evidence.has_earlier_path, evidence.has_later_path = turns.has_earlier_path, turns.has_later_path
         return evidence
 
     def _segment(self, matches: list[Match], arrivals: list[Arrival], evidence: list[Evidence]) -> Segment:
