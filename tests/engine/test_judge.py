@@ -28,6 +28,8 @@ def evidence(lag_ms, predicted_db, **others):
         (0, COPY, {}, UNDECIDED),
         (0, COPY, {"own_turns": 1}, ECHO),  # a digital mix
         (0, COPY, {"unheard_turns": 1, "own_turns": 2}, LOCAL_VOICE),
+        (0, ROOM, {"unheard_turns": 3}, ECHO),
+        (0, ROOM, {"unheard_turns": 3, "has_later_path": True}, LOCAL_VOICE),  # a leak that is played
         (-3, ROOM, {"unheard_turns": 1}, ECHO),
         (-3, ROOM, {"unheard_turns": 2}, UNDECIDED),  # two distant microphones
         (-3, REVERSED_ROOM, {}, LOCAL_VOICE),

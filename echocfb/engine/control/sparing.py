@@ -50,8 +50,12 @@ def hears_hidden_voice(controller: Controller, observers: Observers) -> bool:
     first = observers.first_arrival
     if has_crosstalk(controller):  # The detector is the quicker to hear the far end begin.
         return first.takes_turns and fills_mic(observers.crosstalk)
-    is_told = controller.knows_verdict and controller.verdict == LOCAL_VOICE
-    return first.takes_turns or (is_told and first.is_sounding)
+    return first.takes_turns or (first.is_sounding and _is_told_of_voice(controller))
+
+
+@routine
+def _is_told_of_voice(controller: Controller) -> bool:
+    return controller.knows_verdict and controller.verdict == LOCAL_VOICE
 
 
 @routine
@@ -79,7 +83,9 @@ def decide_to_spare(
     may_howl = may_loop(observers) and not controller.knows_verdict
     controller.only_subtracts = is_returned and (echo_share < RETURNED_SHARE or not may_howl)
     estimator = observers.delay
-    is_out_of_reach = estimator.confirmations >= CONFIRMATIONS_OUT_OF_REACH and estimator.delay_samples < -1
+    reach_samples = controller.mic_first_samples if _is_told_of_voice(controller) else -1
+    is_out_of_reach = estimator.delay_samples < reach_samples
+    is_out_of_reach &= estimator.confirmations >= CONFIRMATIONS_OUT_OF_REACH
     is_sounding = controller.reference == CROSSTALK and observers.crosstalk.unrelated_s == 0
     is_only_tie = is_out_of_reach or is_sounding or is_same_signal(controller, observers)
     controller.spares_voice = is_undecided(controller, observers) or (
