@@ -72,15 +72,8 @@ class SoundPath:
         curves = self._curves[channels, np.arange(count)]
         self.peaks, self._peak_lags_s = self._peaks(curves)
         self.arrivals = self._arrivals(channels, self.peaks, self._peak_lags_s)  # the most often seen first
-        # Crosstalk that the loudspeaker plays can be weaker than its own echo. So can a side lobe or a mirror
-        # image, but those come and go only with the arrival that they belong to.
         if self.arrivals:
-            first = min(self.arrivals, key=lambda arrival: arrival.lag_s)
-            is_before = self._lags_of(first)[:, None] - SAME_TIME_S > _LAGS_S
-            for hidden in self._arrivals(channels, *self._peaks(curves * is_before))[:1]:
-                is_lacking = self.gives_way(hidden) & (self.strength_of(first) > CLEAR_PEAK)
-                if changes_of_turn(self.strength_of(hidden) > CLEAR_PEAK, is_lacking) > 1:
-                    self.arrivals.append(hidden)
+            self.arrivals += self._hidden_arrivals(channels, curves)
 
     def strength_of(self, arrival: Arrival) -> np.ndarray:
         """In each frame, even where another peak is stronger."""
@@ -101,6 +94,20 @@ class SoundPath:
         is_across = (arrival.lag_s <= SAME_TIME_S) & (self._peak_lags_s > SAME_TIME_S)
         is_no_earlier = self._peak_lags_s > np.median(self._peak_lags_s[is_its]) - SAME_TIME_S
         return (later > CLEAR_PEAK) & is_no_earlier & has_less & (is_across | (strength < PRESENT_PEAK))
+
+    def _hidden_arrivals(self, channels: np.ndarray, curves: np.ndarray) -> list[Arrival]:
+        """Crosstalk that the loudspeaker plays can be weaker than its own echo.
+
+        So can a side lobe or a mirror image, but those come and go only with their arrival.
+        """
+        first = min(self.arrivals, key=lambda arrival: arrival.lag_s)
+        is_before = self._lags_of(first)[:, None] - SAME_TIME_S > _LAGS_S
+        has_first = self.strength_of(first) > CLEAR_PEAK
+        return [
+            hidden
+            for hidden in self._arrivals(channels, *self._peaks(curves * is_before))[:1]
+            if changes_of_turn(self.strength_of(hidden) > CLEAR_PEAK, self.gives_way(hidden) & has_first) > 1
+        ]
 
     def _lags_of(self, arrival: Arrival) -> np.ndarray:
         """In each frame, from the coarse lag."""
