@@ -67,7 +67,7 @@ class CausalCorrelation(State):
 
     def __init__(self, framing: Framing) -> None:
         half_samples = FRAME_BLOCKS // 2 * framing.block_samples
-        self.frame_transform, self.transform = Transform(half_samples), Transform(BINS)
+        self.frame_transform, self.transform = Transform(half_samples, reserved), Transform(BINS, reserved)
         self.taper = taper(2 * half_samples, half_samples)
         self.tilt, self.band, self.frame = _TILT, _BAND, reserved(2 * half_samples)
         self.mic, self.reference, self.cross, self.remembered = reserved(4, 2, BINS)

@@ -47,6 +47,7 @@ from echocfb.dsp.column_fft import (
     put_four,
     transform_columns,
 )
+from echocfb.dsp.reserve import Allocate
 from echocfb.dsp.vectors import copy
 
 BLOCK_MULTIPLE_SAMPLES = 2 * LANES
@@ -96,9 +97,9 @@ class Transform(State):
     tile: Annotated[NDArray[np.float32], array_of(np.float32, 2, (TILE,))]
     unwanted: Floats2  # For what the caller has no room for.
 
-    def __init__(self, block_samples: int) -> None:
+    def __init__(self, block_samples: int, allocate: Allocate = zeros) -> None:
         self.plan = _shared_plan(block_samples)
-        self.columns, self.unwanted = zeros(2, 2, block_samples)
+        self.columns, self.unwanted = allocate(2, 2, block_samples)
         self.tile = zeros(2, TILE)
 
 

@@ -31,18 +31,13 @@ LEAST_TURN_S, CHANGES_TO_PROVE = 0.35, 2  # One change may be a switch.
 ABSENT, UNCLEAR, PRESENT = range(-1, 2)
 
 
-class Slot(State):
-    """Half a millisecond of lags, and the turns of a first arrival there."""
-
-    turn: int
-    other_turn_s: float  # In a row.
-    changes: int
-
-
 class FirstArrival(State):
     mic: History  # The engine's own lacks what extensions remove, and one of them may be on the leak.
     correlation: CausalCorrelation
-    slots: list[Slot]
+    # By slot, which is half a millisecond of lags: the turns of a first arrival there.
+    turns: Floats1
+    other_turn_s: Floats1  # In a row.
+    changes: Floats1
     peaks: Floats1  # By slot, then the next half millisecond's, then the highest of all the rest.
     later_peaks: Floats1
     waited_blocks: int
@@ -52,7 +47,8 @@ class FirstArrival(State):
 
     def __init__(self, framing: Framing) -> None:
         self.mic = History(1, FRAME_BLOCKS, FRAME_BLOCKS // 2, framing.block_samples)
-        self.correlation, self.slots = CausalCorrelation(framing), [Slot() for _ in range(SLOTS)]
+        self.correlation = CausalCorrelation(framing)
+        self.turns, self.other_turn_s, self.changes = zeros(3, SLOTS)
         self.peaks, self.later_peaks = zeros(SLOTS + 2), zeros(SLOTS + 2)
 
 
@@ -82,7 +78,7 @@ def is_heard(state: FirstArrival) -> bool:
 @routine
 def forget_changes(state: FirstArrival) -> None:
     for index in range(SLOTS):
-        state.slots[index].turn, state.slots[index].changes = UNCLEAR, 0
+        state.turns[index], state.changes[index] = UNCLEAR, 0
     state.takes_turns = False
 
 
@@ -104,16 +100,17 @@ def _follow_turns(state: FirstArrival, passed_s: float) -> None:
     echo_stays = remembered_share(state.correlation) > STAYING_SHARE
     highest, state.is_alert, state.is_sounding, state.takes_turns = 0.0, False, False, False
     for index in range(SLOTS):
-        slot, peak, later = state.slots[index], state.peaks[index], state.later_peaks[index]
+        peak, later = state.peaks[index], state.later_peaks[index]
         next_peak = state.peaks[index + 1]  # The flank of a peak there must take no turns here.
         is_present = peak > max(least_peak, highest, next_peak, PRESENT_SHARE * later)
         highest = max(highest, peak)
         is_absent = _is_empty(highest, later) and later > next_peak
         turn = PRESENT if is_present else ABSENT if is_absent else UNCLEAR
-        _note_turn(slot, turn, passed_s)
-        is_proven = slot.changes + (slot.turn == ABSENT) >= CHANGES_TO_PROVE  # Once it sounds.
-        has_faded = slot.turn == PRESENT and highest < least_peak
-        state.is_alert |= is_proven or has_faded or (turn != UNCLEAR and turn != slot.turn)
+        _note_turn(state, index, turn, passed_s)
+        held = state.turns[index]
+        is_proven = state.changes[index] + (held == ABSENT) >= CHANGES_TO_PROVE  # Once it sounds.
+        has_faded = held == PRESENT and highest < least_peak
+        state.is_alert |= is_proven or has_faded or (turn != UNCLEAR and turn != held)
         state.is_sounding |= is_present
         # With no lag, a loudspeaker that was changed for another and back is likelier, unless both sound.
         is_proven &= index < SLOTS - NO_LAG_SLOTS or echo_stays
@@ -128,9 +125,9 @@ def _is_empty(peak: float, later_peak: float) -> bool:
 
 
 @routine
-def _note_turn(slot: Slot, turn: int, passed_s: float) -> None:
+def _note_turn(state: FirstArrival, slot: int, turn: int, passed_s: float) -> None:
     if turn != UNCLEAR:
-        slot.other_turn_s = (slot.other_turn_s + passed_s) * (turn != slot.turn)
-    if slot.other_turn_s > LEAST_TURN_S:
-        slot.changes += slot.turn != UNCLEAR
-        slot.turn, slot.other_turn_s = turn, 0.0
+        state.other_turn_s[slot] = (state.other_turn_s[slot] + passed_s) * (turn != state.turns[slot])
+    if state.other_turn_s[slot] > LEAST_TURN_S:
+        state.changes[slot] += state.turns[slot] != UNCLEAR
+        state.turns[slot], state.other_turn_s[slot] = turn, 0.0
