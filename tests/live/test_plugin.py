@@ -29,9 +29,12 @@ def lab(open_lab):
 def graph(lab):
     """The names of the nodes, and the pairs of them that are linked."""
     dump = subprocess.check_output(["pw-dump"], env=lab.room.environment, text=True)
-    objects, _ = json.JSONDecoder().raw_decode(dump)  # what changed meanwhile follows
+    objects = {}
+    while dump := dump.lstrip():  # what changes during the dump comes in further lists
+        changed, end = json.JSONDecoder().raw_decode(dump)
+        objects, dump = objects | {each["id"]: each for each in changed}, dump[end:]
     nodes, links = (
-        {each["id"]: each["info"] for each in objects if each.get("type", "").endswith(kind)}
+        {each["id"]: each["info"] for each in objects.values() if each.get("type", "").endswith(kind)}
         for kind in (":Node", ":Link")
     )
     names = {number: node["props"]["node.name"] for number, node in nodes.items()}
