@@ -42,9 +42,13 @@ test_frameworks() {
         tests/integrations/test_{pipecat*,twilio,livekit*}.py "${@:2}"
 }
 
-prepare_and_test_frameworks() {
+prepare_frameworks() {
     layer_over_venv "$scratch/$1"
     "install_$1_frameworks" "$scratch/$1"
+}
+
+prepare_and_test_frameworks() {
+    [[ -d $scratch/$1 ]] || prepare_frameworks "$1"
     # The second seed and the calls with no filter say nothing more about a release.
     test_frameworks "$1" -m "not real_time" -k "not ([11- or without_the_filter)"
 }
