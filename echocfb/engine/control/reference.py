@@ -29,7 +29,12 @@ from echocfb.engine.observers.judge import (
 from echocfb.engine.observers.observers import Observers, may_loop
 from echocfb.engine.observers.playback_record import count_as_heard
 from echocfb.engine.observers.played_crosstalk import PlayedCrosstalk, listen_for_crosstalk
-from echocfb.engine.observers.reference_content import classify_block, estimate_is_clean, note_echo
+from echocfb.engine.observers.reference_content import (
+    classify_block,
+    estimate_is_clean,
+    note_echo,
+    note_local_voice,
+)
 from echocfb.engine.observers.same_signal import compare_signals
 from echocfb.engine.signals import Signals
 
@@ -83,6 +88,8 @@ def _is_no_double_talk(controller: Controller, observers: Observers) -> bool:
 @routine
 def _order_gate(controller: Controller, observers: Observers) -> None:
     content, detector = observers.content, observers.crosstalk
+    if observers.first_arrival.takes_turns:
+        note_local_voice(content)
     classify_block(content, detector, observers.playback, has_crosstalk(controller))
     is_heard = content.is_only_crosstalk or controller.has_new_crosstalk
     controller.unheard_s = 0.0 if is_heard else controller.unheard_s + BLOCK_S

@@ -48,6 +48,7 @@ class CrosstalkDetector(State):
     mic_level: float
     is_spoken: bool
     # Over the recent blocks in which the two signals were related.
+    related_mic_db: float
     related_mic_energy: float
     related_reference_energy: float
     # Since then: speech that the reference lacked, and playback that did not come by this path.
@@ -213,8 +214,12 @@ def _note_relation(detector: CrosstalkDetector, forward_share: float, backward_s
     evidence = detector.evidence
     evidence.own_turns = 2 if detector.missing_s > TURN_S else evidence.own_turns
     detector.missing_s = detector.unheard_s = 0.0
+    mic_db = 10 * math.log10(detector.backward.source_energy)
+    # Beside this sound, what was taken for speech so far was a pause.
+    evidence.related_s *= detector.related_mic_db - mic_db > 10 * math.log10(SPOKEN_SHARE)
     evidence.related_s += BLOCK_S
     weight = BLOCK_S / min(evidence.related_s, MEMORY_S)
+    detector.related_mic_db += weight * (mic_db - detector.related_mic_db)
     evidence.forward_db += weight * (_removed_db(detector.forward, forward_share) - evidence.forward_db)
     backward_db = _removed_db(detector.backward, backward_share)
     evidence.backward_db += weight * (backward_db - evidence.backward_db)

@@ -55,6 +55,12 @@ def classify_block(
 
 
 @routine
+def note_local_voice(content: ReferenceContent) -> None:
+    """It is known to sound now. A filter that misses it would pass it off as the far voice, coming back."""
+    content.far_estimate_energy = 0.0
+
+
+@routine
 def note_echo(content: ReferenceContent, is_echo_free: bool) -> None:
     """Call for each block whose echo has just been estimated."""
     content.newest = (content.newest or len(content.echo_free)) - 1
