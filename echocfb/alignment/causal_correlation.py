@@ -68,11 +68,13 @@ class CausalCorrelation(State):
     def __init__(self, framing: Framing) -> None:
         half_samples = FRAME_BLOCKS // 2 * framing.block_samples
         self.frame_transform, self.transform = Transform(half_samples, reserved), Transform(BINS, reserved)
-        self.taper = taper(2 * half_samples, half_samples)
-        self.tilt, self.band, self.frame = _TILT, _BAND, reserved(2 * half_samples)
+        self.taper, self.tilt, self.band = taper(2 * half_samples, half_samples), _TILT, _BAND
         self.mic, self.reference, self.cross, self.remembered = reserved(4, 2, BINS)
         self.mic_powers, self.reference_powers = reserved(2, BINS)
-        self.curve = reserved(2 * BINS)
+        # Each step is done with its scratch before the next, which therefore takes the same memory.
+        self.frame, self.curve = self.frame_transform.unwanted.ravel(), self.reference.ravel()
+        self.transform.columns = self.frame_transform.columns.ravel()[: 2 * BINS].reshape(2, BINS)
+        self.transform.tile = self.frame_transform.tile
 
 
 @routine
@@ -121,13 +123,13 @@ def remembered_share(state: CausalCorrelation) -> float:
 
 @routine
 def _read(state: CausalCorrelation, history: History) -> None:
-    """The sum of its channels, tapered. A history gives only half a frame at a time."""
-    frame, half = state.frame, len(state.frame) // 2
+    """The sum of its channels, tapered. A history gives only a block at a time."""
+    frame, block = state.frame, len(state.frame) // FRAME_BLOCKS
     fill(frame, 0.0)
     for channel in range(len(history.samples)):
-        for first in (0, half):
-            samples = recent(history, channel, half, half - first)
-            for n in range(0, half, LANES):
+        for first in range(0, len(frame), block):
+            samples = recent(history, channel, block, len(frame) - block - first)
+            for n in range(0, block, LANES):
                 at = first + n
                 store(frame, at, load(frame, at) + load(samples, n) * load(state.taper, at))
 

@@ -12,6 +12,7 @@ only Python may put another array or state in a field.
 
 import ctypes
 import math
+from array import array
 from collections.abc import Iterator
 from typing import Annotated, Any, ClassVar, get_args, get_origin, get_type_hints
 
@@ -41,15 +42,15 @@ Floats4 = Annotated[NDArray[np.float32], array_of(np.float32, 4)]
 
 def zeros(*shape: int, dtype: DTypeLike = np.float32) -> NDArray[Any]:
     """An array that starts on a cache line, so that no vector load straddles two."""
-    raw = np.zeros(math.prod(shape) * np.dtype(dtype).itemsize + CACHE_LINE_BYTES, np.uint8)
-    return np.ndarray(shape, dtype, raw, -raw.ctypes.data % CACHE_LINE_BYTES)
+    raw = bytearray(math.prod(shape) * np.dtype(dtype).itemsize + CACHE_LINE_BYTES)  # Lighter than an array.
+    return np.ndarray(shape, dtype, raw, -np.frombuffer(raw, np.uint8).ctypes.data % CACHE_LINE_BYTES)
 
 
 class State:
     """Base class. Subclasses annotate their fields and set them in `__init__`, or take them as keywords."""
 
     _layout: ClassVar[dict[str, tuple[int, Kind]]]  # Each field's first word, and its kind.
-    _words_type: ClassVar[Any]
+    _size_words: ClassVar[int]
 
     def __init_subclass__(cls) -> None:
         cls._layout, word = {}, 0
@@ -58,12 +59,12 @@ class State:
             if kind in _C_SCALARS:
                 setattr(cls, name, _scalar(word, _C_SCALARS[kind]))  # type: ignore[index]
             word += 1 + getattr(kind, "dimensions", 0)
-        cls._words_type = ctypes.c_int64 * word
+        cls._size_words = word
 
     def __new__(cls, *arguments: Any, **keywords: Any) -> Any:
         self: Any = super().__new__(cls)
-        self._words = cls._words_type()
-        self._address = ctypes.addressof(self._words)
+        self._words = array("q", [0]) * cls._size_words
+        self._address = self._words.buffer_info()[0]
         return self
 
     def __init__(self, **fields: Any) -> None:
@@ -73,11 +74,11 @@ class State:
         word, kind = self._layout.get(name, (0, None))
         if isinstance(kind, ArrayKind):
             value = _owned_array(name, value, kind)
-            self._words[word : word + 1 + value.ndim] = (value.ctypes.data, *value.shape)
+            self._words[word : word + 1 + value.ndim] = array("q", (value.ctypes.data, *value.shape))
         elif isinstance(kind, ListKind):
-            table = (ctypes.c_int64 * (1 + len(value)))(len(value), *(item._address for item in value))
+            table = array("q", (len(value), *(item._address for item in value)))
             setattr(self, f"_{name}_table", table)
-            self._words[word] = ctypes.addressof(table)
+            self._words[word] = table.buffer_info()[0]
         elif kind and kind not in _C_SCALARS:
             self._words[word] = value._address
         object.__setattr__(self, name, value)

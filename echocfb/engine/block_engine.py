@@ -81,6 +81,10 @@ class BlockEngine(State):
         self.reference_high_passes = [high_pass(framing.sample_rate) for _ in range(channels)]
         fixed_delay = None if settings.delay_ms is None else framing.samples(settings.delay_ms) + lookahead
         models = _make_models(settings, self.signals, partitions)
+        # The stages run in turn, so they can share this scratch.
+        self.signals.window.transform = models[0].pair.transform
+        if self.suppress:
+            self.suppressor.powers.short_window = self.signals.window
         self.models = EchoModels(models[:2], fixed_delay)
         self.observers, self.gate = Observers(framing, self.signals), ReferenceGate(framing)
         self.controller = Controller(

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from echocfb.compiled.state import CACHE_LINE_BYTES, WORD_BYTES, ArrayKind, ListKind, State, address_of
+from echocfb.compiled.state import CACHE_LINE_BYTES, WORD_BYTES, ArrayKind, ListKind, State
 
 WORD = np.dtype("<u8")
 Words = NDArray[np.uint64]
@@ -108,8 +108,8 @@ def _owner(array: Any) -> object:
     return array
 
 
-def _words_of(state: State) -> Words:
-    return np.frombuffer(state._words_type.from_address(address_of(state)), WORD)
+def _words_of(state: Any) -> Words:
+    return np.frombuffer(state._words, WORD)
 
 
 def _fields(state: State, kind_class: type) -> Iterator[tuple[int, Any]]:

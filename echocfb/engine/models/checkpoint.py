@@ -5,6 +5,7 @@ from echocfb.combination.kalman.filter import KalmanFilter, blend
 from echocfb.combination.kalman.pair import slow_filter
 from echocfb.compiled import Floats2, State, routine, zeros
 from echocfb.compiled.lanes import LANES, load_packed, store_complex
+from echocfb.dsp.reserve import reserved
 from echocfb.engine.models.echo_model import EchoModel, recent_erle
 
 SAVE_EVERY_SEARCHES = 8
@@ -31,7 +32,7 @@ class Checkpoint(State):
     agreements: int
 
     def __init__(self, like: KalmanFilter) -> None:
-        self.kalman = KalmanFilter(0.0, len(like.coefficients), like.bins)
+        self.kalman = KalmanFilter(0.0, len(like.coefficients), like.bins, reserved)
         self.shape = zeros(2, BINS)
 
 

@@ -46,7 +46,7 @@ class FirstArrival(State):
     takes_turns: bool  # One that has done so sounds.
 
     def __init__(self, framing: Framing) -> None:
-        self.mic = History(1, FRAME_BLOCKS, FRAME_BLOCKS // 2, framing.block_samples)
+        self.mic = History(1, FRAME_BLOCKS, 1, framing.block_samples)
         self.correlation = CausalCorrelation(framing)
         self.turns, self.other_turn_s, self.changes = zeros(3, SLOTS)
         self.peaks, self.later_peaks = zeros(SLOTS + 2), zeros(SLOTS + 2)
