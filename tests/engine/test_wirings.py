@@ -62,3 +62,18 @@ def test_a_leak_from_before_the_microphones_low_cut_is_not(low_cut_hz):
 def test_speech_from_before_the_reference_was_recorded_does_not_make_a_leak_a_mix():
     wiring = Wiring("wire", None, leak=Route("wire", 26, -11), turn_s=4, turns=6, reference_later_s=-3.9)
     assert run_wiring(wiring, 0)[1].loss_db < 1
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_faint_opening_does_not_make_a_leak_an_echo(seed):
+    wiring = Wiring("wire", None, leak=Route("codec", 2.2, -10), turns=1)
+    dry = make_scene(seed, **wiring.scene_settings)
+    dry.near[: 3 * RATE] *= 0.01
+    scene = wiring.connect(dry)
+    assert scene.voice_loss_db(streamed(scene.mic, scene.reference, RATE), 4, 6) < 1
+
+
+def test_a_stray_peak_does_not_cost_a_played_leak_its_turn():
+    leak, echo = Route("room", 3, -6, is_from_track=False), Route("room", 1.1, -14)
+    wiring = Wiring("room", "wire", leak, echo, plays_leak=True, turn_s=3, turns=3, mic_gain_db=-10)
+    assert run_wiring(wiring, 7)[0].loss_db < 3

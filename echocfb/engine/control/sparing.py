@@ -48,7 +48,8 @@ def is_undecided(controller: Controller, observers: Observers) -> bool:
 def hears_hidden_voice(controller: Controller, observers: Observers) -> bool:
     """Whether the local voice is first in the microphone, and the filters may take it with its echo."""
     first, is_told = observers.first_arrival, _is_told_of_voice(controller)
-    if has_crosstalk(controller):  # The detector is the quicker to hear the far end begin.
+    # The detector is the quicker to hear the far end begin, unless a stray peak has taken it elsewhere.
+    if has_crosstalk(controller) and (is_told or not may_loop(observers)):
         detector = observers.crosstalk
         return first.takes_turns and (fills_mic(detector) or (is_told and detector.unrelated_s == 0))
     return first.takes_turns or (first.is_sounding and is_told)

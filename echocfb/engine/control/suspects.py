@@ -65,6 +65,9 @@ def weigh_peak(controller: Controller, observers: Observers, signals: Signals) -
     lag_samples = round(detector.lookahead_samples - early.delay_samples)
     if is_sounding and (not is_running or _is_other_path(controller, observers, lag_samples)):
         _weigh_anew(controller, observers, lag_samples)
+    elif detector.was_pause and is_sounding and _is_roomy(observers) and not has_crosstalk(controller):
+        begin_weighing(detector, early.channel, lag_samples)  # Noise made the two sides unlike.
+        forget_direction(detector)
     else:
         controller.reference = max(controller.reference, SUSPECTED_CROSSTALK)
         run_predictors(detector, is_sounding)

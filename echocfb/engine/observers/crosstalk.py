@@ -51,6 +51,7 @@ class CrosstalkDetector(State):
     related_mic_db: float
     related_mic_energy: float
     related_reference_energy: float
+    was_pause: bool  # Beside the newest of those blocks, the others were no speech.
     # Since then: speech that the reference lacked, and playback that did not come by this path.
     missing_s: float
     unheard_s: float
@@ -104,6 +105,7 @@ def forget_direction(detector: CrosstalkDetector) -> None:
     evidence.related_s = evidence.forward_db = evidence.backward_db = evidence.copy_db = 0.0
     detector.misfit_s = detector.weighed_s = detector.missing_s = detector.unheard_s = 0.0
     detector.related_mic_energy = detector.related_reference_energy = 0.0
+    detector.was_pause = False
 
 
 @routine
@@ -215,8 +217,8 @@ def _note_relation(detector: CrosstalkDetector, forward_share: float, backward_s
     evidence.own_turns = 2 if detector.missing_s > TURN_S else evidence.own_turns
     detector.missing_s = detector.unheard_s = 0.0
     mic_db = 10 * math.log10(detector.backward.source_energy)
-    # Beside this sound, what was taken for speech so far was a pause.
-    evidence.related_s *= detector.related_mic_db - mic_db > 10 * math.log10(SPOKEN_SHARE)
+    is_far_louder = detector.related_mic_db - mic_db < 10 * math.log10(SPOKEN_SHARE)
+    detector.was_pause = is_far_louder and evidence.related_s > 0
     evidence.related_s += BLOCK_S
     weight = BLOCK_S / min(evidence.related_s, MEMORY_S)
     detector.related_mic_db += weight * (mic_db - detector.related_mic_db)
