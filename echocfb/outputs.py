@@ -1,5 +1,6 @@
 """What one pass of a canceller can give."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Generic
 
@@ -19,3 +20,14 @@ class Outputs(Generic[Audio]):
     """The same before the suppressor: the microphone less the echo estimate."""
     voice_probability: NDArray[np.float32] | None
     """For each frame and microphone, that the local person is talking. None with the suppressor off."""
+
+
+def joined(pieces: Sequence[Outputs[np.ndarray]]) -> Outputs[np.ndarray]:
+    """One after another, without the voice probability."""
+    clean, linear = zip(*((piece.clean, piece.linear) for piece in pieces), strict=True)
+    return Outputs(np.concatenate(clean), np.concatenate(linear), None)
+
+
+def side_by_side(outputs: Outputs[np.ndarray]) -> np.ndarray:
+    """The clean channels, then the linear ones."""
+    return np.hstack([outputs.clean, outputs.linear])

@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import takewhile
+from itertools import takewhile, tee
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,6 +25,7 @@ from echocfb.files.gaps import ReferenceGaps, gap_warning
 from echocfb.files.low_band import without_high_pass
 from echocfb.files.priming import PRIMED_S, SAME_PATH_S, keep_room_tone, prime
 from echocfb.files.resampling import resampled
+from echocfb.files.restorer.restoring import restored
 from echocfb.files.sanitising import sanitised
 from echocfb.files.source import Blocks, Source, with_second_reading
 from echocfb.files.spans import Span
@@ -32,10 +33,11 @@ from echocfb.files.summary import Summary, summarise
 from echocfb.files.tally import CALLS_PER_S, Tally
 from echocfb.files.tape import Tape
 from echocfb.files.working_copy import WorkingCopy
+from echocfb.outputs import Outputs, joined, side_by_side
 from echocfb.stats import Stats
 
-Process = Callable[[np.ndarray, np.ndarray], np.ndarray]
-# Given the canceller and a way to read the reference's shift in samples, returns a stand-in for `process`.
+Process = Callable[[np.ndarray, np.ndarray], Outputs]
+# Given the canceller and a way to read the reference's shift, returns a stand-in for `process_all`.
 Tap = Callable[[EchoCanceller, Callable[[], int]], Process]
 # Is shown the microphone, the lined-up reference, and the written output, which is `latency_samples` late.
 Watch = Callable[[np.ndarray, np.ndarray, np.ndarray], None]
@@ -172,13 +174,7 @@ class AlignedCancellation:
 
     def _with_hindsight(self) -> Blocks:
         """The engine's output where there can be echo, and the microphone elsewhere. As late as the first."""
-        latency, channels = self._canceller.latency_samples, self._mic.channels
-        output = Tape(self._cancelled(), channels)
-        if self._settings.components == "kalman" and self._fixed_delay_ms is None:
-            changes = Changes(self._new_canceller, self._mic_tape, self._lined_up, self._aligner)
-            output = Tape(changes.patched(output, self._rate), channels)
-        if self._settings.components == "kalman" and not self._settings.suppress:
-            output = Tape(without_high_pass(self._mic_tape, output, self._rate, latency), channels)
+        latency, output = self._canceller.latency_samples, self._finished()
         position, second_frames = 0, CALLS_PER_S * self._call_frames
         while output.frames_from(position, (HINDSIGHT_S + 1) * second_frames):
             second = self._waiting.popleft() if self._waiting else None
@@ -201,7 +197,26 @@ class AlignedCancellation:
                 self._tally.add(mic, second.reference, clean, second.stats, second.shift_samples)
             position += frames
             output.forget_before(position)
+            self._mic_tape.forget_before(position - REPLAY_S * self._rate)
             yield clean
+
+    def _finished(self) -> Tape:
+        """The engine's output with its bass, or with the voice that the suppressor took."""
+        settings, mic, latency = self._settings, self._mic_tape, self._canceller.latency_samples
+        both = self._cancelled()
+        if settings.components == "kalman" and self._fixed_delay_ms is None:
+            changes = Changes(self._new_canceller, mic, self._lined_up, self._aligner)
+            both = changes.patched(Tape(both, 2 * mic.channels), self._rate)
+        if settings.denoise:  # the restorer would bring the noise back
+            return Tape((block[:, : mic.channels] for block in both), mic.channels)
+        ones, *others = tee(both, 2 if settings.suppress else 1)
+        linear = Tape((block[:, mic.channels :] for block in ones), mic.channels)
+        if settings.components == "kalman":
+            linear = Tape(without_high_pass(mic, linear, self._rate, latency), mic.channels)
+        if not settings.suppress:
+            return linear
+        suppressed = Tape((block[:, : mic.channels] for block in others[0]), mic.channels)
+        return Tape(restored(mic, linear, suppressed, self._rate, latency, settings.strength), mic.channels)
 
     def _echoes(self, position: int) -> list[Span]:
         """Those that the aligner found about now."""
@@ -211,33 +226,36 @@ class AlignedCancellation:
         return [(segment.start_s, segment.end_s) for segment in near if segment.lag_s is not None]
 
     def _cancelled(self) -> Blocks:
+        """The suppressed channels, and beside them the linear ones."""
         canceller, latency = self._canceller, self._canceller.latency_samples
-        process: Process = self._tap(canceller, self._shift_samples) if self._tap else canceller.process
+        process: Process = self._tap(canceller, self._shift_samples) if self._tap else canceller.process_all
         keep_room_tone(canceller)
         self._prime()
         position, call = 0, self._call_frames
         while frames := self._mic_tape.frames_from(position, CALLS_PER_S * call):
-            self._mic_tape.forget_before(position - KEPT_S * self._rate)
             self._pass_on_verdict(position / self._rate)
             mic, reference = (
                 self._mic_tape.read(position - latency, frames + latency),
                 self._lined_up.read(position, frames),
             )
-            clean, stats = np.empty_like(mic[:frames]), []
+            calls, stats = [], []
             for start in range(0, frames, call):
                 if self._enter_piece(position + start, min(call, frames - start)):
                     reference[start : start + call] = self._lined_up.read_as(
                         self._piece_number, position + start, min(call, frames - start)
                     )
                 part = slice(start, start + call)
-                clean[part] = process(mic[latency:][part], reference[part])
+                calls.append(process(mic[latency:][part], reference[part]))
                 stats.append([canceller.stats, *(stats_by_mic(canceller) if self._mic.channels > 1 else ())])
-            self._times.add(mic[:frames], reference, clean, stats)
+            outputs = joined(calls)
+            self._times.add(mic[:frames], reference, outputs.clean, stats)
             self._waiting.append(Second(reference, [call[0] for call in stats], self._shift_samples()))
             position += frames
-            yield clean
+            yield side_by_side(outputs)
         if latency:
-            yield process(self._mic_tape.read(position, latency), self._lined_up.read(position, latency))
+            yield side_by_side(
+                process(self._mic_tape.read(position, latency), self._lined_up.read(position, latency))
+            )
 
     def _shift_samples(self) -> int:
         return self._lined_up.shift_frames(self._piece_number)

@@ -15,6 +15,7 @@ from echocfb.files.alignment.lined_up import LinedUp
 from echocfb.files.priming import PRIMED_S, SAME_PATH_S, keep_room_tone, prime
 from echocfb.files.source import Blocks
 from echocfb.files.tape import Tape
+from echocfb.outputs import side_by_side
 
 SEARCHED_S = 1.25  # to either side of where the aligner puts the jump
 HISTORY_S = 1.75  # of the reference, which the stand-in needs beforehand
@@ -32,7 +33,7 @@ class Changes:
     aligner: Aligner
 
     def patched(self, output: Tape, rate: int) -> Blocks:
-        """`output` is the first canceller's, and is used up."""
+        """`output` is the first canceller's, `side_by_side`, and is used up."""
         position, patches = 0, list[tuple[int, np.ndarray]]()
         while frames := output.frames_from(position, rate):
             soon_s = position / rate + SEARCHED_S
@@ -84,11 +85,12 @@ class Changes:
         keep_room_tone(canceller)
         prime(canceller, [(mic[learned], reference[learned])])
         # The old path would undo the priming, so what came before is heard as if by the new one.
-        mic[:jump] = output.read(start + late, jump) + echo[:jump]
+        clean = slice(self.mic.channels)
+        mic[:jump] = output.read(start + late, jump)[:, clean] + echo[:jump]
         part = slice(jump - history, jump + output.frames_from(start + jump, round(PATCHED_S * rate)))
-        ours = canceller.process(mic[part], reference[part])[history:]
+        ours = side_by_side(canceller.process_all(mic[part], reference[part]))[history:]
         theirs = output.read(start + jump, len(ours))
-        if np.sum(ours**2) > LOUDEST_SHARE * np.sum(theirs**2):
+        if np.sum(ours[:, clean] ** 2) > LOUDEST_SHARE * np.sum(theirs[:, clean] ** 2):
             return []
         share = np.minimum(np.minimum(np.arange(len(ours)), np.arange(len(ours))[::-1]) / fade, 1)
         return [(start + jump, (share[:, None] * (ours - theirs)).astype(np.float32))]

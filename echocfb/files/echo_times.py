@@ -76,7 +76,8 @@ class EchoTimes:
         """Settle the first so many calls, once `HINDSIGHT_S` after them are added, or all that there are."""
         old = max(len(self._shares) - KEPT_CALLS, 0)
         self._first, self._calls, self._shares = self._first + old, self._calls[old:], self._shares[old:]
-        start, (findings, tails_s, heard, played) = self._first + len(self._shares), self._calls.T
+        known = self._calls[: calls - self._first + HINDSIGHT_S * CALLS_PER_S]
+        start, (findings, tails_s, heard, played) = self._first + len(self._shares), known.T
         times_s = (self._first + np.arange(len(findings))) * self._call_s
         is_denied = _is_to_come(findings <= NO_ECHO)
         is_found = (findings == ECHO) | ((findings == TRACKED) & ~is_denied)

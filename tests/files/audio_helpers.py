@@ -46,7 +46,7 @@ def assert_cancelled_as_a_stream(output, mic, reference, sample_rate, **options)
     fed = []
 
     def tap(canceller, _):
-        return lambda mic, reference: fed.append(reference) or canceller.process(mic, reference)
+        return lambda mic, reference: fed.append(reference) or canceller.process_all(mic, reference)
 
     sources = (array_source(side[:, None], "a side", sample_rate) for side in (mic, reference))
     blocks = list(AlignedCancellation(*sources, options, tap).blocks())

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from echocfb.compiled import kernel
 from echocfb.suppression.bands import GROUPS
-from tools.training.examples import BLOCK, BLOCKS, FEATURE_STEP
+from tools.training.examples import BLOCKS, FEATURE_STEP, SUPPRESSOR_BLOCK
 from tools.training.precision import FAST_FLOAT
 
 CALLS_A_BATCH, UNROLLED_BLOCKS = 30, 250
@@ -18,7 +18,7 @@ STRETCHES_A_CALL = BLOCKS // UNROLLED_BLOCKS
 _FEATURE_OF_BYTE = (torch.arange(256).to(torch.int8) * FEATURE_STEP).to(FAST_FLOAT)
 
 
-def _read_some_call(folder: Path, rng: np.random.Generator, call: np.ndarray) -> None:
+def read_some_call(folder: Path, rng: np.random.Generator, call: np.ndarray) -> None:
     paths = sorted(folder.glob("*.calls"))  # More may be generated meanwhile.
     path = paths[rng.integers(len(paths))]
     with path.open("rb") as file:
@@ -31,12 +31,14 @@ def _read_some_call(folder: Path, rng: np.random.Generator, call: np.ndarray) ->
 def stretches(folder: Path, seed: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """The next stretch of many calls, each at its own point, and which of them go on from the last."""
     rng, rows = np.random.default_rng(seed), np.arange(CALLS_A_BATCH)
-    playing = np.empty((CALLS_A_BATCH, STRETCHES_A_CALL, UNROLLED_BLOCKS * BLOCK.itemsize), np.uint8)
+    playing = np.empty(
+        (CALLS_A_BATCH, STRETCHES_A_CALL, UNROLLED_BLOCKS * SUPPRESSOR_BLOCK.itemsize), np.uint8
+    )
     positions, beginning = rows % STRETCHES_A_CALL, rows
     while True:
         for row in beginning:
-            _read_some_call(folder, rng, playing[row])
-        blocks = playing[rows, positions].view(BLOCK)
+            read_some_call(folder, rng, playing[row])
+        blocks = playing[rows, positions].view(SUPPRESSOR_BLOCK)
         yield blocks, (positions > 0) | (blocks["follows"][:, 0] > 0)
         positions = (positions + 1) % STRETCHES_A_CALL
         beginning = rows[positions == 0]

@@ -75,11 +75,26 @@ def _analyse_backwards(window: Window, taper: Floats1, spectrum_slopes: Floats4,
                 store(slopes, at, load(slopes, at) + load(window.frame, n) * load(taper, n))
 
 
+class Spectrogram(torch.autograd.Function):
+    @staticmethod
+    def forward(context: Any, samples: Tensor) -> Tensor:
+        spectra, context.shape = (
+            torch.empty(len(samples), _frame_count(samples.shape[1]), 2, BINS),
+            samples.shape,
+        )
+        _analyse(_WINDOW, _TAPER, samples.detach().numpy(), spectra.numpy())
+        return spectra
+
+    @staticmethod
+    def backward(context: Any, *spectrum_slopes: Tensor) -> Tensor:
+        slopes = torch.zeros(context.shape)
+        _analyse_backwards(_WINDOW, _TAPER, spectrum_slopes[0].contiguous().numpy(), slopes.numpy())
+        return slopes * BINS  # `to_samples` divides by that.
+
+
 def spectrogram(samples: Tensor) -> Tensor:
     """(call, frame, re/im, bin), leaving out the ends, which the gains of one stretch do not cover."""
-    spectra = torch.empty(len(samples), _frame_count(samples.shape[1]), 2, BINS)
-    _analyse(_WINDOW, _TAPER, samples.numpy(), spectra.numpy())
-    return spectra
+    return Spectrogram.apply(samples)
 
 
 def by_frame(values: Tensor, samples: int) -> Tensor:
@@ -92,25 +107,23 @@ def _frame_count(samples: int) -> int:
     return (samples - FRAME - LATE) // HOP - 1
 
 
-def render(gains: Tensor, errors: Tensor) -> tuple[Tensor, Tensor]:
-    """Apply gains (call, block, band) to errors (call, sample). Also returns the errors' spectra."""
-    outputs, spectra = torch.zeros_like(errors), torch.empty(*gains.shape[:2], 2, BINS)
-    _render(_SYNTHESIS, gains.detach().contiguous().numpy(), errors.numpy(), spectra.numpy(), outputs.numpy())
-    return outputs, spectra
-
-
-class Heard(torch.autograd.Function):
-    """`Heard.apply(gains, errors)` is the spectrogram of their rendering."""
-
+class Rendering(torch.autograd.Function):
     @staticmethod
     def forward(context: Any, gains: Tensor, errors: Tensor) -> Tensor:
-        outputs, context.spectra = render(gains, errors)
-        context.shapes = gains.shape, errors.shape
-        return spectrogram(outputs)
+        outputs, spectra = torch.zeros_like(errors), torch.empty(*gains.shape[:2], 2, BINS)
+        _render(
+            _SYNTHESIS, gains.detach().contiguous().numpy(), errors.numpy(), spectra.numpy(), outputs.numpy()
+        )
+        context.spectra, context.shape = spectra, gains.shape
+        return outputs
 
     @staticmethod
-    def backward(context: Any, *spectrum_slopes: Tensor) -> tuple[Tensor, None]:
-        gain_slopes, slopes = (torch.zeros(shape) for shape in context.shapes)
-        _analyse_backwards(_WINDOW, _TAPER, spectrum_slopes[0].contiguous().numpy(), slopes.numpy())
-        _render_backwards(_SYNTHESIS, slopes.numpy(), context.spectra.numpy(), gain_slopes.numpy())
-        return gain_slopes, None
+    def backward(context: Any, *slopes: Tensor) -> tuple[Tensor, None]:
+        gain_slopes = torch.zeros(context.shape)
+        _render_backwards(_SYNTHESIS, slopes[0].numpy(), context.spectra.numpy(), gain_slopes.numpy())
+        return gain_slopes / BINS, None
+
+
+def render(gains: Tensor, errors: Tensor) -> Tensor:
+    """Apply gains (call, block, band) to errors (call, sample)."""
+    return Rendering.apply(gains, errors)

@@ -1,4 +1,4 @@
-"""What the network is charged for, from spectrograms (call, frame, re/im, bin) of output and target."""
+"""What a network is charged for, from samples (call, sample) of output and target."""
 
 from typing import NamedTuple
 
@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from echocfb.suppression.bands import BANDED_BINS
-from tools.training.listening import by_frame, spectrogram
+from tools.training.listening import FRAME, by_frame, spectrogram
 from tools.training.recogniser import Recogniser
 from tools.training.sources import RATE
 
@@ -24,7 +24,8 @@ SYLLABLES_FRAMES, SYLLABLES_STEP_FRAMES = 24, 8
 THIRDS_EDGES_HZ = 150 * 2 ** ((np.arange(17) - 0.5) / 3)
 SPOKEN_ENERGY = 2.0  # Of a third over those frames: about 23 dB under the voice.
 LEAST_POWER = 1e-8
-RECOGNISER_WEIGHT, RECOGNISED_CALLS = 1.5, 8  # It is slow, so it hears only calls with much talk.
+RECOGNISER_WEIGHT = 1.5
+WEIGHT_PER_DB, CLEAN_DB = 0.003, 45.0  # Of distortion, down to this far under the target.
 
 _BIN_HZ = (np.arange(BANDED_BINS)[:, None] + 0.5) * RATE / 2 / BANDED_BINS
 _TO_THIRDS = torch.from_numpy((THIRDS_EDGES_HZ[:-1] <= _BIN_HZ) & (THIRDS_EDGES_HZ[1:] > _BIN_HZ)).float()
@@ -37,6 +38,7 @@ class Target(NamedTuple):
     sounds: Tensor
     background: Tensor
     talking: Tensor
+    strictness: Tensor  # A factor (call) on the cost of what is left of echo and noise.
 
 
 @torch.compile
@@ -72,21 +74,40 @@ def _weights(error: Tensor, target: Target) -> tuple[Tensor, Tensor]:
     clearness = (10 * torch.log10(clear / rest) - FAINT_DB) / (CLEAR_DB - FAINT_DB)
     alone = (1 - presence) * (1 - target.talking.amax(1, True))
     echo_weights = CLEAR_WEIGHT ** clearness.clamp(0, 1) + (ALONE_WEIGHT - 1) * alone
-    return (1 + (VOICE_WEIGHT - 1) * presence)[:, :, None], echo_weights[:, :, None]
+    return (1 + (VOICE_WEIGHT - 1) * presence)[:, :, None], (echo_weights * target.strictness[:, None])[
+        :, :, None
+    ]
 
 
 def costs(
-    output: Tensor, error: Tensor, voice_logits: Tensor, target: Target, recogniser: Recogniser | None
+    output: Tensor,
+    error: Tensor,
+    voice_logits: Tensor,
+    target: Target,
+    recogniser: Recogniser,
+    recognised_calls: int,
 ) -> Tensor:
     """Of the magnitudes, the phases, the envelopes, the detection and the words. The loss is their sum."""
     wanted = spectrogram(target.voice + target.sounds + target.background)
-    magnitude, phase, power, wanted_power = _compare_bins(output, wanted, *_weights(error, target))
+    magnitude, phase, power, wanted_power = _compare_bins(
+        spectrogram(output), wanted, *_weights(error, target)
+    )
     envelope = _compare_envelopes(power, wanted_power)
     detection = nn.functional.binary_cross_entropy_with_logits(voice_logits, target.talking[:, ::2])
     words = torch.zeros(())
-    if recogniser:
-        chosen = (target.talking.mean(1) + torch.rand(len(power))).topk(RECOGNISED_CALLS).indices
+    if recognised_calls:  # It is slow, so it hears only calls with much talk.
+        chosen = (target.talking.mean(1) + torch.rand(len(power))).topk(recognised_calls).indices
         words = RECOGNISER_WEIGHT * recogniser.difference(power[chosen], wanted_power[chosen])
     return torch.stack(
         [magnitude, PHASE_WEIGHT * phase, ENVELOPE_WEIGHT * envelope, DETECTION_WEIGHT * detection, words]
     )
+
+
+def distortion_cost(output: Tensor, target: Target) -> Tensor:
+    """The other terms hardly notice a few percent, which is heard in a voice that came in clean."""
+    wanted = target.voice + target.sounds + target.background
+    energy, wrong = (
+        part[:, FRAME:-FRAME].square().mean(1) + LEAST_POWER for part in (wanted, output - wanted)
+    )
+    over_db = 10 * torch.log10(wrong / energy + 10 ** (-CLEAN_DB / 10)) + CLEAN_DB
+    return WEIGHT_PER_DB * (over_db * target.talking.amax(1)).mean()

@@ -1,9 +1,7 @@
 """The gain network in PyTorch, twin of echocfb/suppression/network.py."""
 
-from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -80,10 +78,3 @@ class GainNetwork(nn.Module):
             self.detector(core)[..., 0].T.float(),
             Carried._make((*core_state, *memory_state, odd[-1])),
         )
-
-    def save(self, path: Path) -> None:
-        np.savez(path, **{name: array.half().numpy() for name, array in self.state_dict().items()})
-
-    def load(self, path: Path) -> None:
-        with np.load(path) as stored:
-            self.load_state_dict({name: torch.from_numpy(stored[name]) for name in stored.files})

@@ -16,12 +16,14 @@ ADAM_RMS = 0.2  # Steps as large as Adam's let the two share a learning rate.
 
 
 def _orthogonalised(matrix: Tensor) -> Tensor:
-    if len(matrix) > matrix.shape[1]:
-        return _orthogonalised(matrix.T).T
-    (a, b, c), matrix = NEWTON_SCHULZ, (matrix / (matrix.norm() + 1e-12)).to(FAST_FLOAT)
+    """Or each of a stack of matrices."""
+    if matrix.shape[-2] > matrix.shape[-1]:
+        return _orthogonalised(matrix.mT).mT
+    a, b, c = NEWTON_SCHULZ
+    matrix = (matrix / (matrix.norm(dim=(-2, -1), keepdim=True) + 1e-12)).to(FAST_FLOAT)
     for _ in range(ITERATIONS):
-        gram = matrix @ matrix.T
-        matrix = matrix.addmm(gram.addmm(gram, gram, beta=b, alpha=c), matrix, beta=a)
+        gram = matrix @ matrix.mT
+        matrix = a * matrix + (b * gram + c * gram @ gram) @ matrix
     return matrix.float()
 
 
@@ -35,5 +37,7 @@ class Muon(torch.optim.Optimizer):
         for matrix in group["params"]:
             mean = self.state[matrix].setdefault("mean", torch.zeros_like(matrix))
             mean.lerp_(matrix.grad, 1 - MOMENTUM)
-            change = _orthogonalised(matrix.grad.lerp(mean, MOMENTUM)) * ADAM_RMS * max(matrix.shape) ** 0.5
+            change = (
+                _orthogonalised(matrix.grad.lerp(mean, MOMENTUM)) * ADAM_RMS * max(matrix.shape[-2:]) ** 0.5
+            )
             matrix -= group["lr"] * (change + WEIGHT_DECAY * matrix)

@@ -16,6 +16,9 @@ FRAMES = SCENE_S * RATE
 ROUGHNESSES, ROUGHNESS_SHARES = (0.0, 1.0, 3.0), (0.14, 0.54, 0.32)
 # Words are lost where a voice lies under what the filters leave, so many calls are of that kind.
 FAINT_VOICE_SHARE, FAINT_VOICE_DB = 0.42, (-21.0, -7.0)
+# A voice or music far over the echo must come out as it went in.
+LOUD_VOICE_SHARE, LOUD_MUSIC_SHARE, LOUD_DB = 0.08, 0.04, (12.0, 45.0)
+SINGING_ALONG_SHARE = 0.025
 # Over this range, against the echo, a local sound comes to stand out from the background.
 FAINT_SOUND_DB, CLEAR_SOUND_DB = -20.0, -8.0
 
@@ -164,11 +167,29 @@ def _held_notes(rng: Rng, turns: list[slice]) -> np.ndarray:
     for turn in turns:
         frames, pitch_hz = turn.stop - turn.start, np.exp(rng.uniform(np.log(100), np.log(450)))
         vibrato = 1 + rng.choice([0, 0.01, 0.02]) * wander(rng, frames, 0.1)
-        phase = (2 * np.pi * (np.cumsum(vibrato, dtype=float) * pitch_hz / RATE % 1)).astype(np.float32)
-        for harmonic in range(1, 16):
-            sound[turn] += np.sin(harmonic * phase) * gain(rng.normal(0, 4)) / harmonic
-        sound[turn] /= sound[turn].std()
+        note = _harmonics(rng, vibrato * pitch_hz)
+        sound[turn] = note / note.std()
     return sound
+
+
+def _sung_along(rng: Rng, sources: Sources) -> tuple[np.ndarray, np.ndarray]:
+    """A guide melody over a backing track, and a singer who follows it."""
+    step = int(rng.uniform(0.2, 0.9) * RATE)
+    notes = np.exp(rng.uniform(4.7, 5.7)) * 2 ** (rng.integers(13, size=FRAMES // step + 1) / 12)
+    pitch_hz = notes.repeat(step)[:FRAMES]
+    sung_hz = np.roll(pitch_hz, int(rng.uniform(0.05, 0.35) * RATE))
+    sung_hz = sung_hz * (1 + rng.uniform(0.002, 0.02) * wander(rng, FRAMES, rng.uniform(0.08, 0.3)))
+    guide, sung = (at_level(_harmonics(rng, its_hz), 0) for its_hz in (pitch_hz, sung_hz))
+    is_sung = np.zeros(FRAMES, np.float32)
+    for turn in _turns(rng, rng.uniform(0, 6), 5, 1):
+        is_sung[turn] = 1
+    backing = noises.music(rng, sources, FRAMES) * gain(rng.uniform(-15, 5))
+    return at_level(guide + backing, 0), sung * effects.envelope(is_sung, 0.02, 0.03)
+
+
+def _harmonics(rng: Rng, pitch_hz: np.ndarray) -> np.ndarray:
+    phase = (2 * np.pi * (np.cumsum(pitch_hz, dtype=float) / RATE % 1)).astype(np.float32)
+    return np.sum([np.sin(number * phase) * gain(rng.normal(0, 4)) / number for number in range(1, 14)], 0)
 
 
 def _short_words(rng: Rng, first_s: float) -> list[slice]:
@@ -179,12 +200,16 @@ def _short_words(rng: Rng, first_s: float) -> list[slice]:
     ]
 
 
-def _near_end(rng: Rng, sources: Sources, first_s: float) -> tuple[np.ndarray, np.ndarray]:
+def _near_end(
+    rng: Rng, sources: Sources, first_s: float, sung: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray]:
     """The voice as the microphone hears it, and dry."""
     kind = rng.random()
     turns = _turns(rng, first_s, rng.choice([2, 6, 20]), rng.choice([0.7, 2.2]))
     dry = _speak(rng, sources.draw_voice(rng), _short_words(rng, first_s) if kind > 0.85 else turns)
-    if kind < 0.025:
+    if sung is not None:
+        dry = sung
+    elif kind < 0.025:
         dry = _held_notes(rng, turns)
     elif kind < 0.04:
         whisper = convolve(white(rng, FRAMES), colouring(rng, 5, 200, tilt_db=-3))
@@ -210,6 +235,8 @@ def _noises(rng: Rng, sources: Sources, near_db: float, is_quiet: bool) -> tuple
         sounds += noises.everyday(rng, sources, FRAMES, unbroken=False) * gain(rng.uniform(-22, 6))
     if rng.random() < 0.14:
         sounds += noises.music(rng, sources, FRAMES) * gain(rng.uniform(-20, 5))
+    elif rng.random() < LOUD_MUSIC_SHARE:
+        sounds += noises.music(rng, sources, FRAMES) * gain(rng.uniform(*LOUD_DB))
     level_db = 20 * np.log10(effects.envelope(sounds, 0.005, 0.3) + 1e-9)
     share = np.clip(
         (np.roll(level_db, -RATE // 100) - FAINT_SOUND_DB) / (CLEAR_SOUND_DB - FAINT_SOUND_DB), 0, 1
@@ -249,7 +276,8 @@ def make_call(rng: Rng, sources: Sources) -> Call:
         roughness = 0.0
     first_s = rng.choice([0, rng.uniform(0, 1), rng.uniform(0, 4)])
     turns = _turns(rng, first_s, 2.5 if pushed else rng.choice([2, 5, 30]), rng.choice([0.3, 0.6, 1.5]))
-    far = _far_end(rng, sources, turns, chimes)
+    sings = not pushed and rng.random() < SINGING_ALONG_SHARE
+    far, sung = _sung_along(rng, sources) if sings else (_far_end(rng, sources, turns, chimes), None)
     jumps = [turn.start for turn in turns] if pushed else []
     echo = near = dry = np.zeros(FRAMES, np.float32)
     played = far.copy()
@@ -261,10 +289,12 @@ def make_call(rng: Rng, sources: Sources) -> Call:
     near_db = float(np.clip(rng.normal(-9 if chimes else -3, 10), -24, 25))
     if has_echo and rng.random() < FAINT_VOICE_SHARE:
         near_db = rng.uniform(*FAINT_VOICE_DB)
+    if sings or rng.random() < LOUD_VOICE_SHARE:
+        near_db = rng.uniform(-8, 12) if sings else rng.uniform(*LOUD_DB)
     if not has_echo or rng.random() < 0.88:
         at_once = rng.random() < (0.25 if has_echo and not chimes else 0.7)
         later_s = rng.uniform(1, rng.choice([6, SCENE_S - 5], p=[0.65, 0.35]))
-        near, dry = _near_end(rng, sources, rng.uniform(0, first_s + 1) if at_once else later_s)
+        near, dry = _near_end(rng, sources, rng.uniform(0, first_s + 1) if at_once else later_s, sung)
         near *= gain(near_db)
     sounds, noise = _noises(rng, sources, near_db, not roughness or (chimes and rng.random() < 0.6))
     if not has_echo and rng.random() < 0.6:  # The far end is silent but for its line noise.

@@ -1,4 +1,4 @@
-"""Stands in for `EchoCanceller.process`, and keeps a row of mean powers for every tenth of a second."""
+"""Stands in for `EchoCanceller.process_all`, and keeps a row of mean powers for every tenth of a second."""
 
 import math
 from array import array
@@ -8,6 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from echocfb.canceller import EchoCanceller, view_of
+from echocfb.outputs import Outputs, joined
 from echocfb.study.log.forecast import Forecast
 from echocfb.study.log.probes import BlockProbe, Reading, probe_for
 from echocfb.study.log.truth import Truth
@@ -45,27 +46,27 @@ class Recorder:
         )  # What does not yet fill a row.
         self._rows_replaced = -math.ceil(canceller.latency_samples / self.row_samples)
 
-    def process(self, mic: np.ndarray, reference: np.ndarray) -> np.ndarray:
+    def process(self, mic: np.ndarray, reference: np.ndarray) -> Outputs:
         canceller = self.canceller
         local = np.full(len(mic), np.nan)
         if self.truth:
             local = self.probe.as_heard(mic[:, 0] - self.truth.next_stretch(reference, self.shift_samples()))
         played = np.mean(reference**2, axis=1)
-        output, view, start = np.empty_like(mic), self.probe.view, 0
+        pieces, view, start = [], self.probe.view, 0
         while start < len(mic):
             row_due = self._closed + self.row_samples + canceller.latency_samples
             frames = min(len(mic) - start, view.block_samples - view.filled_samples, row_due - self._fed)
             piece = slice(start, start := start + frames)
             self.probe.before_call()
-            output[piece] = canceller.process(mic[piece], reference[piece])
+            pieces.append(canceller.process_all(mic[piece], reference[piece]))
             self._fed += frames
             self._file(frames, 0, {"mic": mic[piece, 0] ** 2, "local": local[piece], "played": played[piece]})
-            self._file(frames, canceller.latency_samples, {"output": output[piece, 0] ** 2})
+            self._file(frames, canceller.latency_samples, {"output": pieces[-1].clean[:, 0] ** 2})
             if reading := self.probe.read(frames):
                 self._file_reading(reading)
             if self._fed == row_due:
                 self._close_row()
-        return output
+        return joined(pieces)
 
     def replace_output(self, output: np.ndarray) -> None:
         """With what a file gets, in the same order. That is settled only after its rows are closed."""

@@ -10,6 +10,7 @@ import numpy as np
 from echocfb.canceller import EchoCanceller
 from echocfb.files.aligned import AlignedCancellation, Process
 from echocfb.files.arrays import array_source
+from echocfb.outputs import Outputs, joined
 from echocfb.stats import Stats
 from echocfb.study.evaluation.field_cases.closed_loop import run_loop
 from echocfb.study.evaluation.scenes import Scene, make_scene
@@ -64,7 +65,7 @@ class Trial:
         call = round(CALL_S * scene.sample_rate)
 
         def tap(canceller: EchoCanceller, _: object) -> Process:
-            def process(mic: np.ndarray, reference: np.ndarray) -> np.ndarray:
+            def process(mic: np.ndarray, reference: np.ndarray) -> Outputs:
                 output, its_stats = _in_calls(canceller, mic, reference, call)
                 stats.extend(its_stats[: round(len(mic) / call)])
                 return output
@@ -83,7 +84,8 @@ class Trial:
         options = {"reference_channels": reference[0].size, **self.canceller_options, **overrides}
         canceller = EchoCanceller(sample_rate, **options)
         latency = canceller.latency_samples
-        output, stats = _in_calls(canceller, mic, reference, round(CALL_S * sample_rate))
+        outputs, stats = _in_calls(canceller, mic, reference, round(CALL_S * sample_rate))
+        output = outputs.clean
         if latency:
             # Mirrored, since a sudden silence would be a change of the echo path.
             end = canceller.process(mic[: -latency - 1 : -1], reference[: -latency - 1 : -1])
@@ -93,10 +95,10 @@ class Trial:
 
 def _in_calls(
     canceller: EchoCanceller, mic: np.ndarray, reference: np.ndarray, call_frames: int
-) -> tuple[np.ndarray, list[Stats]]:
+) -> tuple[Outputs, list[Stats]]:
     pieces, stats = [], []
     for start in range(0, len(mic), call_frames):
         call = slice(start, start + call_frames)
-        pieces.append(canceller.process(mic[call], reference[call]))
+        pieces.append(canceller.process_all(mic[call], reference[call]))
         stats.append(canceller.stats)
-    return np.concatenate(pieces), stats
+    return joined(pieces), stats

@@ -1,0 +1,1 @@
+"""Restores a voice under an echo, with a network that also hears the second that follows."""
