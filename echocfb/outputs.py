@@ -23,11 +23,7 @@ class Outputs(Generic[Audio]):
 
 
 def joined(pieces: Sequence[Outputs[np.ndarray]]) -> Outputs[np.ndarray]:
-    """One after another, without the voice probability."""
+    """One after another."""
     clean, linear = zip(*((piece.clean, piece.linear) for piece in pieces), strict=True)
-    return Outputs(np.concatenate(clean), np.concatenate(linear), None)
-
-
-def side_by_side(outputs: Outputs[np.ndarray]) -> np.ndarray:
-    """The clean channels, then the linear ones."""
-    return np.hstack([outputs.clean, outputs.linear])
+    voice = [piece.voice_probability for piece in pieces if piece.voice_probability is not None]
+    return Outputs(np.concatenate(clean), np.concatenate(linear), np.concatenate(voice) if voice else None)

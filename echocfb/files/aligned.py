@@ -2,30 +2,29 @@
 
 from bisect import bisect
 from collections import deque
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
-from itertools import takewhile, tee
+from itertools import takewhile
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from echocfb.canceller import EchoCanceller, stats_by_mic, tell_verdict, view_of
-from echocfb.engine.observers.judge import ECHO, LOCAL_VOICE, SAME_TIME_S, UNDECIDED, reference_is_first
 from echocfb.files.alignment.aligner import Aligner
 from echocfb.files.alignment.fingerprint import Fingerprint
 from echocfb.files.alignment.lined_up import LinedUp
 from echocfb.files.alignment.segments import Segment
 from echocfb.files.alignment.time_map import Piece
+from echocfb.files.alignment.verdicts import Verdicts, verdict_on
 from echocfb.files.alignment.wrong_rate import likeliest_factor, rate_warning
 from echocfb.files.changes import Changes
 from echocfb.files.doubts import doubt_about, doubt_about_reference
 from echocfb.files.echo_times import HINDSIGHT_S, EchoTimes
+from echocfb.files.finishing import PARTS, finished, side_by_side
 from echocfb.files.gaps import ReferenceGaps, gap_warning
-from echocfb.files.low_band import without_high_pass
 from echocfb.files.priming import PRIMED_S, SAME_PATH_S, keep_room_tone, prime
 from echocfb.files.resampling import resampled
-from echocfb.files.restorer.restoring import restored
 from echocfb.files.sanitising import sanitised
 from echocfb.files.source import Blocks, Source, with_second_reading
 from echocfb.files.spans import Span
@@ -33,7 +32,7 @@ from echocfb.files.summary import Summary, summarise
 from echocfb.files.tally import CALLS_PER_S, Tally
 from echocfb.files.tape import Tape
 from echocfb.files.working_copy import WorkingCopy
-from echocfb.outputs import Outputs, joined, side_by_side
+from echocfb.outputs import Outputs, joined
 from echocfb.stats import Stats
 
 Process = Callable[[np.ndarray, np.ndarray], Outputs]
@@ -44,7 +43,6 @@ Watch = Callable[[np.ndarray, np.ndarray, np.ndarray], None]
 
 REPLAY_S = 20
 KEPT_S = REPLAY_S + 8  # a new piece may also go back a little in the reference
-CROSSTALK_MARGIN_S = 2
 PRIMED_WITHIN_S = 20
 
 
@@ -93,8 +91,6 @@ class AlignedCancellation:
         self._times = EchoTimes(self._call_frames / self._rate, self._canceller.latency_samples / self._rate)
         self._settings = view_of(self._canceller).settings
         self._waiting: deque[Second] = deque()
-        self._ahead: deque[Segment] = deque()  # and those under way
-        self._segments_seen = 0
         self._verdict: int | None = None
         self._rate_warning: str | None = None
 
@@ -139,7 +135,7 @@ class AlignedCancellation:
             Fingerprint(sanitised(reference, reference_again), reference.sample_rate, reference.channels),
         )
         true_rate = round(reference.sample_rate * speed, 2)  # soxr fails on a ratio within rounding of 1
-        self._true_rate = true_rate
+        self._true_rate, self._verdicts = true_rate, Verdicts(self._aligner)
         self._gaps = ReferenceGaps(true_rate)
         reference_blocks = self._gaps.watched(sanitised(reference, reference_blocks))
         reference_blocks = resampled(reference_blocks, true_rate, self._rate)
@@ -201,22 +197,11 @@ class AlignedCancellation:
             yield clean
 
     def _finished(self) -> Tape:
-        """The engine's output with its bass, or with the voice that the suppressor took."""
-        settings, mic, latency = self._settings, self._mic_tape, self._canceller.latency_samples
-        both = self._cancelled()
-        if settings.components == "kalman" and self._fixed_delay_ms is None:
+        mic, outputs = self._mic_tape, self._cancelled()
+        if self._settings.components == "kalman" and self._fixed_delay_ms is None:
             changes = Changes(self._new_canceller, mic, self._lined_up, self._aligner)
-            both = changes.patched(Tape(both, 2 * mic.channels), self._rate)
-        if settings.denoise:  # the restorer would bring the noise back
-            return Tape((block[:, : mic.channels] for block in both), mic.channels)
-        ones, *others = tee(both, 2 if settings.suppress else 1)
-        linear = Tape((block[:, mic.channels :] for block in ones), mic.channels)
-        if settings.components == "kalman":
-            linear = Tape(without_high_pass(mic, linear, self._rate, latency), mic.channels)
-        if not settings.suppress:
-            return linear
-        suppressed = Tape((block[:, : mic.channels] for block in others[0]), mic.channels)
-        return Tape(restored(mic, linear, suppressed, self._rate, latency, settings.strength), mic.channels)
+            outputs = changes.patched(Tape(outputs, len(PARTS) * mic.channels), self._rate)
+        return finished(mic, outputs, self._settings, self._canceller.latency_samples)
 
     def _echoes(self, position: int) -> list[Span]:
         """Those that the aligner found about now."""
@@ -226,7 +211,7 @@ class AlignedCancellation:
         return [(segment.start_s, segment.end_s) for segment in near if segment.lag_s is not None]
 
     def _cancelled(self) -> Blocks:
-        """The suppressed channels, and beside them the linear ones."""
+        """The engine's outputs, `side_by_side`."""
         canceller, latency = self._canceller, self._canceller.latency_samples
         process: Process = self._tap(canceller, self._shift_samples) if self._tap else canceller.process_all
         keep_room_tone(canceller)
@@ -261,18 +246,7 @@ class AlignedCancellation:
         return self._lined_up.shift_frames(self._piece_number)
 
     def _pass_on_verdict(self, time_s: float) -> None:
-        """The engine is told of crosstalk never for longer than that is heard."""
-        self._aligner.advance(time_s)
-        self._ahead += self._aligner.segments[self._segments_seen :]
-        self._segments_seen = len(self._aligner.segments)
-        while self._ahead and self._ahead[0].end_s + CROSSTALK_MARGIN_S < time_s:
-            self._ahead.popleft()
-        segments = list(takewhile(lambda segment: segment.start_s - CROSSTALK_MARGIN_S < time_s, self._ahead))
-        self._verdict = _verdict_on(
-            segments,
-            (time_s - CROSSTALK_MARGIN_S, time_s + CROSSTALK_MARGIN_S),
-            self._pieces[self._piece_number].shift_s,
-        )
+        self._verdict = self._verdicts.at(time_s, self._pieces[self._piece_number].shift_s)
         tell_verdict(self._canceller, self._verdict)
 
     def _prime(self) -> None:
@@ -288,7 +262,7 @@ class AlignedCancellation:
             start_s, lag_s = segments[0].start_s, segments[0].lag_s or 0
             *_, last = takewhile(lambda segment: abs((segment.lag_s or 0) - lag_s) < SAME_PATH_S, segments)
             end_s = min(start_s + PRIMED_S, last.end_s)
-        tell_verdict(self._canceller, _verdict_on(segments, (0.0, until_s), shift_s))
+        tell_verdict(self._canceller, verdict_on(segments, (0.0, until_s), shift_s))
         start, stop = round(start_s * self._rate), round(min(end_s, until_s) * self._rate)
         frames = self._mic_tape.frames_from(start, max(stop - start, 0))
         mic, reference = self._mic_tape.read(start, frames), self._lined_up.read_as(0, start, frames)
@@ -314,19 +288,3 @@ class AlignedCancellation:
                 self._mic_tape.read(start, self._rate), self._lined_up.read_as(number, start, self._rate)
             )
         return True
-
-
-def _verdict_on(segments: Sequence[Segment], span: Span, shift_s: float) -> int | None:
-    """What the engine is to make of a peak in this time that does not have the reference first."""
-    kept = [
-        segment
-        for segment in segments
-        if any(start_s < span[1] and span[0] < end_s for start_s, end_s in segment.crosstalk_spans)
-    ]
-    if not kept:
-        lags_s = [segment.lag_s - shift_s for segment in segments if segment.lag_s is not None]
-        return None if all(map(reference_is_first, lags_s)) else ECHO
-    is_tie = all(
-        segment.is_undecided and abs((segment.crosstalk_s or 0) - shift_s) <= SAME_TIME_S for segment in kept
-    )
-    return UNDECIDED if is_tie else LOCAL_VOICE

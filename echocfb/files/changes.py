@@ -12,10 +12,10 @@ from echocfb.canceller import EchoCanceller
 from echocfb.dsp.vectors import TINY_POWER
 from echocfb.files.alignment.aligner import Aligner
 from echocfb.files.alignment.lined_up import LinedUp
+from echocfb.files.finishing import side_by_side
 from echocfb.files.priming import PRIMED_S, SAME_PATH_S, keep_room_tone, prime
 from echocfb.files.source import Blocks
 from echocfb.files.tape import Tape
-from echocfb.outputs import side_by_side
 
 SEARCHED_S = 1.25  # to either side of where the aligner puts the jump
 HISTORY_S = 1.75  # of the reference, which the stand-in needs beforehand

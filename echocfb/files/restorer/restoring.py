@@ -4,18 +4,34 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
-from scipy import ndimage
+from threadpoolctl import ThreadpoolController
 
 from echocfb.dsp.framing import Framing
 from echocfb.files.restorer.network import infer
-from echocfb.files.restorer.spectra import BINS, Spectra, analysed, features_of, filtered, synthesised
+from echocfb.files.restorer.spectra import (
+    BINS,
+    COHERENCE_SPANS,
+    LEAST_POWER,
+    Spectra,
+    analysed,
+    features_of,
+    filtered,
+    power_of,
+    smoothed,
+    synthesised,
+)
 from echocfb.files.source import Blocks
 from echocfb.files.tape import Tape
 
 WEIGHTS_FILE = Path(__file__).with_name("weights.npz")
-STRETCH_HOPS, MARGIN_HOPS = 512, 40  # of 16 ms
+STRETCH_HOPS, MARGIN_HOPS = 384, 32  # of 16 ms
+NEAR_SPANS, FADE_SPANS = (1, 3, 4), (1, 3)  # 8 hops to either side of a voice, and a fade over 9
 USUAL_WISHES = (0.0, 0.0)  # at the default strength
-FADE_HOPS = 8  # around a voice
+# The network takes longer than all else, so it is spared a stretch in which the suppressor heard no hint of
+# a voice, or took less than this share of the power.
+HINTED_PROBABILITY, NEGLIGIBLE_SHARE = 0.2, 1e-3
+
+_thread_pools = cache(ThreadpoolController)
 
 
 @cache
@@ -25,43 +41,50 @@ def _weights() -> dict[str, np.ndarray]:
 
 
 def restored(
-    mic: Tape, linear: Tape, suppressed: Tape, sample_rate: int, latency_samples: int, strength: float
+    mic: Tape,
+    linear: Tape,
+    suppressed: Tape,
+    voice_probability: Tape,
+    sample_rate: int,
+    latency_samples: int,
+    strength: float,
 ) -> Blocks:
-    """`suppressed` with its voice restored. It and `linear` lag `mic` that much, and are used up."""
+    """`suppressed` with its voice restored. All but `mic` lag it by that much, and are used up."""
     hop = 2 * Framing(sample_rate).block_samples
     wishes = np.array(
-        [[np.interp(strength, (0, 0.5, 1), (-1, usual, 1)) for usual in USUAL_WISHES]], np.float32
+        [np.interp(strength, (0, 0.5, 1), (-1, usual, 1)) for usual in USUAL_WISHES], np.float32
     )
-    position, margin = 0, MARGIN_HOPS * hop
+    position, margin, outputs = 0, MARGIN_HOPS * hop, (linear, suppressed, voice_probability)
     while frames := suppressed.frames_from(position, STRETCH_HOPS * hop):
         start = max(position - margin, 0)
         size = -(-suppressed.frames_from(start, position - start + frames + margin) // hop) * hop + hop
-        given = [
-            mic.read(start - latency_samples, size),
-            linear.read(start, size),
-            suppressed.read(start, size),
-        ]
-        clean = given[2]
-        for channel in range(mic.channels):
-            hops = (side[:, channel].reshape(1, -1, hop) for side in given)
-            clean[:, channel] += _change(Spectra(*map(_in_bins, hops)), wishes, hop)
+        heard = mic.read(start - latency_samples, size)
+        left, clean, probability = (tape.read(start, size) for tape in outputs)
+        is_taken = np.sum((left - clean) ** 2, 0) > NEGLIGIBLE_SHARE * np.sum(left**2, 0)
+        for channel in np.flatnonzero(is_taken & (probability.max(0) > HINTED_PROBABILITY)):
+            spectra = Spectra(*(_analysed(side[:, channel], hop) for side in (heard, left, clean)))
+            clean[:, channel] += synthesised(np, _change(spectra, wishes), hop).ravel()
         yield clean[position - start :][:frames]
         position += frames
-        for tape in (linear, suppressed):
+        for tape in outputs:
             tape.forget_before(position - margin)
 
 
-def _in_bins(hops: np.ndarray) -> np.ndarray:
-    """A low rate has too few."""
-    spectrum = analysed(np, hops).astype(np.complex64)
+def _analysed(samples: np.ndarray, hop_samples: int) -> np.ndarray:
+    """A low rate has too few bins."""
+    spectrum = analysed(np, samples.reshape(1, -1, hop_samples)).astype(np.complex64)
     return np.pad(spectrum, ((0, 0), (0, 0), (0, BINS - spectrum.shape[2])))
 
 
-def _change(spectra: Spectra, wishes: np.ndarray, hop_samples: int) -> np.ndarray:
-    answers, voice_logits = infer(np, _weights(), features_of(np, spectra), wishes)
-    is_near_voice = ndimage.maximum_filter1d(voice_logits[0] > 0, 2 * FADE_HOPS + 1)
-    shares = np.convolve(np.pad(is_near_voice, FADE_HOPS // 2, "edge"), np.ones(FADE_HOPS + 1), "valid")
-    change = (filtered(np, spectra, answers) - spectra.suppressed) * np.float32(shares / (FADE_HOPS + 1))[
-        :, None
-    ]
-    return synthesised(np, change, hop_samples).ravel()
+def _change(spectra: Spectra, wishes: np.ndarray) -> np.ndarray:
+    with _thread_pools().limit(limits=1):  # more threads gain nothing here, and would slow a batch's workers
+        answers, voice_logits = infer(np, _weights(), features_of(np, spectra), wishes[None])
+    change = filtered(np, spectra, answers) - spectra.suppressed
+    is_near_voice = smoothed(np, (voice_logits[..., None] > 0).astype(np.float32), NEAR_SPANS) > 0
+    shares = smoothed(np, is_near_voice.astype(np.float32), FADE_SPANS)
+    # It changes no more than the suppressor took, so a voice that was spared stays spared.
+    taken, changed = (
+        smoothed(np, power_of(part).sum(2, keepdims=True), COHERENCE_SPANS)
+        for part in (spectra.linear - spectra.suppressed, change)
+    )
+    return change * (shares * np.sqrt(np.minimum(taken / (changed + LEAST_POWER), 1)))
