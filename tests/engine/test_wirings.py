@@ -77,3 +77,9 @@ def test_a_stray_peak_does_not_cost_a_played_leak_its_turn():
     leak, echo = Route("room", 3, -6, is_from_track=False), Route("room", 1.1, -14)
     wiring = Wiring("room", "wire", leak, echo, plays_leak=True, turn_s=3, turns=3, mic_gain_db=-10)
     assert run_wiring(wiring, 7)[0].loss_db < 3
+
+
+def test_a_drier_leak_that_a_late_recorder_puts_first_is_known_by_its_turns():
+    leak = Route("wire", 1.3, -1, is_from_track=False)
+    wiring = Wiring("room", "wire", leak, turn_s=3.5, turns=6, reference_later_s=-0.3)
+    assert run_wiring(wiring, 0)[1].loss_db < 1

@@ -29,7 +29,7 @@ PLACED_SAMPLES = 8  # the reference is put this far behind, so that a lag which 
 LOUD_SHARE, FAINT_SHARE = 0.1, 0.1
 LONGEST_ROUND_TRIP_S = 2 * LONGEST_DELAY_S
 MUTED_POWER = 1e-15
-TURN_SHARE = 0.1  # of all playback, the least that counts as a turn
+TURN_SHARE = 0.1  # of the playback that a path carries, the least that counts as a turn without it
 
 
 class Turns(NamedTuple):
@@ -111,7 +111,7 @@ def count_turns(path: SoundPath, arrival: Arrival, matches: Sequence[Match]) -> 
 def pooled(counts: Sequence[Turns]) -> Turns:
     """Of one path in several sections. A few gaps in a long stretch are a muted loudspeaker, and no turns."""
     unheard, own, earlier, later, carried, lacking = zip(*counts, strict=True)
-    most = math.ceil(sum(lacking) / (sum(carried) + sum(lacking) + 1) / TURN_SHARE)
+    most = math.ceil(sum(lacking) / (sum(carried) + 1) / TURN_SHARE)
     return Turns(min(max(unheard), most), max(own), any(earlier), any(later), sum(carried), sum(lacking))
 
 
