@@ -22,7 +22,7 @@ class Outputs(Generic[Audio]):
     """For each frame and microphone, that the local person is talking. None with the suppressor off."""
 
 
-def joined(pieces: Sequence[Outputs[np.ndarray]]) -> Outputs[np.ndarray]:
+def joined(pieces: Sequence[Outputs]) -> Outputs:
     """One after another."""
     clean, linear = zip(*((piece.clean, piece.linear) for piece in pieces), strict=True)
     voice = [piece.voice_probability for piece in pieces if piece.voice_probability is not None]

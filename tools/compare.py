@@ -11,7 +11,7 @@ import click
 from echocfb import EchoCfbError
 from echocfb.study.evaluation.material import Material, read_recordings
 from tools.common.material import FOLDER, material_options
-from tools.common.peers import Aec3, Speex, System, Untouched, echocfb_with
+from tools.common.peers import Aec3, AsFile, Speex, System, Untouched, echocfb_with
 from tools.common.tables import print_table
 from tools.quality.ablation import ablated_systems, erle_after_room_change_db
 from tools.quality.scoring import COLUMNS, KINDS, Clip, Scores, load_clips, run_clip, score_clip, summarise
@@ -33,6 +33,7 @@ SYSTEMS: dict[str, System] = {
     "echocfb-linear": echocfb_with(suppress=False),
     "echocfb": echocfb_with(),
     "echocfb-denoise": echocfb_with(denoise=True),
+    "echocfb-file": AsFile,
 }
 SPEED = "times real time"
 ROOM_CHANGE = "ERLE 2 to 6 s after"

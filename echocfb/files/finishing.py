@@ -14,7 +14,7 @@ from echocfb.settings import Settings
 PARTS = CLEAN, LINEAR, VOICE = range(3)
 
 
-def side_by_side(outputs: Outputs[np.ndarray]) -> np.ndarray:
+def side_by_side(outputs: Outputs) -> np.ndarray:
     """The channels of each of the `PARTS` in turn."""
     voice = outputs.voice_probability
     return np.hstack(

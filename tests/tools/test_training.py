@@ -9,13 +9,17 @@ torch = pytest.importorskip("torch", reason="torch is not installed")
 
 from echocfb import EchoCanceller  # noqa: E402
 from echocfb.compiled import kernel  # noqa: E402
+from echocfb.files.restorer import network as restorer  # noqa: E402
+from echocfb.files.restorer import restoring, spectra  # noqa: E402
 from echocfb.study.evaluation.levels import ratio_db  # noqa: E402
 from echocfb.study.evaluation.samples import SAMPLES  # noqa: E402
 from echocfb.suppression.bands import BANDS  # noqa: E402
 from echocfb.suppression.network import PARTS, WEIGHTS_FILE, Network, Weights, infer  # noqa: E402
 from tools.training.batches import UNROLLED_BLOCKS, features_of  # noqa: E402
-from tools.training.examples import BLOCK, FEATURE_STEP, listen  # noqa: E402
+from tools.training.examples import FEATURE_STEP, SUPPRESSOR_BLOCK, listen  # noqa: E402
+from tools.training.listening import render, spectrogram  # noqa: E402
 from tools.training.model import Carried, GainNetwork, gains_from  # noqa: E402
+from tools.training.stored_weights import load, save  # noqa: E402
 
 CALLS, STRETCHES = 2, 3
 
@@ -32,7 +36,7 @@ def calls():
         soundfile.read(SAMPLES / f"conversation/{name}.flac", dtype="float32")
         for name in ("mic", "reference")
     )
-    blocks = np.zeros(CALLS * STRETCHES * UNROLLED_BLOCKS, BLOCK)
+    blocks = np.zeros(CALLS * STRETCHES * UNROLLED_BLOCKS, SUPPRESSOR_BLOCK)
     for name, features in zip(
         ("scalars", "planes"), listen(EchoCanceller(rate), mic, reference), strict=False
     ):
@@ -77,10 +81,38 @@ def by_training(network, calls, dtype):
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16], ids=str)
 def test_the_kernel_gives_what_the_network_gave_in_training(calls, dtype, tmp_path):
     network = GainNetwork()
-    network.load(WEIGHTS_FILE)
-    network.save(tmp_path / "saved.npz")
+    load(network, WEIGHTS_FILE)
+    save(network, tmp_path / "saved.npz")
     trained, run = by_training(network, calls, dtype), by_the_kernel(tmp_path / "saved.npz", calls)
     for expected, got in zip(trained, run, strict=True):
         assert np.ptp(expected) > 0.9  # the calls have both echo and voice
         assert ratio_db(expected, got - expected) > 40  # the core's weights have 8 bits
         assert np.abs(got - expected).max() < 0.1
+
+
+def test_the_restorer_gives_in_numpy_what_it_gave_in_training():
+    sounds = np.random.default_rng(0).normal(size=(3, 1, 100, 256)).astype(np.float32).cumsum(0)[::-1]
+
+    def restore(xp, convert):
+        with np.load(restoring.WEIGHTS_FILE) as stored:
+            weights = {name: convert(stored[name].astype(np.float32)) for name in stored.files}
+        heard = spectra.Spectra(*(spectra.analysed(xp, convert(sound.copy())) for sound in sounds))
+        wishes = convert(np.float32([[0.3, -0.6]]))
+        answers, _ = restorer.infer(xp, weights, spectra.features_of(xp, heard), wishes)
+        change = spectra.filtered(xp, heard, answers) - heard.suppressed
+        return np.asarray(spectra.synthesised(xp, change, 256))
+
+    trained, run = restore(torch, torch.from_numpy), restore(np, np.asarray)
+    assert ratio_db(trained, sounds[0]) > -40
+    assert ratio_db(trained, run - trained) > 60
+
+
+@pytest.mark.parametrize("step", ["render", "spectrogram"])
+def test_the_gradients_of_the_linear_steps_are_their_adjoints(step):
+    torch.manual_seed(0)
+    samples = torch.randn(2, 64 * 128)
+    given = (torch.rand(2, 64, BANDS) if step == "render" else samples).requires_grad_()
+    result = render(given, samples) if step == "render" else spectrogram(given)
+    projection = (result * (result.detach() + result.std().item() * torch.randn_like(result))).sum()
+    projection.backward()
+    assert (given.grad * given).sum().item() == pytest.approx(projection.item(), rel=1e-3)

@@ -38,6 +38,15 @@ class Untouched:
         return mic
 
 
+class AsFile:
+    """echocfb's file mode."""
+
+    latency_samples, takes_whole_clip = 0, True
+
+    def __init__(self, sample_rate: int) -> None:
+        self.process = partial(echocfb.cancel, sample_rate=sample_rate)
+
+
 class Aec3:
     """`pywebrtc-audio` with echo cancellation alone."""
 

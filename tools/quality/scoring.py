@@ -79,7 +79,8 @@ def split_by_device(names: Iterable[str]) -> dict[str, str]:
 def run_clip(system: System, clip: Clip) -> tuple[np.ndarray, float]:
     """The aligned output of a cold start in 10 ms calls, and the processor seconds that the calls took."""
     canceller = system(clip.sample_rate)
-    frame, latency = clip.sample_rate // 100, canceller.latency_samples
+    frame = len(clip.mic) if getattr(canceller, "takes_whole_clip", False) else clip.sample_rate // 100
+    latency = canceller.latency_samples
     padding = latency + -(len(clip.mic) + latency) % frame
     mic, reference = (np.pad(part, (0, padding)).reshape(-1, frame) for part in (clip.mic, clip.reference))
     calls = list(zip(mic, reference, strict=True))

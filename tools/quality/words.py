@@ -145,6 +145,7 @@ class _Listener:
         self._canceller: Any = canceller
         self._detects = getattr(getattr(canceller, "stats", None), "voice_probability", None) is not None
         self.latency_samples = canceller.latency_samples
+        self.takes_whole_clip = getattr(canceller, "takes_whole_clip", False)
         self.probabilities: list[float] = []
 
     def process(self, mic: np.ndarray, reference: np.ndarray) -> np.ndarray:

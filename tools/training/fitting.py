@@ -3,7 +3,6 @@
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
@@ -11,6 +10,7 @@ import torch
 from tools.training.muon import Muon
 from tools.training.recogniser import Recogniser
 from tools.training.restorer_lesson import RestorerLesson
+from tools.training.stored_weights import load, save
 from tools.training.suppressor_lesson import SuppressorLesson
 
 LESSONS: dict[str, type[SuppressorLesson | RestorerLesson]] = {
@@ -20,16 +20,6 @@ LESSONS: dict[str, type[SuppressorLesson | RestorerLesson]] = {
 WARM_UP_STEPS, COOLING_SHARE = 100, 0.5  # The learning rate falls to zero over that last share of the steps.
 CHECKPOINT_STEPS = 100
 SMALLEST_MATRIX = 24  # Muon fits the matrices, and Adam the rest.
-
-
-def save(network: torch.nn.Module, path: Path) -> None:
-    arrays: dict[str, Any] = {name: array.half().numpy() for name, array in network.state_dict().items()}
-    np.savez(path, **arrays)
-
-
-def load(network: torch.nn.Module, path: Path) -> None:
-    with np.load(path) as stored:
-        network.load_state_dict({name: torch.from_numpy(stored[name]) for name in stored.files})
 
 
 def fit_network(

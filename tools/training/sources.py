@@ -1,4 +1,4 @@
-"""The speech, music, noises and rooms that training scenes are made from. docs/suppressor.md credits them."""
+"""The speech, music, noises and rooms that training scenes are made from. docs/training.md credits them."""
 
 import subprocess
 import tempfile
