@@ -83,3 +83,10 @@ def test_a_drier_leak_that_a_late_recorder_puts_first_is_known_by_its_turns():
     leak = Route("wire", 1.3, -1, is_from_track=False)
     wiring = Wiring("room", "wire", leak, turn_s=3.5, turns=6, reference_later_s=-0.3)
     assert run_wiring(wiring, 0)[1].loss_db < 1
+
+
+def test_the_side_lobe_of_an_echo_does_not_pass_for_a_leak_a_millisecond_before_it():
+    wiring = Wiring(
+        "wire", "wire", Route("wire", 1, -5), Route("wire", 0, -3), turn_s=3, turns=6, reference_later_s=-0.3
+    )
+    assert run_wiring(wiring, 1)[1].loss_db < 3
