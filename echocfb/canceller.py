@@ -251,6 +251,12 @@ def stats_by_mic(canceller: EchoCanceller) -> list[Stats]:
     ]
 
 
+def tell_of_voice(canceller: EchoCanceller, is_talking: bool) -> None:
+    """While a local voice sounds that the reference may hold too, no other filters are tried."""
+    for engine in canceller._engines:
+        engine.controller.knows_of_voice = is_talking
+
+
 def restart(canceller: EchoCanceller, delay_change_ms: float = 0.0) -> None:
     """Begin another stream with all that was learned, in which the echo comes `delay_change_ms` later.
 

@@ -310,3 +310,15 @@ def test_a_refusal_is_one_line_and_writes_nothing(arguments, cause):
 
 def test_the_help_leaves_out_the_flag_that_is_refused():
     assert "--tail-ms" in (text := run("--help").stdout) and "--delay-ms" not in text
+
+
+@pytest.mark.parametrize("seed", [3, 7])
+def test_bleed_stays_out_while_two_talk_for_long(seed):
+    podcast, both = (
+        make_podcast(seed, [[(0, 3), (6, 12)], [(3, 12)]], sample_rate=RATE),
+        slice(6 * RATE, None),
+    )
+    for mic, voice, output in zip(
+        podcast.mics, podcast.voices, echocfb.debleed(list(podcast.mics), RATE), strict=True
+    ):
+        assert ratio_db((mic - voice)[both], (output - voice)[both]) > 10

@@ -16,6 +16,7 @@ class Controller(State):
     delay_is_fixed: bool
     # What the caller has said.
     knows_verdict: bool
+    knows_of_voice: bool  # The local one sounds now, and may be in the reference.
     expects_step: bool
     known_step_samples: float  # By which every delay has grown, at a restart.
     was_warned: bool  # Of the step that is being searched for.

@@ -54,6 +54,8 @@ def follow_peak(
     cancels_true_echo = has_true_echo(controller, peak_delay(model))
     if not has_peak_to_follow(controller, observers, signals, cancels_true_echo, models.checkpoint.erle > 0):
         return
+    if controller.knows_of_voice:  # Blank filters would win their trial by taking it.
+        return
     if estimator.delay_samples < 0:  # The reference is late, and no delay can mend that.
         return
     if controller.echo == SEARCHING:

@@ -6,13 +6,13 @@ that is to be kept.
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import tee
+from itertools import pairwise, tee
 from typing import Any
 
 import numpy as np
 from scipy import ndimage
 
-from echocfb.canceller import EchoCanceller, filter_lead_ms, view_of
+from echocfb.canceller import EchoCanceller, filter_lead_ms, tell_of_voice, view_of
 from echocfb.errors import EchoCfbError
 from echocfb.files.debleed.links import Fingerprint
 from echocfb.files.debleed.report import Report
@@ -27,7 +27,7 @@ from echocfb.files.summary import rounded
 from echocfb.files.tape import Tape
 from echocfb.files.working_copy import WorkingCopy
 from echocfb.limits import MAX_MIC_CHANNELS
-from echocfb.outputs import Outputs
+from echocfb.outputs import Outputs, joined
 
 MAX_MICS = 8
 FIXED_OPTIONS = ("mic_channels", "reference_channels", "delay_ms", "mic_delay_ms")
@@ -92,7 +92,7 @@ class Cleaning:
         lead_ms = filter_lead_ms(self._rate, options.get("components", "kalman"), options.get("tail_ms"))
         canceller = EchoCanceller(self._rate, delay_ms=1000 * DELAY_S + lead_ms, **options)
         keep_room_tone(canceller)
-        prime(canceller, self._opening())
+        prime(canceller, self._opening(canceller))
         late = len(self._lead_in) + canceller.latency_samples
         yield from self._working.restored(self._cleaned(canceller, voices, late), late)
 
@@ -136,7 +136,17 @@ class Cleaning:
             [voice.read(start, frames) for voice in voices] or [np.zeros(frames, np.float32)]
         )
 
-    def _opening(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    def _by_turn(
+        self, canceller: EchoCanceller, mic: np.ndarray, voices: list[Voice], start: int
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """The microphone and its reference. Process each piece before asking for the next."""
+        reference = self._reference(voices, start, len(mic))
+        is_talking = at_times(self._is_in_speech, np.arange(start, start + len(mic)) / self._rate) > 0.5
+        for first, stop in pairwise([0, *(1 + np.flatnonzero(np.diff(is_talking))), len(mic)]):
+            tell_of_voice(canceller, bool(is_talking[first]))
+            yield mic[first:stop], reference[first:stop]
+
+    def _opening(self, canceller: EchoCanceller) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """The microphone and the reference, until each other voice has been heard alone."""
         voices, tape, rate = self._voices(), WorkingCopy(self.mic).tape(_reading(self.mic)), self._rate
         heard_s, bleeds = np.zeros(len(voices)), self.talker.bleeds.values()
@@ -152,7 +162,7 @@ class Cleaning:
                 mic, size = tape.read(second * rate, frames), len(self._lead_in)
                 moments = mic[: frames // size * size].reshape(-1, *self._lead_in.shape)
                 self._lead_in = min([self._lead_in, *moments], key=lambda its: np.sum(its**2) or np.inf)
-                yield mic, self._reference(voices, second * rate, frames)
+                yield from self._by_turn(canceller, mic, voices, second * rate)
 
     def _cleaned(self, canceller: EchoCanceller, voices: list[Voice], late: int) -> Blocks:
         """That many frames behind the microphone. It is the linear output while the owner talks.
@@ -167,7 +177,8 @@ class Cleaning:
                 mic = tape.read(position, frames)
                 if position < 0:
                     mic[:-position] = self._lead_in[position:][:frames]
-                yield canceller.process_all(mic, self._reference(voices, position, frames))
+                turns = self._by_turn(canceller, mic, voices, position)
+                yield joined([canceller.process_all(*sides) for sides in turns])
                 position += frames
 
         ones, others = tee(outputs())
