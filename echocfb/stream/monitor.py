@@ -12,7 +12,7 @@ VOICE_START_S = 0.2  # Shorter sounds are coughs and knocks.
 VOICE_STOP_S = 0.8  # Longer than the dips between words.
 MISWIRED = "check the number of channels, and that the microphone's come first"
 # With too few channels in the input, neighbouring samples of one signal pass for microphone and reference.
-# The "echo" then takes no time, which none from a loudspeaker does, and cancelling it erases the voice.
+# The "echo" then takes no time, which none from a loudspeaker does, and cancelling it can erase the voice.
 NO_DELAY_SAMPLES, NO_DELAY_S = 1.5, 0.5
 # Each is said once. Most are statuses, to which a mistake in the command leads.
 WARNINGS = {

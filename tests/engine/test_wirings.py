@@ -90,3 +90,19 @@ def test_the_side_lobe_of_an_echo_does_not_pass_for_a_leak_a_millisecond_before_
         "wire", "wire", Route("wire", 1, -5), Route("wire", 0, -3), turn_s=3, turns=6, reference_later_s=-0.3
     )
     assert run_wiring(wiring, 1)[1].loss_db < 3
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_bright_mono_voice_that_is_read_as_two_channels_is_kept(seed):
+    voice = make_scene(seed, seconds=8, far_talk=(), near_talk=[(0, 8)], dry=("near",)).near
+    voice = signal.lfilter([1, -0.9], 1, voice).astype(np.float32)
+    mic, reference = voice[::2].copy(), voice[1::2].copy()
+    assert ratio_db(mic, streamed(mic, reference, RATE)) < 3
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_an_echo_with_no_lag_and_the_level_of_its_reference_is_not(seed):
+    rng = np.random.default_rng(seed)
+    path, reference = rng.normal(size=64) * 0.9 ** np.arange(64), rng.normal(0, 0.05, 4 * RATE)
+    mic = signal.lfilter(path / np.linalg.norm(path), 1, reference)
+    assert ratio_db(mic[3 * RATE :], streamed(mic, reference, RATE)[3 * RATE :]) > 20

@@ -1,12 +1,14 @@
-"""Notices that the microphone is the reference, but for a gain: it has no sound of its own."""
+"""Notices that the microphone is the reference, but for a gain or half a sample: it has no own sound."""
 
 from echocfb.compiled import Floats1, Floats2, State, routine, zeros
+from echocfb.compiled.lanes import LANES
 from echocfb.dsp.framing import BLOCK_S
 from echocfb.dsp.vectors import SILENT_POWER, TINY_POWER, dot
 
 EXACT_SHARE = 0.01  # No loudspeaker and room leave a sound this close to what was sent, in shape and time.
 QUIET_SHARE = 0.01  # Of the loudest stretch. What is much quieter is noise, which may well differ.
 STREAM_KEPT = 1 - BLOCK_S / 1.0
+INTERLEAVED_LAGS = 8
 
 
 class SameSignalTest(State):
@@ -46,3 +48,27 @@ def compare_signals(test: SameSignalTest, fit: GainFit, mic: Floats1, reference:
         gain = fit.cross_energy[channel] / fit.reference_energy[channel]
         left_energy = min(left_energy, mic_energy - gain * (2 * cross - gain * energy))
     note_leftover(test, mic_energy, left_energy, STREAM_KEPT)
+
+
+class InterleavingTest(State):
+    """Mono audio that is read as two channels gives one side its even samples, and the other its odd ones."""
+
+    gaps: Floats1  # By lag, in the two sides joined again: the correlation from even samples less from odd.
+    mic_energy: float
+    is_one_signal: bool
+
+    def __init__(self) -> None:
+        self.gaps = zeros(INTERLEAVED_LAGS)
+
+
+@routine
+def compare_interleaved(test: InterleavingTest, mic: Floats1, reference: Floats1) -> None:
+    """One signal has the same correlations from either, however bright it is and unlike the two are."""
+    evens, odds, widest = mic[:-LANES], reference[:-LANES], 0.0
+    for lag in range(INTERLEAVED_LAGS):
+        from_even = dot(evens, (reference if lag % 2 else mic)[lag // 2 :])
+        from_odd = dot(odds, (mic if lag % 2 else reference)[(lag + 1) // 2 :])
+        test.gaps[lag] = STREAM_KEPT * test.gaps[lag] + from_even - from_odd + TINY_POWER
+        widest = max(widest, abs(test.gaps[lag]))
+    test.mic_energy = STREAM_KEPT * test.mic_energy + dot(evens, evens) + TINY_POWER
+    test.is_one_signal = widest**2 < EXACT_SHARE * test.mic_energy**2
