@@ -18,7 +18,7 @@ ROUGHNESSES, ROUGHNESS_SHARES = (0.0, 1.0, 3.0), (0.14, 0.54, 0.32)
 FAINT_VOICE_SHARE, FAINT_VOICE_DB = 0.42, (-21.0, -7.0)
 # A voice or music far over the echo must come out as it went in.
 LOUD_VOICE_SHARE, LOUD_MUSIC_SHARE, LOUD_DB = 0.08, 0.04, (12.0, 45.0)
-SINGING_ALONG_SHARE = 0.025
+SINGING_ALONG_SHARE = 0.06
 # Over this range, against the echo, a local sound comes to stand out from the background.
 FAINT_SOUND_DB, CLEAR_SOUND_DB = -20.0, -8.0
 

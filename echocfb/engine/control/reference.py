@@ -78,7 +78,7 @@ def judge_reference(controller: Controller, observers: Observers, signals: Signa
     ):
         controller.reference = SUSPECTED_CROSSTALK
     controller.has_new_crosstalk = controller.reference == CROSSTALK and not had_crosstalk
-    if controller.has_new_crosstalk:
+    if controller.has_new_crosstalk and not may_loop(observers):  # A loop's echo shows before it howls.
         start_afresh(estimator, False)
     _order_gate(controller, observers)
 

@@ -90,6 +90,7 @@ def begin_weighing(detector: CrosstalkDetector, channel: int, lag_samples: int) 
     detector.lag_samples, detector.evidence.lag_s = lag_samples, -lag_samples / detector.sample_rate
     detector.unrelated_s = detector.mic_energy = detector.reference_energy = detector.error_energy = 0.0
     detector.forward_mic_energy = detector.forward_error_energy = detector.misfit_s = 0.0
+    detector.estimate_energy = detector.cross_energy = 0.0
 
 
 @routine
@@ -204,11 +205,9 @@ def _is_unheard(detector: CrosstalkDetector) -> bool:
 def _is_missing(detector: CrosstalkDetector) -> bool:
     """Whether the reference lacks the microphone's sound, and does not merely have it at another gain."""
     is_faint = detector.reference_energy < MISSING_SHARE * crosstalk_gain(detector) * detector.mic_energy
-    unrelated_energy = RELATED_SHARE_AT_PEAK * detector.reference_energy * detector.estimate_energy
-    return (
-        is_faint
-        and detector.reference_energy * detector.estimate_energy - detector.cross_energy**2 > unrelated_energy
-    )
+    most_energy = detector.reference_energy * detector.estimate_energy
+    is_silent = detector.reference_energy < 10 * TINY_POWER
+    return is_faint and (is_silent or detector.cross_energy**2 < (1 - RELATED_SHARE_AT_PEAK) * most_energy)
 
 
 @routine

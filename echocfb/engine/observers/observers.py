@@ -31,7 +31,7 @@ class Observers(State):
         self.playback = PlaybackRecord(framing.block_samples)
         self.same_signal = SameSignalTest(left_share=EXACT_SHARE)
         self.gain_fit = GainFit(channels)
-        self.interleaving = InterleavingTest()
+        self.interleaving = InterleavingTest(framing.block_samples)
         self.crosstalk = CrosstalkDetector(framing, signals.mic, channels, signals.window.transform)
         self.crosstalk.lookahead_samples = signals.lookahead_samples
         self.first_arrival = FirstArrival(framing)

@@ -15,7 +15,7 @@ from echocfb.dsp.history import History, append
 from echocfb.dsp.reserve import reserved
 from echocfb.dsp.vectors import TINY_POWER, dot
 from echocfb.engine.models.echo_model import EchoModel, peak_delay
-from echocfb.engine.observers.observers import Observers
+from echocfb.engine.observers.observers import Observers, may_loop
 from echocfb.engine.observers.playback_record import is_loud
 
 LISTENING_S = 0.6  # Of the crosstalk, for each verdict.
@@ -78,7 +78,11 @@ def _feeds_peak(state: PlayedCrosstalk, observers: Observers) -> bool:
         state.fading_significance = max(state.fading_significance, significance)
     is_behind = estimator.early.confirmations > 0 and estimator.early.delay_samples < -1
     is_fed = significance > state.fading_significance + SIGNIFICANT
-    return is_fed and observers.content.is_only_crosstalk and (is_behind or state.is_played)
+    return (
+        is_fed
+        and observers.content.is_only_crosstalk
+        and (is_behind or may_loop(observers) or state.is_played)
+    )
 
 
 @routine

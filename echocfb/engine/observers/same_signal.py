@@ -3,12 +3,12 @@
 from echocfb.compiled import Floats1, Floats2, State, routine, zeros
 from echocfb.compiled.lanes import LANES
 from echocfb.dsp.framing import BLOCK_S
-from echocfb.dsp.vectors import SILENT_POWER, TINY_POWER, dot
+from echocfb.dsp.vectors import SILENT_POWER, TINY_POWER, copy, dot
 
 EXACT_SHARE = 0.01  # No loudspeaker and room leave a sound this close to what was sent, in shape and time.
 QUIET_SHARE = 0.01  # Of the loudest stretch. What is much quieter is noise, which may well differ.
 STREAM_KEPT = 1 - BLOCK_S / 1.0
-INTERLEAVED_LAGS = 8
+INTERLEAVED_LAGS, PEAK_KEPT = 8, 1 - BLOCK_S / 20.0
 
 
 class SameSignalTest(State):
@@ -53,22 +53,31 @@ def compare_signals(test: SameSignalTest, fit: GainFit, mic: Floats1, reference:
 class InterleavingTest(State):
     """Mono audio that is read as two channels gives one side its even samples, and the other its odd ones."""
 
+    sides: Floats2  # A block of each, after the end of the one before.
     gaps: Floats1  # By lag, in the two sides joined again: the correlation from even samples less from odd.
     mic_energy: float
+    widest_gap: float  # An echo can match for a while, so the worst moment is remembered.
+    loudest_energy: float
     is_one_signal: bool
 
-    def __init__(self) -> None:
-        self.gaps = zeros(INTERLEAVED_LAGS)
+    def __init__(self, block_samples: int) -> None:
+        self.sides, self.gaps = zeros(2, LANES + block_samples), zeros(INTERLEAVED_LAGS)
 
 
 @routine
 def compare_interleaved(test: InterleavingTest, mic: Floats1, reference: Floats1) -> None:
     """One signal has the same correlations from either, however bright it is and unlike the two are."""
-    evens, odds, widest = mic[:-LANES], reference[:-LANES], 0.0
+    sides, block = test.sides, len(mic)
+    for side in range(2):
+        copy(sides[side, block:], sides[side, :LANES])
+        copy(reference if side else mic, sides[side, LANES:])
+    evens, odds = sides[0, :block], sides[1, :block]
+    test.widest_gap *= PEAK_KEPT
     for lag in range(INTERLEAVED_LAGS):
-        from_even = dot(evens, (reference if lag % 2 else mic)[lag // 2 :])
-        from_odd = dot(odds, (mic if lag % 2 else reference)[(lag + 1) // 2 :])
+        from_even = dot(evens, sides[lag % 2, lag // 2 :])
+        from_odd = dot(odds, sides[1 - lag % 2, (lag + 1) // 2 :])
         test.gaps[lag] = STREAM_KEPT * test.gaps[lag] + from_even - from_odd + TINY_POWER
-        widest = max(widest, abs(test.gaps[lag]))
+        test.widest_gap = max(test.widest_gap, abs(test.gaps[lag]))
     test.mic_energy = STREAM_KEPT * test.mic_energy + dot(evens, evens) + TINY_POWER
-    test.is_one_signal = widest**2 < EXACT_SHARE * test.mic_energy**2
+    test.loudest_energy = max(test.mic_energy, PEAK_KEPT * test.loudest_energy)
+    test.is_one_signal = test.widest_gap**2 < EXACT_SHARE * test.loudest_energy**2

@@ -63,7 +63,9 @@ def restored(
         is_taken = np.sum((left - clean) ** 2, 0) > NEGLIGIBLE_SHARE * np.sum(left**2, 0)
         for channel in np.flatnonzero(is_taken & (probability.max(0) > HINTED_PROBABILITY)):
             spectra = Spectra(*(_analysed(side[:, channel], hop) for side in (heard, left, clean)))
-            clean[:, channel] += synthesised(np, _change(spectra, wishes), hop).ravel()
+            change = synthesised(np, _change(spectra, wishes), hop).ravel()
+            is_on = heard[:, channel].reshape(-1, hop // 2).any(axis=1)  # frames must not smear into a mute
+            clean[:, channel] += change * is_on.repeat(hop // 2)
         yield clean[position - start :][:frames]
         position += frames
         for tape in outputs:
