@@ -249,15 +249,25 @@ def sharpest_peak_from(
 
 
 @routine
+def _onset_of(energies: Floats1, fullest_lag: int, first_lag: int) -> int:
+    """Reverberation can be fuller than the arrival, at which the energy rises by over half of that."""
+    onset_lag, most_rise = fullest_lag, 0.5 * energies[fullest_lag]
+    for lag in range(max(fullest_lag - 2 * BEFORE_BLOCKS, first_lag + BEFORE_BLOCKS), fullest_lag + 1):
+        rise = energies[lag] - energies[lag - BEFORE_BLOCKS]
+        if rise > most_rise:
+            onset_lag, most_rise = lag, rise
+    return onset_lag
+
+
+@routine
 def find_peak(state: Correlation, flat_shape: Floats2, first_lag: int) -> None:
     """Update the peak's place and significance, from the lags that start at that index."""
     cross, energies = state.cross, state.energies
     best_excess, best_lag, best_channel, energy_sum, heard = 0.0, first_lag, 0, 0.0, 0.0
-    most_rise, onset_lag, onset_channel = 0.0, first_lag, 0
+    most_energy, fullest_lag, fullest_channel = 0.0, first_lag, 0
     for lag in range(first_lag, len(cross)):
         # One block of evidence is added, so that a lag which has barely been heard cannot win.
         chance_energy, energies[lag] = state.chance_energy[lag] + BINS, 0
-        earlier = energies[max(lag - BEFORE_BLOCKS, first_lag)]
         for channel in range(cross.shape[1]):
             powers = splat(0)
             for k in range(0, BINS, LANES):
@@ -268,13 +278,12 @@ def find_peak(state: Correlation, flat_shape: Floats2, first_lag: int) -> None:
             heard += state.chance_energy[lag]
             if energy > best_excess * chance_energy:
                 best_excess, best_lag, best_channel = energy / chance_energy, lag, channel
-            rise = (energy - earlier) * state.preference[lag]
-            if rise > most_rise and lag > first_lag:
-                most_rise, onset_lag, onset_channel = rise, lag, channel
+            if energy * state.preference[lag] > most_energy:
+                most_energy, fullest_lag, fullest_channel = energy * state.preference[lag], lag, channel
     # Held notes and vowels correlate by chance more than noise does; the other lags show how much more.
     chance_excess = max(1.0, energy_sum / (heard + BINS))
-    if chance_excess > REPEATING_EXCESS:  # Then the arrival is where the energy rises, from chance.
-        best_lag, best_channel = onset_lag, onset_channel
+    if chance_excess > REPEATING_EXCESS:  # Then chance shows only in what comes before the arrival.
+        best_lag, best_channel = _onset_of(energies, fullest_lag, first_lag), fullest_channel
         if best_lag - BEFORE_BLOCKS >= first_lag:
             before = energies[best_lag - BEFORE_BLOCKS] / (state.chance_energy[best_lag] + BINS)
             chance_excess = min(max(before, REPEATING_EXCESS / 2), chance_excess)

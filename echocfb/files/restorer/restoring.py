@@ -26,7 +26,7 @@ from echocfb.files.tape import Tape
 WEIGHTS_FILE = Path(__file__).with_name("weights.npz")
 STRETCH_HOPS, MARGIN_HOPS = 384, 32  # of 16 ms
 NEAR_SPANS, FADE_SPANS = (1, 3, 4), (1, 3)  # 8 hops to either side of a voice, and a fade over 9
-USUAL_WISHES = (0.0, 0.0)  # at the default strength
+USUAL_WISHES = (0.0, 1.0)  # at the default strength
 # The network takes longer than all else, so it is spared a stretch in which the suppressor heard no hint of
 # a voice, or took less than this share of the power.
 HINTED_PROBABILITY, NEGLIGIBLE_SHARE = 0.2, 1e-3

@@ -5,6 +5,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
+from echocfb.outputs import Outputs
 from echocfb.study.evaluation.field_cases import CASES, MAIN_CASES, run_case, trial
 
 
@@ -52,7 +53,9 @@ def dulled(mic, reference):
 )
 def test_a_wrong_canceller_fails_the_check_meant_for_it(monkeypatch, process, name, failing):
     canceller = SimpleNamespace(
-        process=process, latency_samples=0, stats=SimpleNamespace(status="cancelling")
+        process_all=lambda mic, reference: Outputs(process(mic, reference), process(mic, reference), None),
+        latency_samples=0,
+        stats=SimpleNamespace(status="cancelling"),
     )
     monkeypatch.setattr(trial, "EchoCanceller", lambda sample_rate, **options: canceller)
     failed = [result.check for result in run_case(CASES[name]) if not result.passed]
