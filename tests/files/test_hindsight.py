@@ -264,7 +264,7 @@ def test_a_voice_is_kept_across_a_change_of_device(seed, monkeypatch):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_room_tone_gives_way_to_a_faint_voice_as_in_a_stream_but_not_to_a_clear_one(seed):
+def test_room_tone_gives_way_to_a_faint_voice_but_less_than_in_a_stream(seed):
     def noise_lost_db(near_dbfs):
         scene = make_scene(seed, near_talk=[(5, 12)], near_dbfs=near_dbfs, noise_dbfs=-48)
         noise, outputs = (
@@ -273,7 +273,7 @@ def test_room_tone_gives_way_to_a_faint_voice_as_in_a_stream_but_not_to_a_clear_
         )
         return [-20 * np.log10(output[scene.span(6)] @ noise / (noise @ noise)) for output in outputs]
 
-    in_file, in_stream = noise_lost_db(-44)
-    assert in_file > in_stream - 1
-    in_file, in_stream = noise_lost_db(-20)
-    assert in_file < in_stream - 2
+    faint, clear = noise_lost_db(-44), noise_lost_db(-20)
+    assert faint[0] > clear[0]
+    for in_file, in_stream in (faint, clear):
+        assert in_file < in_stream - 2
