@@ -106,3 +106,9 @@ def test_an_echo_with_no_lag_and_the_level_of_its_reference_is_not(seed):
     path, reference = rng.normal(size=64) * 0.9 ** np.arange(64), rng.normal(0, 0.05, 4 * RATE)
     mic = signal.lfilter(path / np.linalg.norm(path), 1, reference)
     assert ratio_db(mic[3 * RATE :], streamed(mic, reference, RATE)[3 * RATE :]) > 20
+
+
+def test_a_leak_in_reach_is_moved_out_of_it_even_if_its_echo_is_beyond():
+    leak, echo = Route("wire", 14, -8), Route("codec", 209, 1)
+    wiring = Wiring("wire", "wire", leak, echo, plays_leak=True, turn_s=4, turns=6, reference_later_s=-1.15)
+    assert run_wiring(wiring, 1)[1].loss_db < 1

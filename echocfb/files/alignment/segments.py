@@ -43,6 +43,7 @@ class Segment:
     crosstalk_spans: Sequence[Span]
     is_undecided: bool  # nor is it shown to be the local voice
     is_reversed: bool  # it has been through a room to the reference, as if the inputs were swapped
+    crosstalk_spread_s: float = 0.0  # by how much the earliest such arrival comes before the latest
 
     @property
     def start_s(self) -> float:
@@ -135,6 +136,7 @@ class SegmentFinder:
             crosstalk_spans=merged(sorted(span for arrival in kept for span in sounding_spans(arrival))),
             is_undecided=bool(kept) and LOCAL_VOICE not in verdicts,
             is_reversed=bool(kept) and room_db(evidence[0]) < -PROOF_DB,
+            crosstalk_spread_s=float(np.ptp([lag_s for arrival in kept for lag_s in arrival.lags_s] or 0)),
         )
 
     def _resumes_echo(self, match: Match) -> bool:

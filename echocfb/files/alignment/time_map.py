@@ -173,10 +173,8 @@ def _seen_lag_s(segment: Segment, shift_s: float) -> float:
 
 def _if_fits(segment: Segment, shift_s: float) -> float | None:
     """The shift, if it leaves the echo within the engine's reach and the crosstalk out of it."""
-    if (
-        segment.crosstalk_s is not None
-        and SAME_TIME_S < segment.crosstalk_s - shift_s < LONGEST_DELAY_S + STEP_S
-    ):
+    reach_s = LONGEST_DELAY_S + STEP_S + segment.crosstalk_spread_s
+    if segment.crosstalk_s is not None and SAME_TIME_S < segment.crosstalk_s - shift_s < reach_s:
         return None
     if segment.lag_s is None:
         return shift_s
