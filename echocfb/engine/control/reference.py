@@ -20,6 +20,7 @@ from echocfb.engine.observers.first_arrival import forget_changes
 from echocfb.engine.observers.judge import (
     ECHO,
     LOCAL_VOICE,
+    NEIGHBOUR_DB,
     PROOF_DB,
     UNDECIDED,
     colour_db,
@@ -60,7 +61,8 @@ def judge_reference(controller: Controller, observers: Observers, signals: Signa
     count_unheard_turns(controller, observers)
     weigh_first_arrival(controller, observers, signals)
     if not controller.knows_verdict:
-        controller.verdict = verdict(evidence, controller.echo_s > PROVING_S)
+        may_be_source = evidence.backward_db > max(evidence.forward_db, NEIGHBOUR_DB)  # The microphone.
+        controller.verdict = verdict(evidence, controller.echo_s > PROVING_S and not may_be_source)
         if controller.reference != FAR_END_ONLY and has_no_lag(evidence) and evidence.own_turns == 0:
             compare_interleaved(observers.interleaving, signals.mic_block[0], signals.reference_block[0])
             if observers.interleaving.is_one_signal:
