@@ -18,7 +18,7 @@ LEAST_ENERGY = 1e-12  # keeps the ratio of two silences finite
 CANCELLING_DB, NOTICEABLE_DB = 3.0, 1.0  # of linear ERLE
 # Of the mean over a second's moments. Under a local voice, those between its syllables still show it.
 REMOVING_DB, MOMENTS_PER_CALL = 1.5, 3
-VOICE_PROBABILITY, VOICE_MARGIN_CALLS = 0.3, 2
+VOICE_PROBABILITY, VOICE_MARGIN_CALLS = 0.3, 3  # it dips between words
 LEAST_STRETCH_S, STRETCH_GAP_S = 3, 10
 LOUD_SHARE = 10 ** (-15 / 10)  # of a sound's mean power; its pauses and the room's noise are under that
 TURNED_DOWN_DB = 3.0
