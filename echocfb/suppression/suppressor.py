@@ -24,8 +24,8 @@ LOGIT_SPAN = 4.0  # From strength 0 to 1 the logits fall by this much.
 # than trained. Holes in a faint voice cost words, so under one they rise.
 CLEAR_SHIFT, FAINT_SHIFT = -1.1, 1.05
 # With only voices kept, whatever the network gives to another part is lost. The detector, which judges all
-# bands together, settles the doubt: the logits go from the first shift to the second as it finds a voice.
-NO_VOICE_SHIFT, VOICE_SHIFT = -5.5, -0.2
+# bands together, settles the doubt: the logits are this much lower until it finds a voice.
+NO_VOICE_SHIFT = -5.5
 
 
 class Suppressor(State):
@@ -75,7 +75,7 @@ def suppress(state: Suppressor, mic: Floats1, error: Floats1, output: Floats1) -
     follow_playback(gate, state.echo_state, features.playing, powers.reference_level)
     if state.denoise:
         doubt = 1 - max(state.voice.possibility, state.voice.presence)
-        _find_gains(state, VOICE_SHIFT + (NO_VOICE_SHIFT - VOICE_SHIFT) * doubt * doubt, 0.0, 0.0)
+        _find_gains(state, NO_VOICE_SHIFT * doubt * doubt, 0.0, 0.0)
         _spread_gains(state)
         for k in range(0, powers.error.shape[1], LANES):
             store_complex(powers.error, k, load_complex(powers.error, k) * load(state.gains, k))

@@ -112,7 +112,7 @@ def test_the_gradients_of_the_linear_steps_are_their_adjoints(step):
     torch.manual_seed(0)
     samples = torch.randn(2, 64 * 128)
     given = (torch.rand(2, 64, BANDS) if step == "render" else samples).requires_grad_()
-    result = render(given, samples) if step == "render" else spectrogram(given)
+    result = spectrogram(render(given, samples) if step == "render" else given)  # which leaves out the ends
     projection = (result * (result.detach() + result.std().item() * torch.randn_like(result))).sum()
     projection.backward()
     assert (given.grad * given).sum().item() == pytest.approx(projection.item(), rel=1e-3)
