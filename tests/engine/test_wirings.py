@@ -85,13 +85,6 @@ def test_a_drier_leak_that_a_late_recorder_puts_first_is_known_by_its_turns():
     assert run_wiring(wiring, 0)[1].loss_db < 1
 
 
-def test_the_side_lobe_of_an_echo_does_not_pass_for_a_leak_a_millisecond_before_it():
-    wiring = Wiring(
-        "wire", "wire", Route("wire", 1, -5), Route("wire", 0, -3), turn_s=3, turns=6, reference_later_s=-0.3
-    )
-    assert run_wiring(wiring, 1)[1].loss_db < 3
-
-
 @pytest.mark.parametrize("seed", range(3))
 def test_a_bright_mono_voice_that_is_read_as_two_channels_is_kept(seed):
     voice = make_scene(seed, seconds=8, far_talk=(), near_talk=[(0, 8)], dry=("near",)).near

@@ -74,12 +74,12 @@ def _sound_odds_db(evidence: Evidence, counts_unlikeness: bool) -> float:
     vowel_db = VOWEL_DB * max(1 - evidence.related_s / VOWEL_S, 0.0) * has_no_lag(evidence)
     likeness_db = evidence.backward_db - colour_db(evidence)
     # A reference that the microphone cannot predict was not made from it.
-    unlike_db = UNLIKE_WEIGHT * max(NEIGHBOUR_DB + vowel_db - likeness_db, 0.0) * counts_unlikeness
+    unlike_db = UNLIKE_WEIGHT * max(NEIGHBOUR_DB + vowel_db - likeness_db, 0.0)
     if reference_is_first(evidence.lag_s):
         return room_db(evidence) + ORDER_DB + unlike_db / 2
     # A reference can be late, but is then no copy.
     copy_db = likeness_db if evidence.reference_is_louder else evidence.backward_db
-    return room_db(evidence) + unlike_db - copy_db / 4 * _mic_is_first(evidence)
+    return room_db(evidence) + unlike_db * counts_unlikeness - copy_db / 4 * _mic_is_first(evidence)
 
 
 @routine

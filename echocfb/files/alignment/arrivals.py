@@ -15,7 +15,6 @@ from echocfb.files.alignment.search import Match
 FRAME_SAMPLES, STEP_SAMPLES = 4096, 2048
 STEP_S = STEP_SAMPLES / SOUND_RATE
 BINS = slice(128, 1664)  # 250 to 3,250 Hz
-BAND_HZ = (BINS.stop - BINS.start) * SOUND_RATE / FRAME_SAMPLES
 CURVE_RATE, REACH_STEPS = 2 * SOUND_RATE, 1600  # 0.1 s to either side of the coarse lag
 CONTEXT_S = 8  # before and after the matches, for the turns around them
 CLEAR_PEAK, PRESENT_PEAK = 6.0, 4.0  # in deviations of chance
@@ -93,10 +92,8 @@ class SoundPath:
         has_less = strength < GONE_SHARE * np.median((strength / later)[is_its]) * later
         # Two loudspeakers take turns as the louder one, so on one side of no lag an arrival has to vanish.
         is_across = (arrival.lag_s <= SAME_TIME_S) & (self._peak_lags_s > SAME_TIME_S)
-        gaps_s = self._peak_lags_s - np.median(self._peak_lags_s[is_its])
-        side_lobe = self.peaks / (np.pi * BAND_HZ * np.maximum(gaps_s - SAME_LAG_S, 1 / BAND_HZ))
-        has_vanished = strength < np.maximum(PRESENT_PEAK, side_lobe)
-        return (later > CLEAR_PEAK) & (gaps_s > -SAME_TIME_S) & has_less & (is_across | has_vanished)
+        is_no_earlier = self._peak_lags_s > np.median(self._peak_lags_s[is_its]) - SAME_TIME_S
+        return (later > CLEAR_PEAK) & is_no_earlier & has_less & (is_across | (strength < PRESENT_PEAK))
 
     def _hidden_arrivals(self, channels: np.ndarray, curves: np.ndarray) -> list[Arrival]:
         """Crosstalk that the loudspeaker plays can be weaker than its own echo.
