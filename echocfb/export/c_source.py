@@ -107,17 +107,20 @@ def _struct(name: str, state_class: type[State]) -> str:
 
 
 class _Pool:
-    """The images' lists. Like stretches of words share their values, within an image and between images."""
+    """The images' lists. Like lists are held once, and so are like stretches of words."""
 
     def __init__(self) -> None:
         self.values: list[int] = []
         self.lists: list[str] = []
         self._firsts: dict[bytes, int] = {}
+        self._names: dict[tuple[str, tuple[str, ...]], str] = {}
 
     def name_of(self, item_type: str, items: Iterable[object]) -> str:
-        name = f"list_{len(self.lists)}"
-        self.lists.append(_array(f"{item_type} {name}", map(str, items)))
-        return name
+        content = item_type, tuple(map(str, items))
+        if content not in self._names:
+            self._names[content] = f"list_{len(self.lists)}"
+            self.lists.append(_array(f"{item_type} {self._names[content]}", content[1]))
+        return self._names[content]
 
     def first_of(self, stretch: Words) -> int:
         first = self._firsts.setdefault(stretch.tobytes(), len(self.values))

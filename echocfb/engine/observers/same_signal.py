@@ -73,7 +73,7 @@ def compare_interleaved(test: InterleavingTest, mic: Floats1, reference: Floats1
         copy(reference if side else mic, sides[side, LANES:])
     evens, odds = sides[0, :block], sides[1, :block]
     test.widest_gap *= PEAK_KEPT
-    for lag in range(INTERLEAVED_LAGS):
+    for lag in range(len(test.gaps)):
         from_even = dot(evens, sides[lag % 2, lag // 2 :])
         from_odd = dot(odds, sides[1 - lag % 2, (lag + 1) // 2 :])
         test.gaps[lag] = STREAM_KEPT * test.gaps[lag] + from_even - from_odd + TINY_POWER

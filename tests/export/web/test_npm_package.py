@@ -89,7 +89,7 @@ def test_the_output_does_not_depend_on_the_cuts_or_on_other_cancellers(project):
 
 
 def test_int16_and_every_option_and_the_hint_act_as_in_python(project):
-    scene = make_scene(seconds=5, delay_step=(3, 40))
+    scene = make_scene(seconds=5, near_talk=[(1.5, 2.5)], delay_step=(3, 40))  # or denoise leaves silence
     mic = as_int16(np.column_stack([scene.mic, np.roll(scene.mic, 5) / 2]))
     reference = as_int16(np.column_stack([scene.reference, scene.reference / 2]))
     script = """
