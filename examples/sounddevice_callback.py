@@ -31,9 +31,9 @@ def play_and_record(far: np.ndarray, sample_rate: int, latency_s: float) -> np.n
             raise sounddevice.CallbackStop
 
     finished = threading.Event()
+    # No block size: the canceller takes any, and to fix one PortAudio's duplex streams slip in stray samples.
     with sounddevice.Stream(
         samplerate=sample_rate,
-        blocksize=sample_rate // 100,
         channels=(1, far.shape[1]),
         latency=latency_s,
         callback=callback,

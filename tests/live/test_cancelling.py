@@ -18,6 +18,7 @@ RATE = 48000
 LINEAR_FLOOR_DB, FULL_FLOOR_DB = 15, 30
 ROUNDING = 1e-5  # kernels that were just compiled round differently from cached ones
 ROOMY = "--latency-ms 300"  # playback then outlasts the stalls of a busy machine
+EXAMPLE = Path(__file__).parents[2] / "examples" / "sounddevice_callback.py"
 
 
 def seconds(samples, start_s, end_s, rate=RATE):
@@ -177,8 +178,7 @@ def test_piped_pcm_is_played_to_its_end_and_the_result_reaches_an_output_device(
 def test_the_sounddevice_example(lab):
     scene = lab.scene(7, far_talk=[(0, 5)], near_talk=[(5, 6)])
     lab.record("mic.raw", "microphone", 16000)
-    example = Path(__file__).parents[2] / "examples" / "sounddevice_callback.py"
-    run = lab.python(example, "far.wav", "clean.wav", 0.3)
+    run = lab.python(EXAMPLE, "far.wav", "clean.wav", 0.3)
     lab.wait_for(lambda: lab.captured_sources().count("microphone") == 2)
     lab.room.play(lab.folder / "near.wav", "air")
     stdout, _ = lab.finish(run)
@@ -187,6 +187,18 @@ def test_the_sounddevice_example(lab):
     assert stdout.startswith(b"cancelling")
     assert voice_loss_db(*heard_in(clean, seconds(scene.near, 5, 6, 16000), 16000), 16000) < 3
     assert ratio_db(echo, seconds(clean, 3, 4.5, 16000)) > FULL_FLOOR_DB
+
+
+def test_the_sounddevice_example_plays_its_file_sample_for_sample(lab):
+    """A few samples too many move the echo, which is then heard for a moment."""
+    far = 0.05 * np.random.default_rng(0).standard_normal(4 * RATE)
+    soundfile.write(lab.folder / "far.wav", far, RATE, "FLOAT")
+    lab.record("speaker.raw", "speaker.monitor", RATE)
+    lab.wait_for(lambda: "speaker.monitor" in lab.captured_sources())
+    lab.finish(lab.python(EXAMPLE, "far.wav", "clean.wav", 0.3))
+    played, middle = lab.recorded("speaker.raw"), seconds(far, 0.5, 3.5)
+    start = np.argmax(correlate(played, middle, "valid"))
+    assert ratio_db(middle, played[start : start + len(middle)] - middle) > 50
 
 
 def test_a_loopback_that_is_late_is_waited_for(open_lab):
