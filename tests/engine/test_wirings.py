@@ -85,12 +85,25 @@ def test_a_drier_leak_that_a_late_recorder_puts_first_is_known_by_its_turns():
     assert run_wiring(wiring, 0)[1].loss_db < 1
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_a_bright_mono_voice_that_is_read_as_two_channels_is_kept(seed):
-    voice = make_scene(seed, seconds=8, far_talk=(), near_talk=[(0, 8)], dry=("near",)).near
-    voice = signal.lfilter([1, -0.9], 1, voice).astype(np.float32)
-    mic, reference = voice[::2].copy(), voice[1::2].copy()
-    assert ratio_db(mic, streamed(mic, reference, RATE)) < 3
+@pytest.mark.parametrize(("seed", "channels"), [(0, 2), (1, 2), (2, 2), (0, 3), (1, 3), (2, 4)])
+def test_a_bright_mono_voice_that_is_read_as_several_channels_is_kept(seed, channels):
+    voice = make_scene(seed, seconds=12, far_talk=(), near_talk=[(0, 12)], dry=("near",)).near
+    frames = signal.lfilter([1, -0.9], 1, voice).astype(np.float32).reshape(-1, channels)
+    mic, reference = frames[:, 0].copy(), frames[:, 1:].copy()
+    canceller = echocfb.EchoCanceller(RATE, reference_channels=channels - 1)
+    assert ratio_db(mic, canceller.process(mic, reference)) < 3
+
+
+@pytest.mark.parametrize(("seed", "later_samples"), [(0, 0.5), (1, 1), (2, -1.5), (3, -3)])
+def test_the_next_microphone_of_an_array_may_be_a_fraction_of_a_sample_away(seed, later_samples):
+    scene = make_scene(seed, seconds=6, far_talk=(), near_talk=[(0, 6)], dry=("near",))
+    bright = signal.lfilter([1, -1.8, 0.81], 1, signal.lfilter(*signal.butter(8, 3300, fs=RATE), scene.near))
+    near, other = (signal.oaconvolve(bright, room)[: len(bright)] for room in scene.rooms[:2])
+    turns = np.exp(-2j * np.pi * later_samples * np.fft.rfftfreq(len(near)))
+    reference = np.fft.irfft(np.fft.rfft(0.8 * near + 0.3 * other) * turns) + scene.noise[::-1]
+    mic = near + scene.noise
+    for cancel in (streamed, echocfb.cancel):
+        assert ratio_db(near, cancel(mic, reference, RATE)) < 3
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -20,11 +20,8 @@ from echocfb.engine.observers.first_arrival import forget_changes
 from echocfb.engine.observers.judge import (
     ECHO,
     LOCAL_VOICE,
-    NEIGHBOUR_DB,
     PROOF_DB,
-    UNDECIDED,
     colour_db,
-    has_no_lag,
     is_late_echo,
     room_db,
     verdict,
@@ -38,7 +35,7 @@ from echocfb.engine.observers.reference_content import (
     note_echo,
     note_local_voice,
 )
-from echocfb.engine.observers.same_signal import compare_interleaved, compare_signals
+from echocfb.engine.observers.same_signal import compare_signals
 from echocfb.engine.signals import Signals
 
 PROVING_S = 2.0  # A verdict of echo that has held this long is not dropped for a mere tie.
@@ -61,12 +58,7 @@ def judge_reference(controller: Controller, observers: Observers, signals: Signa
     count_unheard_turns(controller, observers)
     weigh_first_arrival(controller, observers, signals)
     if not controller.knows_verdict:
-        may_be_source = evidence.backward_db > max(evidence.forward_db, NEIGHBOUR_DB)  # The microphone.
-        controller.verdict = verdict(evidence, controller.echo_s > PROVING_S and not may_be_source)
-        if controller.reference != FAR_END_ONLY and has_no_lag(evidence) and evidence.own_turns == 0:
-            compare_interleaved(observers.interleaving, signals.mic_block[0], signals.reference_block[0])
-            if observers.interleaving.is_one_signal:
-                controller.verdict = min(controller.verdict, UNDECIDED)
+        controller.verdict = verdict(evidence, controller.echo_s > PROVING_S)
     is_echo = controller.verdict == ECHO and evidence.related_s > 0
     controller.echo_s = (controller.echo_s + BLOCK_S * is_related(observers.crosstalk)) * is_echo
     is_gone = observers.crosstalk.missing_s > TURN_S

@@ -1,5 +1,7 @@
 """How well a gain and a delay alone make the reference of the microphone, as a wire or a codec does."""
 
+import numpy as np
+
 from echocfb.compiled import Floats1, State, routine, zeros
 from echocfb.dsp.framing import BLOCK_S, Framing
 from echocfb.dsp.history import History, recent
@@ -8,6 +10,11 @@ from echocfb.dsp.vectors import TINY_POWER, dot
 REACH_MS = 1.0  # To either side of the path's lag, which is only known so well.
 KEPT = 1 - BLOCK_S / 0.8
 LEAST_SHARE = 1e-6
+# A fraction of a sample apart, a bright voice is quite unlike itself, so the lags between are interpolated.
+TAPS, FRACTIONS = 12, 4
+
+_OFFSETS = np.arange(TAPS) - (TAPS // 2 - 1) - np.arange(1, FRACTIONS)[:, None] / FRACTIONS
+_SINCS = (np.sinc(_OFFSETS) * np.cos(np.pi * _OFFSETS / (TAPS + 1)) ** 2).astype(np.float32)
 
 
 class CopyFit(State):
@@ -42,4 +49,17 @@ def fit_copy(fit: CopyFit, mic: History, reference: History, channel: int, lag_s
         heard = recent(mic, 0, fit.block_samples, age + lag_samples + index - reach)
         fit.cross_energies[index] = KEPT * fit.cross_energies[index] + dot(played, heard)
         best = max(best, abs(fit.cross_energies[index]))
+    best = max(best, _peak_between(fit.cross_energies))
     return max(1 - best**2 / (fit.mic_energy * fit.reference_energy), LEAST_SHARE)
+
+
+@routine
+def _peak_between(values: Floats1) -> float:
+    peak = 0.0
+    for first in range(len(values) - TAPS + 1):
+        for fraction in range(FRACTIONS - 1):
+            value = 0.0
+            for tap in range(TAPS):
+                value += values[first + tap] * _SINCS[fraction, tap]
+            peak = max(peak, abs(value))
+    return peak

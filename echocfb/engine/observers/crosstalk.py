@@ -12,6 +12,7 @@ from echocfb.engine.observers.copy_fit import CopyFit, fit_copy, forget_copy
 from echocfb.engine.observers.judge import NEIGHBOUR_DB, SAME_TIME_S, Evidence
 from echocfb.engine.observers.playback_record import LEVEL_RELEASE, LOUD_SHARE
 from echocfb.engine.observers.predictor import RESTART_BLOCKS, SMOOTHING, Predictor, estimate, learn, restart
+from echocfb.engine.observers.same_signal import SameSpectrumTest, compare_spectra
 from echocfb.engine.signals import LONGEST_READ_BLOCKS
 
 EARLY_BLOCKS = 0.875  # The predictors start this long before the strongest arrival, if they can.
@@ -32,6 +33,7 @@ class CrosstalkDetector(State):
     backward: Predictor  # Of the reference, from the microphone.
     forward: Predictor
     copy: CopyFit
+    spectra: SameSpectrumTest
     sample_rate: int
     lookahead_samples: int
     lag_samples: int  # From the microphone to the reference.
@@ -65,7 +67,8 @@ class CrosstalkDetector(State):
         )
         self.backward = Predictor(framing, mic, self.reference, transform)
         self.forward = Predictor(framing, self.reference, mic, transform)
-        self.copy, self.sample_rate = CopyFit(framing), framing.sample_rate
+        self.copy, self.spectra = CopyFit(framing), SameSpectrumTest(framing.block_samples)
+        self.sample_rate = framing.sample_rate
 
 
 @routine
@@ -235,6 +238,9 @@ def _note_relation(detector: CrosstalkDetector, forward_share: float, backward_s
         detector.backward.target_energy - detector.related_reference_energy
     )
     evidence.reference_is_louder = crosstalk_gain(detector) > 1
+    evidence.has_same_spectrum = compare_spectra(
+        detector.spectra, forward.target, forward.source, forward.source_channel
+    )
 
 
 @routine

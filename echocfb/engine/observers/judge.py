@@ -1,7 +1,7 @@
 """Whether a sound that both tracks hold is an echo, or the local voice. Streams, files and debleed ask here.
 
 That the two are alike proves nothing. An echo comes after its reference, has been through a room, and is of
-all that is played. No term depends on a track's gain: turning it down does not change whose voice it is.
+all that is played. The odds ignore a track's gain: turning it down does not change whose voice it is.
 """
 
 from echocfb.compiled import State, routine
@@ -29,6 +29,7 @@ class Evidence(State):
     backward_db: float
     copy_db: float  # What a gain and a delay alone remove.
     reference_is_louder: bool
+    has_same_spectrum: bool  # And level, on both sides.
     # How often the path took turns with playback that it did not carry, and with local sound that it did not.
     unheard_turns: int
     own_turns: int
@@ -38,15 +39,14 @@ class Evidence(State):
 
 @routine
 def verdict(evidence: Evidence, has_proved_echo: bool) -> int:
-    """A path that has proved to be an echo stays one until the odds are against it."""
+    """A path that has proved to be an echo stays one on a tie, unless the microphone may be its source."""
     odds_db = echo_odds_db(evidence)
-    return (
-        ECHO
-        if odds_db > PROOF_DB * (not has_proved_echo)
-        else LOCAL_VOICE
-        if odds_db < -PROOF_DB
-        else UNDECIDED
-    )
+    if odds_db < -PROOF_DB:
+        return LOCAL_VOICE
+    if evidence.has_same_spectrum and has_no_lag(evidence) and evidence.own_turns == 0:
+        return UNDECIDED  # As when mono audio is read as several channels, whose aliasing passes for a room.
+    may_be_source = evidence.backward_db > max(evidence.forward_db, NEIGHBOUR_DB)
+    return ECHO if odds_db > PROOF_DB * (may_be_source or not has_proved_echo) else UNDECIDED
 
 
 @routine

@@ -9,7 +9,7 @@ from echocfb.engine.observers.judge import SAME_TIME_S
 from echocfb.engine.observers.meters import Meters
 from echocfb.engine.observers.playback_record import PlaybackRecord, note_playback
 from echocfb.engine.observers.reference_content import ReferenceContent
-from echocfb.engine.observers.same_signal import EXACT_SHARE, GainFit, InterleavingTest, SameSignalTest
+from echocfb.engine.observers.same_signal import EXACT_SHARE, GainFit, SameSignalTest
 from echocfb.engine.signals import Signals
 
 
@@ -18,7 +18,6 @@ class Observers(State):
     playback: PlaybackRecord
     same_signal: SameSignalTest
     gain_fit: GainFit
-    interleaving: InterleavingTest
     crosstalk: CrosstalkDetector
     first_arrival: FirstArrival
     content: ReferenceContent
@@ -31,7 +30,6 @@ class Observers(State):
         self.playback = PlaybackRecord(framing.block_samples)
         self.same_signal = SameSignalTest(left_share=EXACT_SHARE)
         self.gain_fit = GainFit(channels)
-        self.interleaving = InterleavingTest(framing.block_samples)
         self.crosstalk = CrosstalkDetector(framing, signals.mic, channels, signals.window.transform)
         self.crosstalk.lookahead_samples = signals.lookahead_samples
         self.first_arrival = FirstArrival(framing)

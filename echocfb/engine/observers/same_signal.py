@@ -1,14 +1,14 @@
 """Notices that the microphone is the reference, but for a gain or half a sample: it has no own sound."""
 
 from echocfb.compiled import Floats1, Floats2, State, routine, zeros
-from echocfb.compiled.lanes import LANES
 from echocfb.dsp.framing import BLOCK_S
-from echocfb.dsp.vectors import SILENT_POWER, TINY_POWER, copy, dot
+from echocfb.dsp.history import History, recent
+from echocfb.dsp.vectors import SILENT_POWER, TINY_POWER, dot
 
 EXACT_SHARE = 0.01  # No loudspeaker and room leave a sound this close to what was sent, in shape and time.
 QUIET_SHARE = 0.01  # Of the loudest stretch. What is much quieter is noise, which may well differ.
 STREAM_KEPT = 1 - BLOCK_S / 1.0
-INTERLEAVED_LAGS, PEAK_KEPT = 8, 1 - BLOCK_S / 20.0
+COMPARED_LAGS, PEAK_KEPT = 6, 1 - BLOCK_S / 20.0
 
 
 class SameSignalTest(State):
@@ -50,34 +50,29 @@ def compare_signals(test: SameSignalTest, fit: GainFit, mic: Floats1, reference:
     note_leftover(test, mic_energy, left_energy, STREAM_KEPT)
 
 
-class InterleavingTest(State):
-    """Mono audio that is read as two channels gives one side its even samples, and the other its odd ones."""
+class SameSpectrumTest(State):
+    """Every second or third sample of a sound has one spectrum, whichever sample comes first."""
 
-    sides: Floats2  # A block of each, after the end of the one before.
-    gaps: Floats1  # By lag, in the two sides joined again: the correlation from even samples less from odd.
+    block_samples: int
+    gaps: Floats1  # By lag: the microphone's autocorrelation less the reference's.
     mic_energy: float
     widest_gap: float  # An echo can match for a while, so the worst moment is remembered.
     loudest_energy: float
-    is_one_signal: bool
 
     def __init__(self, block_samples: int) -> None:
-        self.sides, self.gaps = zeros(2, LANES + block_samples), zeros(INTERLEAVED_LAGS)
+        self.block_samples, self.gaps = block_samples, zeros(COMPARED_LAGS)
 
 
 @routine
-def compare_interleaved(test: InterleavingTest, mic: Floats1, reference: Floats1) -> None:
-    """One signal has the same correlations from either, however bright it is and unlike the two are."""
-    sides, block = test.sides, len(mic)
-    for side in range(2):
-        copy(sides[side, block:], sides[side, :LANES])
-        copy(reference if side else mic, sides[side, LANES:])
-    evens, odds = sides[0, :block], sides[1, :block]
+def compare_spectra(test: SameSpectrumTest, mic: History, reference: History, channel: int) -> bool:
+    """Take in the newest block, and say whether the two have been the same."""
+    block = test.block_samples
+    heard, played = recent(mic, 0, block, 0), recent(reference, channel, block, 0)
     test.widest_gap *= PEAK_KEPT
     for lag in range(len(test.gaps)):
-        from_even = dot(evens, sides[lag % 2, lag // 2 :])
-        from_odd = dot(odds, sides[1 - lag % 2, (lag + 1) // 2 :])
-        test.gaps[lag] = STREAM_KEPT * test.gaps[lag] + from_even - from_odd + TINY_POWER
+        gap = dot(heard, recent(mic, 0, block, lag)) - dot(played, recent(reference, channel, block, lag))
+        test.gaps[lag] = STREAM_KEPT * test.gaps[lag] + gap + TINY_POWER
         test.widest_gap = max(test.widest_gap, abs(test.gaps[lag]))
-    test.mic_energy = STREAM_KEPT * test.mic_energy + dot(evens, evens) + TINY_POWER
+    test.mic_energy = STREAM_KEPT * test.mic_energy + dot(heard, heard) + TINY_POWER
     test.loudest_energy = max(test.mic_energy, PEAK_KEPT * test.loudest_energy)
-    test.is_one_signal = test.widest_gap**2 < EXACT_SHARE * test.loudest_energy**2
+    return test.widest_gap**2 < EXACT_SHARE * test.loudest_energy**2
