@@ -26,7 +26,8 @@ from echocfb.compiled.lanes import (
 )
 from echocfb.dsp.framing import BLOCK_S
 from echocfb.dsp.noise_floor import SETTLING_BLOCKS, NoiseFloor, follow_noise
-from echocfb.dsp.vectors import TINY_POWER, dot
+from echocfb.dsp.vectors import TINY_POWER, dot, fill
+from echocfb.suppression.bands import BANDED_BINS, BANDS, to_bands
 from echocfb.suppression.echo_gate import EchoGate
 from echocfb.suppression.powers import ERROR, MIC, Powers
 from echocfb.suppression.voice import Voice
@@ -54,6 +55,7 @@ NOISE_TABLE_BINS = 4096
 # Powers up to this many times the background count as background; comfort noise stays within as
 # many times of what is there.
 BACKGROUND_SPREAD = 5.0
+BAND_SPREAD = 3.0  # A band's power seldom passes its mean by more.
 
 # At full strength the background is held this far under the echo, but lowered by no more than this.
 # Lowering it further would make the noise that passes under a voice stand out.
@@ -92,12 +94,13 @@ class Background(State):
     lowered_db: float
     doubted_db: float  # How far a background in doubt is lowered.
     kept: float  # A gain.
+    band_gains: Floats1  # For what the network calls background.
     phasors: Floats2  # Random phases, read from a new place in every block.
     random: int
 
     def __init__(self, bins: int, strength: float, noise_loss: float) -> None:
         self.noise = NoiseFloor(bins, SMOOTHING, WINDOW_BLOCKS)
-        self.comfort_powers = zeros(bins)
+        self.comfort_powers, self.band_gains = zeros(max(bins, BANDED_BINS)), zeros(BANDS)
         self.strength, self.noise_loss = strength, noise_loss
         self.kept, self.quietest_power = 1.0, UNHEARD_POWER
         self.phasors = _phasors(bins)
@@ -143,7 +146,7 @@ def _follow_noise(
     follow_noise(state.noise, powers.bins[ERROR], TINY_POWER)
     is_new = state.noise.blocks <= SETTLING_BLOCKS
     doubted_share = DOUBTED_SHARE if state.open_blocks + SETTLING_BLOCKS > state.blocks else SWELL_FROM_SHARE
-    for k in range(0, len(state.comfort_powers), LANES):
+    for k in range(0, len(state.noise.least), LANES):
         background = load(state.noise.least, k) * MEAN_OVER_LEAST
         first = background * (doubted_share if playing else 1.0)
         comfort = load(state.comfort_powers, k)
@@ -151,7 +154,8 @@ def _follow_noise(
         if is_covered and swell > 1:  # Only the bins in which little else is heard.
             heard = maximum(load(powers.bins, (MIC, k)), comfort) + TINY_POWER
             swollen = comfort + (swollen - comfort) * (comfort / heard)
-        swollen = maximum(swollen, background * SWELL_FROM_SHARE)
+        elif not is_covered:
+            swollen = maximum(swollen, background * SWELL_FROM_SHARE)
         store(state.comfort_powers, k, first if is_new else minimum(background, swollen))
 
 
@@ -196,6 +200,22 @@ def follow_background(
     # Under a faint voice it is in doubt too: the echo that would pass for it costs words.
     faint_db = state.doubted_db * min(2 * voice.faintness, 1.0) * (1 - gate.echo_free)
     state.kept = math.exp(-max(state.lowered_db, faint_db) * math.log(10) / 20)
+
+
+@routine
+def find_background_gains(state: Background, error: Floats1, echo: Floats1) -> None:
+    """From the bands' powers. What a file passes over its room tone must be more than the echo explains.
+
+    An echo's steady leftovers, such as its hum, sound like background. A stream holds all of that lower.
+    """
+    if state.doubted_strength <= state.strength:
+        fill(state.band_gains, state.kept)
+        return
+    to_bands(state.comfort_powers, 0, state.band_gains)
+    for b in range(0, BANDS, LANES):
+        left = load(error, b) + TINY_POWER
+        room = maximum(load(state.band_gains, b) * BAND_SPREAD, left - load(echo, b) * BAND_SPREAD)
+        store(state.band_gains, b, minimum(room / left, state.kept))
 
 
 @routine

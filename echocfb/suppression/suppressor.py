@@ -5,7 +5,7 @@ from echocfb.compiled.lanes import LANES, load, load_complex, store, store_compl
 from echocfb.dsp.framing import Framing
 from echocfb.dsp.vectors import fill, is_muted, sigmoid
 from echocfb.dsp.windows import LONG_FRAME_BLOCKS, SHORT_FRAME_BLOCKS, Window
-from echocfb.suppression.background import Background, apply_gains, follow_background
+from echocfb.suppression.background import Background, apply_gains, find_background_gains, follow_background
 from echocfb.suppression.bands import BANDED_BINS, BANDS, to_bins
 from echocfb.suppression.echo_ceiling import EchoCeiling, follow_echo, limit_removal
 from echocfb.suppression.echo_gate import EchoGate, follow_playback
@@ -75,7 +75,7 @@ def suppress(state: Suppressor, mic: Floats1, error: Floats1, output: Floats1) -
     follow_playback(gate, state.echo_state, features.playing, powers.reference_level)
     if state.denoise:
         doubt = 1 - max(state.voice.possibility, state.voice.presence)
-        _find_gains(state, NO_VOICE_SHIFT * doubt * doubt, 0.0, 0.0)
+        _find_gains(state, NO_VOICE_SHIFT * doubt * doubt, 0.0)
         _spread_gains(state)
         for k in range(0, powers.error.shape[1], LANES):
             store_complex(powers.error, k, load_complex(powers.error, k) * load(state.gains, k))
@@ -85,7 +85,8 @@ def suppress(state: Suppressor, mic: Floats1, error: Floats1, output: Floats1) -
         follow_echo(ceiling, powers, state.network.logits, playing, voice)
         follow_background(state.background, mic, powers, gate, playing > 0.5, ceiling.echo_power, state.voice)
         shift = CLEAR_SHIFT + (FAINT_SHIFT - CLEAR_SHIFT) * state.voice.faintness
-        _find_gains(state, shift, 1.0, state.background.kept)
+        find_background_gains(state.background, powers.bands[ERROR], ceiling.echo)
+        _find_gains(state, shift, 1.0)
         limit_removal(ceiling, powers, state.band_gains)
         _spread_gains(state)
         comfort = 1 - state.voice.possibility  # Under a voice it would only mask the faint syllables.
@@ -99,13 +100,15 @@ def suppress(state: Suppressor, mic: Floats1, error: Floats1, output: Floats1) -
 
 
 @routine
-def _find_gains(state: Suppressor, shift: float, sounds_kept: float, background_kept: float) -> None:
-    """Voices are kept whole, and the other parts at these gains."""
+def _find_gains(state: Suppressor, shift: float, sounds_kept: float) -> None:
+    """Voices are kept whole, other sounds at this gain, and the background at its own: 0 with `denoise`."""
     logits, shift = state.network.logits, shift + LOGIT_SPAN * (0.5 - state.strength)
     for b in range(0, BANDS, LANES):
         taken = 1 - sigmoid(load(logits, VOICE * BANDS + b) + shift)
         taken *= 1 - sigmoid(load(logits, SOUNDS * BANDS + b) + shift) * sounds_kept
-        taken *= 1 - sigmoid(load(logits, BACKGROUND * BANDS + b) + shift) * background_kept
+        taken *= 1 - sigmoid(load(logits, BACKGROUND * BANDS + b) + shift) * load(
+            state.background.band_gains, b
+        )
         store(state.band_gains, b, 1 - taken)
 
 

@@ -9,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from echocfb import EchoCanceller, PushCanceller, limits
+from echocfb.files.priming import keep_room_tone
 from echocfb.study.evaluation.scenes import make_scene
 from tests.streaming import few_scenes
 
@@ -42,7 +43,7 @@ def signals(name, rate):
     return scene.mic, scene.reference + (name == "crosstalk") * scene.near
 
 
-def check(name, rate, seconds=8, mic_channels=1, reference_channels=1, **options):
+def check(name, rate, seconds=8, mic_channels=1, reference_channels=1, as_file=False, **options):
     """The stream runs to its end, in calls of many lengths, and comes out no louder than it went in."""
     mic, reference = (side[: round(seconds * rate)] for side in signals(name, rate))
     mic = np.column_stack([np.roll(mic, channel) for channel in range(mic_channels)])
@@ -50,6 +51,8 @@ def check(name, rate, seconds=8, mic_channels=1, reference_channels=1, **options
     canceller = EchoCanceller(
         rate, mic_channels=mic_channels, reference_channels=reference_channels, **options
     )
+    if as_file:
+        keep_room_tone(canceller)
     cuts, outputs = [0, 1, 2, 17, *range(rate // 3, len(mic), rate * 7 // 8)], []
     for pieces in zip(np.split(mic, cuts), np.split(reference, cuts), strict=True):
         outputs.append(canceller.process(*pieces))
@@ -67,6 +70,11 @@ def check(name, rate, seconds=8, mic_channels=1, reference_channels=1, **options
 def test_the_defaults_and_the_shortest_tail_on_every_scene(name, rate):
     check(name, rate)
     check(name, rate, tail_ms=SHORTEST_TAIL_MS)
+
+
+@pytest.mark.parametrize("rate", RATES)
+def test_the_engine_as_files_set_it(rate):
+    check("crosstalk", rate, as_file=True)
 
 
 @pytest.mark.parametrize("components", ["kalman", "nlms", "lms"])

@@ -168,10 +168,12 @@ def test_bleed_goes_from_under_the_voice_too():
     assert ratio_db((podcast.mics[0] - podcast.voices[0])[both], (output - podcast.voices[0])[both]) > 6
 
 
-@pytest.mark.parametrize("rate", [16000, 48000])
-def test_room_tone_stays_in_every_octave_while_another_talks(rate):
-    podcast = make_podcast(1, [[(0, 3), (9, 12)], [(3, 6), (12, 15)]], sample_rate=rate)
-    tones = np.random.default_rng(0).normal(0, 1e-3, podcast.mics.shape).astype(np.float32)
+@pytest.mark.parametrize(
+    ("seed", "rate", "tone_rms"), [(1, 16000, 1e-3), (1, 48000, 1e-3), (3, 16000, 3e-4), (8, 16000, 3e-4)]
+)
+def test_room_tone_stays_in_every_octave_while_another_talks(seed, rate, tone_rms):
+    podcast = make_podcast(seed, [[(0, 3), (9, 12)], [(3, 6), (12, 15)]], sample_rate=rate)
+    tones = np.random.default_rng(0).normal(0, tone_rms, podcast.mics.shape).astype(np.float32)
     output = echocfb.debleed(list(podcast.mics + tones), rate)[0]
     for span in (slice(start_s * rate, (start_s + 1) * rate) for start_s in (4, 5, 6, 7, 13, 14)):
         assert np.abs(octave_levels_db(output[span], rate) - octave_levels_db(tones[0, span], rate)).max() < 3

@@ -174,6 +174,15 @@ def test_room_tone_keeps_its_level_during_playback(seed, sample_rate):
 
 
 @pytest.mark.parametrize("seed", range(2))
+def test_a_fan_that_starts_during_playback_is_no_leftover_of_the_echo(seed):
+    scene = make_scene(seed, far_talk=((1, 12),))
+    fan = np.random.default_rng(seed).normal(0, 0.02, len(scene.mic)).astype(np.float32)
+    fan[scene.span(0, 4)] = 0
+    output = echocfb.cancel(scene.mic + fan, scene.reference, RATE)
+    assert ratio_db(fan[scene.span(4)], output[scene.span(4)]) < 6
+
+
+@pytest.mark.parametrize("seed", range(2))
 def test_headphones_that_are_plugged_in_end_the_echo_until_they_come_out(seed):
     scene = make_scene(seed, seconds=34, near_talk=((10, 16),))
     mic = scene.mic.copy()
