@@ -39,11 +39,15 @@ class Segment:
     last_lag_s: float  # and at the end
     echo_range_s: Span  # the earliest and the latest of the echo's arrivals
     drift_s: float  # by how much that lag grew in the section
-    crosstalk_s: float | None  # the latest arrival that is not shown to be an echo
+    crosstalk_range_s: Span | None  # and of the arrivals that are not shown to be an echo
     crosstalk_spans: Sequence[Span]
     is_undecided: bool  # nor is it shown to be the local voice
     is_reversed: bool  # it has been through a room to the reference, as if the inputs were swapped
-    crosstalk_spread_s: float = 0.0  # by how much the earliest such arrival comes before the latest
+
+    @property
+    def crosstalk_s(self) -> float | None:
+        """The latest, which is the nearest to any echo."""
+        return self.crosstalk_range_s[1] if self.crosstalk_range_s else None
 
     @property
     def start_s(self) -> float:
@@ -119,24 +123,22 @@ class SegmentFinder:
         # Crosstalk comes before any echo. Where the verdicts disagree, that on the commonest arrival stands.
         latest_s = arrivals[0].lag_s if verdicts[0] == ECHO else np.inf
         kept = [a for a, its in zip(arrivals, verdicts, strict=True) if its != ECHO and a.lag_s < latest_s]
-        crosstalk_s = max((max(arrival.lags_s) for arrival in kept), default=None)
+        crosstalk_range_s = _range_s(kept)
         echoes = [
             arrival
             for arrival, its in zip(arrivals, verdicts, strict=True)
-            if its == ECHO and (crosstalk_s is None or arrival.lag_s > crosstalk_s)
+            if its == ECHO and (not crosstalk_range_s or arrival.lag_s > crosstalk_range_s[1])
         ]
-        lags_s = [lag_s for arrival in echoes for lag_s in arrival.lags_s]
         return Segment(
             matches=matches,
             lag_s=echoes[0].lag_near(matches[0].start * HOP_S) if echoes else None,
             last_lag_s=echoes[0].lag_near(matches[-1].start * HOP_S) if echoes else 0.0,
-            echo_range_s=(min(lags_s, default=0.0), max(lags_s, default=0.0)),
+            echo_range_s=_range_s(echoes) or (0.0, 0.0),
             drift_s=echoes[0].lag_near(np.inf) - echoes[0].lag_near(0) if echoes else 0.0,
-            crosstalk_s=crosstalk_s,
+            crosstalk_range_s=crosstalk_range_s,
             crosstalk_spans=merged(sorted(span for arrival in kept for span in sounding_spans(arrival))),
             is_undecided=bool(kept) and LOCAL_VOICE not in verdicts,
             is_reversed=bool(kept) and room_db(evidence[0]) < -PROOF_DB,
-            crosstalk_spread_s=float(np.ptp([lag_s for arrival in kept for lag_s in arrival.lags_s] or 0)),
         )
 
     def _resumes_echo(self, match: Match) -> bool:
@@ -179,6 +181,11 @@ class SegmentFinder:
 
     def _correlate(self, matches: list[Match]) -> bool:
         return bool(SoundPath(self._mic, self._reference, matches[:LEAST_WINDOWS], context_s=0).arrivals)
+
+
+def _range_s(arrivals: Sequence[Arrival]) -> Span | None:
+    lags_s = [lag_s for arrival in arrivals for lag_s in arrival.lags_s]
+    return (min(lags_s), max(lags_s)) if lags_s else None
 
 
 def _likeness(one: Fingerprint, other: Fingerprint, matches: Sequence[Match], lags: range) -> np.ndarray:

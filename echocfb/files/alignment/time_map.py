@@ -60,9 +60,8 @@ class TimeMap:
             self._is_in_step = LATEST_S <= lag_s <= LONGEST_DELAY_S
         for index, segment in enumerate(segments):
             if segment.crosstalk_s is None:
-                segment = replace(
-                    segment, crosstalk_s=_crosstalk_beside(segment, segments[max(index - 2, 0) : index + 3])
-                )
+                its_s = _crosstalk_beside(segment, segments[max(index - 2, 0) : index + 3])
+                segment = segment if its_s is None else replace(segment, crosstalk_range_s=(its_s, its_s))
             self._follow(segment, fixed_until_s)
             self._last = segment
             if not self._last_echo and fixed_until_s <= 0:
@@ -173,9 +172,10 @@ def _seen_lag_s(segment: Segment, shift_s: float) -> float:
 
 def _if_fits(segment: Segment, shift_s: float) -> float | None:
     """The shift, if it leaves the echo within the engine's reach and the crosstalk out of it."""
-    reach_s = LONGEST_DELAY_S + STEP_S + segment.crosstalk_spread_s
-    if segment.crosstalk_s is not None and SAME_TIME_S < segment.crosstalk_s - shift_s < reach_s:
-        return None
+    if segment.crosstalk_range_s:
+        earliest_s, latest_s = segment.crosstalk_range_s
+        if latest_s - shift_s > SAME_TIME_S and earliest_s - shift_s < LONGEST_DELAY_S + STEP_S:
+            return None
     if segment.lag_s is None:
         return shift_s
     shortest_s = DRIFT_ROOM_S if segment.drift_s < -DRIFTING_S else -SAME_TIME_S
