@@ -5,7 +5,7 @@ from itertools import tee
 
 import numpy as np
 
-from echocfb.files.low_band import without_high_pass
+from echocfb.files.low_band import with_bass
 from echocfb.files.restorer.restoring import restored
 from echocfb.files.tape import Tape
 from echocfb.outputs import Outputs
@@ -29,16 +29,10 @@ def finished(mic: Tape, outputs: Iterable[np.ndarray], settings: Settings, laten
     def tape(blocks: Iterable[np.ndarray], part: int) -> Tape:
         return Tape((block[:, part * channels :][:, :channels] for block in blocks), channels)
 
-    def with_bass(linear: Tape) -> Tape:
-        if settings.components != "kalman":
-            return linear
-        return Tape(without_high_pass(mic, linear, rate, latency_samples), channels)
-
     if settings.denoise:  # the restorer would bring the noise back
         return tape(outputs, CLEAN)
     if not settings.suppress:
-        return with_bass(tape(outputs, LINEAR))
+        return with_bass(mic, tape(outputs, LINEAR), settings, latency_samples)
     clean, linear, voice = map(tape, tee(outputs, len(PARTS)), PARTS)
-    return Tape(
-        restored(mic, with_bass(linear), clean, voice, rate, latency_samples, settings.strength), channels
-    )
+    linear = with_bass(mic, linear, settings, latency_samples)
+    return Tape(restored(mic, linear, clean, voice, rate, latency_samples, settings.strength), channels)

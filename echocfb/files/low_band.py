@@ -6,6 +6,7 @@ from echocfb.dsp.high_pass import CORNER_HZ, high_pass_response
 from echocfb.dsp.vectors import TINY_POWER
 from echocfb.files.source import Blocks
 from echocfb.files.tape import Tape
+from echocfb.settings import Settings
 from echocfb.suppression.unfiltered import KEPT_SHARE, OFFSET_CORNER_HZ
 
 CROSSOVER_HZ = 22.0  # below it the filters hear too little to cancel, and the microphone's own sound is taken
@@ -13,8 +14,14 @@ MARGINS, LEAST_MARGIN_S = 16, 0.2  # in a transform; and how far the undoing rea
 MOMENTS_PER_MARGIN = 4
 
 
-def without_high_pass(mic: Tape, linear: Tape, sample_rate: int, latency_samples: int) -> Blocks:
+def with_bass(mic: Tape, linear: Tape, settings: Settings, latency_samples: int) -> Tape:
     """`linear` is that much behind `mic`, and is used up. Offsets and bass fare as in the suppressor."""
+    if settings.components != "kalman":  # the others have no high-pass
+        return linear
+    return Tape(_without_high_pass(mic, linear, settings.sample_rate, latency_samples), mic.channels)
+
+
+def _without_high_pass(mic: Tape, linear: Tape, sample_rate: int, latency_samples: int) -> Blocks:
     margin = 1 << int(LEAST_MARGIN_S * sample_rate).bit_length()
     size = MARGINS * margin
     frequency_hz = np.maximum(np.fft.rfftfreq(size, 1 / sample_rate), 0.001)[:, None]

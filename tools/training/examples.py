@@ -11,7 +11,7 @@ from echocfb import EchoCanceller
 from echocfb.canceller import view_of
 from echocfb.dsp.framing import BLOCK_S, Framing
 from echocfb.dsp.high_pass import high_pass_coefficients
-from echocfb.files.low_band import without_high_pass
+from echocfb.files.low_band import with_bass
 from echocfb.files.priming import keep_room_tone, prime
 from echocfb.files.tape import Tape
 from echocfb.suppression.bands import BANDS
@@ -114,9 +114,7 @@ def _suppressor_example(call: Call, canceller: EchoCanceller, has_high_pass: boo
     return example
 
 
-def _restorer_example(
-    call: Call, canceller: EchoCanceller, has_high_pass: bool, is_primed: bool
-) -> np.ndarray:
+def _restorer_example(call: Call, canceller: EchoCanceller, is_primed: bool) -> np.ndarray:
     """As file mode runs the canceller."""
     rate, late = canceller.sample_rate, canceller.latency_samples
     mic, reference, *local = _at_rate((call.mic, call.reference, *call.local), RATE, rate)
@@ -124,11 +122,9 @@ def _restorer_example(
     if is_primed:
         prime(canceller, [(mic[: PRIMED_S * rate], reference[: PRIMED_S * rate])])
     outputs = canceller.process_all(np.pad(mic, (0, late)), np.pad(reference, (0, late)))
-    linear = outputs.linear
-    if has_high_pass:
-        tapes = Tape([mic[:, None]], 1), Tape([linear[:, None]], 1)
-        linear = np.concatenate(list(without_high_pass(*tapes, rate, late)))[:, 0]
-    parts = mic, linear[late:], outputs.clean[late:], *local
+    tapes = Tape([mic[:, None]], 1), Tape([outputs.linear[:, None]], 1)
+    linear = with_bass(*tapes, view_of(canceller).settings, late).read(late, len(mic))[:, 0]
+    parts = mic, linear, outputs.clean[late:], *local
     return _stored(call, RESTORER_BLOCK, rate, dict(zip(GIVEN_PARTS + LOCAL_PARTS, parts, strict=True)))
 
 
@@ -148,5 +144,5 @@ def restorer_examples(seeds: Iterable[int], sources: Sources) -> Iterator[np.nda
     """A call for each seed, as an array of RESTORER_BLOCK."""
     for seed in seeds:
         rng = np.random.default_rng(seed)
-        listener = _draw_canceller(rng, rng.random() if rng.random() < OTHER_STRENGTH_SHARE else 0.5)
-        yield _restorer_example(make_call(rng, sources), *listener, rng.random() < PRIMED_SHARE)
+        canceller, _ = _draw_canceller(rng, rng.random() if rng.random() < OTHER_STRENGTH_SHARE else 0.5)
+        yield _restorer_example(make_call(rng, sources), canceller, rng.random() < PRIMED_SHARE)

@@ -19,7 +19,7 @@ from echocfb.files.debleed.report import Report
 from echocfb.files.debleed.spectra import FRAME_S, widened
 from echocfb.files.debleed.talkers import HANGOVER_FRAMES, LEAD_FRAMES, Talker, find_talkers
 from echocfb.files.debleed.voices import DELAY_S, Voice, at_times
-from echocfb.files.low_band import without_high_pass
+from echocfb.files.low_band import with_bass
 from echocfb.files.priming import keep_room_tone, prime
 from echocfb.files.sanitising import sanitised
 from echocfb.files.source import Blocks, Source
@@ -182,9 +182,8 @@ class Cleaning:
                 position += frames
 
         ones, others = tee(outputs())
-        linear, position = Tape((output.linear for output in others), self.mic.channels), 0
-        if settings.components == "kalman":
-            linear = Tape(without_high_pass(tape, linear, self._rate, late), self.mic.channels)
+        linear = with_bass(tape, Tape((its.linear for its in others), self.mic.channels), settings, late)
+        position = 0
         for output in ones:
             clean, frames = output.clean, len(output.clean)
             mic, spared = tape.read(position - late, frames), linear.read(position, frames)
