@@ -42,13 +42,9 @@ test_frameworks() {
         tests/integrations/test_{pipecat*,twilio,livekit*}.py "${@:2}"
 }
 
-prepare_frameworks() {
+frameworks_on_a_virtual_clock() {
     layer_over_venv "$scratch/$1"
     "install_$1_frameworks" "$scratch/$1"
-}
-
-prepare_and_test_frameworks() {
-    [[ -d $scratch/$1 ]] || prepare_frameworks "$1"
     # The second seed and the calls with no filter say nothing more about a release.
     test_frameworks "$1" -m "not real_time" -k "not ([11- or without_the_filter)"
 }
@@ -67,6 +63,6 @@ for_newest_and_oldest() {
 
 # It plays audio in real time, so nothing else may run beside it.
 integrations() {
-    for_newest_and_oldest prepare_and_test_frameworks
+    [[ -d $scratch/newest ]] || for_newest_and_oldest frameworks_on_a_virtual_clock
     for_newest_and_oldest test_frameworks -m real_time
 }
