@@ -1,13 +1,12 @@
 """What follows the engine in a file: the bass comes back, and then the voice that the suppressor took."""
 
 from collections.abc import Iterable
-from itertools import tee
 
 import numpy as np
 
 from echocfb.files.low_band import with_bass
 from echocfb.files.restorer.restoring import restored
-from echocfb.files.tape import Tape
+from echocfb.files.tape import Tape, forked
 from echocfb.outputs import Outputs
 from echocfb.settings import Settings
 
@@ -33,6 +32,6 @@ def finished(mic: Tape, outputs: Iterable[np.ndarray], settings: Settings, laten
         return tape(outputs, CLEAN)
     if not settings.suppress:
         return with_bass(mic, tape(outputs, LINEAR), settings, latency_samples)
-    clean, linear, voice = map(tape, tee(outputs, len(PARTS)), PARTS)
+    clean, linear, voice = map(tape, forked(outputs, len(PARTS)), PARTS)
     linear = with_bass(mic, linear, settings, latency_samples)
     return Tape(restored(mic, linear, clean, voice, rate, latency_samples, settings.strength), channels)

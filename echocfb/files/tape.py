@@ -1,9 +1,12 @@
 """Random access to a moving stretch of a stream that can be read only once."""
 
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from typing import TypeVar
 
 import numpy as np
+
+Item = TypeVar("Item")
 
 
 class Tape:
@@ -38,3 +41,19 @@ class Tape:
         self._forgotten = max(self._forgotten, frame)
         while self._held and self._held[0][0] + len(self._held[0][1]) <= self._forgotten:
             self._held.popleft()
+
+
+def forked(items: Iterable[Item], count: int) -> list[Iterator[Item]]:
+    """For large items. `itertools.tee` lets go of them only 57 at a time."""
+    source, queues = iter(items), [deque[Item]() for _ in range(count)]
+
+    def branch(own: deque[Item]) -> Iterator[Item]:
+        while True:
+            if not own:
+                if (item := next(source, None)) is None:
+                    return
+                for queue in queues:
+                    queue.append(item)
+            yield own.popleft()
+
+    return list(map(branch, queues))

@@ -6,7 +6,7 @@ that is to be kept.
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import pairwise, tee
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -24,7 +24,7 @@ from echocfb.files.priming import keep_room_tone, prime
 from echocfb.files.sanitising import sanitised
 from echocfb.files.source import Blocks, Source
 from echocfb.files.summary import rounded
-from echocfb.files.tape import Tape
+from echocfb.files.tape import Tape, forked
 from echocfb.files.working_copy import WorkingCopy
 from echocfb.limits import MAX_MIC_CHANNELS
 from echocfb.outputs import Outputs, joined
@@ -181,7 +181,7 @@ class Cleaning:
                 yield joined([canceller.process_all(*sides) for sides in turns])
                 position += frames
 
-        ones, others = tee(outputs())
+        ones, others = forked(outputs(), 2)
         linear = with_bass(tape, Tape((its.linear for its in others), self.mic.channels), settings, late)
         position = 0
         for output in ones:

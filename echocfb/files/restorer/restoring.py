@@ -60,8 +60,9 @@ def restored(
         size = -(-suppressed.frames_from(start, position - start + frames + margin) // hop) * hop + hop
         heard = mic.read(start - latency_samples, size)
         left, clean, probability = (tape.read(start, size) for tape in outputs)
-        is_taken = np.sum((left - clean) ** 2, 0) > NEGLIGIBLE_SHARE * np.sum(left**2, 0)
-        for channel in np.flatnonzero(is_taken & (probability.max(0) > HINTED_PROBABILITY)):
+        for channel in range(mic.channels):
+            if not _is_worth_restoring(left[:, channel], clean[:, channel], probability[:, channel]):
+                continue
             spectra = Spectra(*(_analysed(side[:, channel], hop) for side in (heard, left, clean)))
             change = synthesised(np, _change(spectra, wishes), hop).ravel()
             is_on = heard[:, channel].reshape(-1, hop // 2).any(axis=1)  # frames must not smear into a mute
@@ -70,6 +71,11 @@ def restored(
         position += frames
         for tape in outputs:
             tape.forget_before(position - margin)
+
+
+def _is_worth_restoring(linear: np.ndarray, suppressed: np.ndarray, voice_probability: np.ndarray) -> bool:
+    is_hinted = voice_probability.max() > HINTED_PROBABILITY
+    return is_hinted and np.sum((linear - suppressed) ** 2) > NEGLIGIBLE_SHARE * np.sum(linear**2)
 
 
 def _analysed(samples: np.ndarray, hop_samples: int) -> np.ndarray:
