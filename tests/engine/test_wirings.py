@@ -94,6 +94,13 @@ def test_a_bright_mono_voice_that_is_read_as_several_channels_is_kept(seed, chan
     assert ratio_db(mic, canceller.process(mic, reference)) < 3
 
 
+@pytest.mark.parametrize("seed", [1, 10, 11, 12, 14])
+def test_an_echo_with_no_lag_and_the_level_of_its_reference_is_known_by_its_room(seed):
+    scene = make_scene(seed, seconds=8, delay_ms=0)
+    output = streamed(scene.mic, scene.reference, RATE)
+    assert ratio_db(scene.mic[3 * RATE :], output[3 * RATE :]) > 25
+
+
 @pytest.mark.parametrize(("seed", "later_samples"), [(0, 0.5), (1, 1), (2, -1.5), (3, -3)])
 def test_the_next_microphone_of_an_array_may_be_a_fraction_of_a_sample_away(seed, later_samples):
     scene = make_scene(seed, seconds=6, far_talk=(), near_talk=[(0, 6)], dry=("near",))

@@ -43,8 +43,9 @@ def verdict(evidence: Evidence, has_proved_echo: bool) -> int:
     odds_db = echo_odds_db(evidence)
     if odds_db < -PROOF_DB:
         return LOCAL_VOICE
-    if evidence.has_same_spectrum and has_no_lag(evidence) and evidence.own_turns == 0:
-        return UNDECIDED  # As when mono audio is read as several channels, whose aliasing passes for a room.
+    has_other_sign = evidence.own_turns > 0 or room_db(evidence) > PROOF_DB
+    if evidence.has_same_spectrum and has_no_lag(evidence) and not has_other_sign:
+        return UNDECIDED  # As when mono audio is read as several channels, which aliasing makes unlike.
     may_be_source = evidence.backward_db > max(evidence.forward_db, NEIGHBOUR_DB)
     return ECHO if odds_db > PROOF_DB * (may_be_source or not has_proved_echo) else UNDECIDED
 
