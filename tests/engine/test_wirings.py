@@ -94,6 +94,13 @@ def test_a_bright_mono_voice_that_is_read_as_several_channels_is_kept(seed, chan
     assert ratio_db(mic, canceller.process(mic, reference)) < 3
 
 
+@pytest.mark.parametrize("seed", [18, 54])
+def test_a_peak_at_the_first_vowels_pitch_does_not_make_a_mono_voice_its_own_echo(seed):
+    voice = make_scene(seed, seconds=12, far_talk=(), near_talk=[(0, 12)], dry=("near",)).near
+    mic, reference = voice[::2].copy(), voice[1::2].copy()
+    assert ratio_db(mic, streamed(mic, reference, RATE)) < 3
+
+
 @pytest.mark.parametrize("seed", [1, 10, 11, 12, 14])
 def test_an_echo_with_no_lag_and_the_level_of_its_reference_is_known_by_its_room(seed):
     scene = make_scene(seed, seconds=8, delay_ms=0)
@@ -114,7 +121,7 @@ def test_the_next_microphone_of_an_array_may_be_a_fraction_of_a_sample_away(seed
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_an_echo_with_no_lag_and_the_level_of_its_reference_is_not(seed):
+def test_a_short_path_with_no_lag_and_the_level_of_its_reference_is_an_echo(seed):
     rng = np.random.default_rng(seed)
     path, reference = rng.normal(size=64) * 0.9 ** np.arange(64), rng.normal(0, 0.05, 4 * RATE)
     mic = signal.lfilter(path / np.linalg.norm(path), 1, reference)

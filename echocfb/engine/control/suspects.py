@@ -26,7 +26,7 @@ from echocfb.engine.observers.crosstalk import (
     run_predictors,
 )
 from echocfb.engine.observers.first_arrival import REACH_BLOCKS, forget_changes, is_heard, watch_first_arrival
-from echocfb.engine.observers.judge import ECHO, NEIGHBOUR_DB, has_no_lag
+from echocfb.engine.observers.judge import ECHO, NEIGHBOUR_DB, SAME_TIME_S, VOWEL_S, has_no_lag
 from echocfb.engine.observers.observers import Observers
 from echocfb.engine.observers.playback_record import (
     count_as_heard,
@@ -83,6 +83,10 @@ def _is_other_path(controller: Controller, observers: Observers, lag_samples: in
     if has_no_lag(detector.evidence) and lag_samples > detector.lag_samples + same_samples:
         return True  # The first arrival gives the order.
     is_elsewhere = abs(lag_samples - detector.lag_samples) > same_samples
+    # A first vowel's pitch has peaks too, and from those the true one passes for a room.
+    may_be_pitch = detector.evidence.related_s < VOWEL_S and controller.verdict == ECHO
+    if may_be_pitch and is_elsewhere and abs(lag_samples) <= SAME_TIME_S * detector.sample_rate:
+        return True
     if detector.misfit_s > TURN_S:
         return is_elsewhere or has_no_lag(detector.evidence)
     # The far voice also keeps them from predicting crosstalk, and the gate needs what they have learned.
