@@ -27,6 +27,8 @@ WEIGHTS_FILE = Path(__file__).with_name("weights.npz")
 STRETCH_HOPS, MARGIN_HOPS = 384, 32  # of 16 ms
 NEAR_SPANS, FADE_SPANS = (1, 3, 4), (1, 3)  # 8 hops to either side of a voice, and a fade over 9
 USUAL_WISHES = (0.0, 1.0)  # at the default strength
+# The two networks err differently, so a mix loses fewer words than either. An even one costs room tone.
+CHANGE_SHARE = 2 / 3
 # The network takes longer than all else, so it is spared a stretch in which the suppressor heard no hint of
 # a voice, or took less than this share of the power.
 HINTED_PROBABILITY, NEGLIGIBLE_SHARE = 0.2, 1e-3
@@ -89,7 +91,7 @@ def _change(spectra: Spectra, wishes: np.ndarray) -> np.ndarray:
         answers, voice_logits = infer(np, _weights(), features_of(np, spectra), wishes[None])
     change = filtered(np, spectra, answers) - spectra.suppressed
     is_near_voice = smoothed(np, (voice_logits[..., None] > 0).astype(np.float32), NEAR_SPANS) > 0
-    shares = smoothed(np, is_near_voice.astype(np.float32), FADE_SPANS)
+    shares = CHANGE_SHARE * smoothed(np, is_near_voice.astype(np.float32), FADE_SPANS)
     # It changes no more than the suppressor took, so a voice that was spared stays spared.
     taken, changed = (
         smoothed(np, power_of(part).sum(2, keepdims=True), COHERENCE_SPANS)
