@@ -54,6 +54,12 @@ def test_a_loopback_gets_back_in_step_when_a_reflection_is_heard_first():
     assert min(call.removed_db(pushed(call)[1], 4, every_s=2)) > 25
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_playback_from_before_the_microphone_opened_does_not_count_as_unheard(seed):
+    call = make_loopback(seed, seconds=7, opens_early_s=0.2, echo_dbfs=-20)
+    assert min(call.removed_db(pushed(call)[1], 3, every_s=2)) > 25
+
+
 def test_a_loopback_may_open_earlier_than_one_search_reaches():
     call = make_loopback(seconds=8, opens_early_s=5)
     assert min(call.removed_db(pushed(call)[1], 4, every_s=2)) > 25

@@ -13,7 +13,7 @@ from echocfb.dsp.history import History, recent
 from echocfb.dsp.recursion import Recursion, run_recursion
 from echocfb.dsp.reserve import reserved
 from echocfb.dsp.transform import Transform, to_spectrum
-from echocfb.dsp.vectors import TINY_POWER, dot, fill
+from echocfb.dsp.vectors import TINY_POWER, dot, fill, is_muted
 
 PARTITIONS = 20
 SMOOTHING = BLOCK_S / 0.1
@@ -86,14 +86,25 @@ def restart(state: Predictor, source_channel: int, lag_samples: int) -> None:
         _start_as_copy(state, index)
     for age in range(RESTART_BLOCKS - 1, -1, -1):
         _read_source(state, age)
-        for index in range(len(state.channels)):
-            _follow_levels(state, index, age)
+        if _target_is_on(state, age):
+            for index in range(len(state.channels)):
+                _follow_levels(state, index, age)
     for index in range(len(state.channels)):
         inflate_covariance(state.channels[index].kalman, state.channels[index].prior, 1.0, 0)
     state.speech_energy = state.speech_error_energy = 0.0
     for age in range(RESTART_BLOCKS - 1, -1, -1):
         estimate(state, age)
-        learn(state, age)
+        if _target_is_on(state, age):
+            learn(state, age)
+
+
+@routine
+def _target_is_on(state: Predictor, age_blocks: int) -> bool:
+    """A track that had not begun, or was muted, would make the filter sure that there is no path."""
+    is_on = False
+    for index in range(len(state.channels)):
+        is_on |= not is_muted(_read_target(state, index, age_blocks))
+    return is_on
 
 
 @routine
