@@ -17,7 +17,6 @@ from echocfb.live.settings import Settings
 
 RETRY_S = 1.0  # a device that is there but fails, as when another program holds it
 LINGER_S = 5.0  # call programs close the microphone and open it again as they start
-MOVED_S = 0.1  # PipeWire forgets some moves, and sends no event for them
 WAITING, IDLE = "waiting", "idle"
 
 
@@ -85,8 +84,7 @@ class Reconnector:
         endpoints = self._endpoints
         if self._settings.virtual_mic:
             self._keep_mic_offered()
-            if self._listeners.look():
-                self._events.look_again_in(MOVED_S)
+            self._events.look_again_in(self._listeners.look())
         if self._settings.on_demand:
             has_listener = self._listeners.are_present
             self._needed_until_s = (

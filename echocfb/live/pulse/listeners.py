@@ -12,24 +12,34 @@ from echocfb.live.pulse import pactl
 from echocfb.live.pulse.virtual_mic import SOURCE_NAME
 
 NEW_SOURCE_S = 2.0  # a move to a source that came this recently is the server's doing, not the user's
+MOVED_S = 0.1  # PipeWire forgets some moves, and sends no event for them
 
 
 class Listeners:
     def __init__(self) -> None:
         self.are_present = False
+        self._names: dict[str, str] = {}  # of the sources, by index
         self._appeared_at_s: dict[str, float] = {}  # by the source's name
         self._chosen: dict[str, str] = {}  # by the stream's index: the source that its user wants
+        self._looked_at_s = 0.0  # a move that is seen now may have been made at any time since
 
-    def look(self) -> bool:
-        """Whether any had to be moved back."""
-        streams = {fields[0]: fields[1] for fields in pactl.short_listing("source-outputs")}
+    def look(self) -> float:
+        """Returns how many seconds may pass before the next look, if nothing happens."""
+        started_s = time.monotonic()
+        streams = {entry["Index"]: entry for entry in pactl.listing("source-outputs")}
         names = {fields[0]: fields[1] for fields in pactl.short_listing("sources")}
         now_s = time.monotonic() if self._appeared_at_s else -math.inf
-        self._appeared_at_s = {name: self._appeared_at_s.get(name, now_s) for name in names.values()}
+        # One that left and came back between two looks has a new index.
+        self._appeared_at_s = {
+            name: self._appeared_at_s[name] if self._names.get(index) == name else now_s
+            for index, name in names.items()
+        }
+        self._names = names
         self._chosen = {stream: name for stream, name in self._chosen.items() if stream in streams}
-        sources = {stream: names[index] for stream, index in streams.items() if index in names}
+        sources = {stream: names[its["Source"]] for stream, its in streams.items() if its["Source"] in names}
         for stream, name in sources.items():
-            chosen = self._chosen.setdefault(stream, name)
+            # It may have been moved before it was first seen. PipeWire remembers what it asked for.
+            chosen = self._chosen.setdefault(stream, streams[stream].get("target.object", name))
             if self._is_settled(chosen) and self._is_settled(name):
                 self._chosen[stream] = name
         strays = [stream for stream, name in sources.items() if self._chosen[stream] == SOURCE_NAME != name]
@@ -37,8 +47,9 @@ class Listeners:
             with suppress(pactl.PulseError):  # it has ended, or may not be moved
                 pactl.pactl("move-source-output", stream, SOURCE_NAME)
         self.are_present = bool(strays) or SOURCE_NAME in sources.values()
-        return bool(strays)
+        self._looked_at_s = started_s
+        return MOVED_S if strays else math.inf if all(map(self._is_settled, names.values())) else NEW_SOURCE_S
 
     def _is_settled(self, name: str) -> bool:
-        """Whether that source is there, and has not just come."""
-        return time.monotonic() - self._appeared_at_s.get(name, math.inf) > NEW_SOURCE_S
+        """Whether that source is there, and was no longer new at the last look."""
+        return self._looked_at_s - self._appeared_at_s.get(name, math.inf) > NEW_SOURCE_S
