@@ -39,7 +39,8 @@ class Listeners:
         sources = {stream: names[its["Source"]] for stream, its in streams.items() if its["Source"] in names}
         for stream, name in sources.items():
             # It may have been moved before it was first seen. PipeWire remembers what it asked for.
-            chosen = self._chosen.setdefault(stream, streams[stream].get("target.object", name))
+            asked_for_ours = streams[stream].get("target.object") == SOURCE_NAME
+            chosen = self._chosen.setdefault(stream, SOURCE_NAME if asked_for_ours else name)
             if self._is_settled(chosen) and self._is_settled(name):
                 self._chosen[stream] = name
         strays = [stream for stream, name in sources.items() if self._chosen[stream] == SOURCE_NAME != name]
@@ -48,7 +49,9 @@ class Listeners:
                 pactl.pactl("move-source-output", stream, SOURCE_NAME)
         self.are_present = bool(strays) or SOURCE_NAME in sources.values()
         self._looked_at_s = started_s
-        return MOVED_S if strays else math.inf if all(map(self._is_settled, names.values())) else NEW_SOURCE_S
+        if strays:
+            return MOVED_S
+        return math.inf if all(map(self._is_settled, names.values())) else NEW_SOURCE_S
 
     def _is_settled(self, name: str) -> bool:
         """Whether that source is there, and was no longer new at the last look."""
